@@ -1,0 +1,39 @@
+"""Matrix exponentials made of products alone.
+
+`jax.scipy.linalg.expm` branches on the norm and solves a linear system. Under `vmap` and `grad`
+that compiles and runs slowly, so here the caller says how far to scale down.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+TAYLOR_ORDER = 12
+"""Enough for double precision while the scaled matrix has a norm below 1/2."""
+
+
+def square_repeatedly(matrix: Float[Array, "... n n"], times: int) -> Float[Array, "... n n"]:
+    return jax.lax.fori_loop(0, times, lambda _, power: power @ power, matrix)
+
+
+def taylor_terms(matrix: Float[Array, "... n n"]) -> Float[Array, "order ... n n"]:
+    """matrix^k / k! from k = 0. Exponentials at many times can share them."""
+    identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1]), matrix.shape)
+    orders = jnp.arange(1.0, TAYLOR_ORDER + 2)
+    return jax.lax.scan(lambda term, order: (term @ matrix / order, term), identity, orders)[1]
+
+
+def exponential(matrix: Float[Array, "... n n"], squarings: int = 8) -> Float[Array, "... n n"]:
+    """exp(matrix), for norms up to about 2^squarings."""
+    return square_repeatedly(taylor_terms(matrix / 2**squarings).sum(axis=0), squarings)
+
+
+def held_input_step(
+    state: Float[Array, "... n n"], inputs: Float[Array, "... n u"], length: float
+) -> tuple[Float[Array, "... n n"], Float[Array, "... n u"]]:
+    """The exact step of dx/dt = state x + inputs u while u is constant."""
+    size, width = inputs.shape[-2:]
+    top = jnp.concatenate([state, inputs], axis=-1)
+    padding = [(0, 0)] * (top.ndim - 2) + [(0, width), (0, 0)]
+    step = exponential(jnp.pad(top, padding) * length)
+    return step[..., :size, :size], step[..., :size, size:]

@@ -1,0 +1,123 @@
+"""The sender's switched auxiliary system, and the augmented observer on each link."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxplatoon.errors import InputError
+
+Mode = Int[Array, ""] | int
+
+
+def _apply(matrix: Float[Array, "..."], vectors: Float[Array, "... n"]) -> Float[Array, "... m"]:
+    return matrix * vectors if matrix.ndim == 1 else vectors @ matrix.T
+
+
+class Auxiliary(eqx.Module):
+    """dz/dt = A_r z + B_r x, y = C_r z. Arrays of shape (mode, 3) hold diagonals."""
+
+    A: Float[Array, "mode ..."]
+    B: Float[Array, "mode ..."]
+    C: Float[Array, "mode ..."]
+
+    @property
+    def modes(self) -> int:
+        return self.A.shape[0]
+
+    @property
+    def states(self) -> int:
+        return self.A.shape[1]
+
+    @property
+    def outputs(self) -> int:
+        return self.C.shape[1]
+
+    def rate(
+        self, mode: Mode, state: Float[Array, "... z"], vehicle: Float[Array, "... 3"]
+    ) -> Float[Array, "... z"]:
+        return _apply(self.A[mode], state) + _apply(self.B[mode], vehicle)
+
+    def output(self, mode: Mode, state: Float[Array, "... z"]) -> Float[Array, "... y"]:
+        return _apply(self.C[mode], state)
+
+
+class Observer(eqx.Module):
+    """Estimates chi = [z, y^a, x^a] with the gain L_r = [Lz; Ly; Lx].
+
+    A packet is [x, y]: the sender's moving-frame state, then its auxiliary output.
+    """
+
+    auxiliary: Auxiliary
+    Lz: Float[Array, "mode ..."]
+    Ly: Float[Array, "mode ..."]
+    Lx: Float[Array, "mode ..."]
+
+    @property
+    def states(self) -> int:
+        return self.auxiliary.states + self.auxiliary.outputs + 3
+
+    @property
+    def channels(self) -> Int[np.ndarray, "channel n"]:
+        """The groups of states that evolve apart: three when every matrix is diagonal."""
+        if all(leaf.ndim == 2 for leaf in jax.tree.leaves(self)):
+            return np.arange(9).reshape(3, 3).T
+        return np.arange(self.states)[None]
+
+    def estimate(self, state: Float[Array, "... chi"]) -> Float[Array, "... packet"]:
+        """The estimated injection, in the order of a packet."""
+        return jnp.concatenate([state[..., -3:], state[..., self.auxiliary.states : -3]], axis=-1)
+
+    def innovation(
+        self, mode: Mode, state: Float[Array, "... chi"], packet: Float[Array, "... packet"]
+    ) -> Float[Array, "... y"]:
+        size = self.auxiliary.states
+        expected = self.auxiliary.output(mode, state[..., :size]) + state[..., size:-3]
+        return packet[..., 3:] - expected
+
+    def drift(
+        self, mode: Mode, state: Float[Array, "... chi"], vehicle: Float[Array, "... 3"]
+    ) -> Float[Array, "... chi"]:
+        """The observer's model alone, in which the attack is constant."""
+        size = self.auxiliary.states
+        rate = self.auxiliary.rate(mode, state[..., :size], vehicle - state[..., -3:])
+        return jnp.concatenate([rate, jnp.zeros_like(state[..., size:])], axis=-1)
+
+    def correction(self, mode: Mode, innovation: Float[Array, "... y"]) -> Float[Array, "... chi"]:
+        gains = (self.Lz, self.Ly, self.Lx)
+        return jnp.concatenate([_apply(gain[mode], innovation) for gain in gains], axis=-1)
+
+    def rate(
+        self, mode: Mode, state: Float[Array, "... chi"], packet: Float[Array, "... packet"]
+    ) -> Float[Array, "... chi"]:
+        innovation = self.innovation(mode, state, packet)
+        return self.drift(mode, state, packet[..., :3]) + self.correction(mode, innovation)
+
+    def matrices(self) -> tuple[Float[Array, "mode chi chi"], Float[Array, "mode chi packet"]]:
+        """`rate` as matrices: the paper's error matrix A_e, and the one that takes a packet."""
+        size = self.states
+        basis = jnp.eye(size + 3 + self.auxiliary.outputs)
+        columns = jax.vmap(lambda mode: self.rate(mode, basis[:, :size], basis[:, size:]).T)(
+            jnp.arange(self.auxiliary.modes)
+        )
+        return columns[..., :size], columns[..., size:]
+
+
+def explicit_auxiliary(decay_rates: Sequence[float], dc_gains: Sequence[float]) -> Auxiliary:
+    """The paper's construction: A_r = -alpha_r I, B_r = alpha_r g_r I, C_r = I.
+
+    Args:
+        decay_rates: alpha_r, positive, one for each mode.
+        dc_gains: g_r, of which at least two differ.
+    """
+    if len(decay_rates) != len(dc_gains):
+        raise InputError("Give one decay rate and one DC gain for each auxiliary mode.")
+    if len(set(dc_gains)) < 2:
+        raise InputError("dc_gains: at least two must differ, or the attack is not observable.")
+    if not all(rate > 0 for rate in decay_rates):
+        raise InputError("decay_rates: each must be positive, or the auxiliary system is unstable.")
+    rates = jnp.outer(jnp.asarray(decay_rates), jnp.ones(3))
+    return Auxiliary(A=-rates, B=rates * jnp.asarray(dc_gains)[:, None], C=jnp.ones_like(rates))

@@ -1,0 +1,103 @@
+"""Cuts a run whose timing is known into steps, and finds which of them are alike."""
+
+import math
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxplatoon.model.study import Study
+from jaxplatoon.rollout.path import stretch_length
+from jaxplatoon.rollout.resolution import subdivisions
+
+NODES = (np.polynomial.legendre.leggauss(4)[0] + 1) / 2
+"""Where a step samples its inputs. None is at an end, so a jump there does no harm."""
+
+OUTPUTS_PER_STEP = 5
+STEPS_PER_STRETCH = 20
+
+
+class Plan(eqx.Module):
+    """Steps of one kind have the same modes, length and offsets of their output samples.
+
+    Attributes:
+        sample: the output samples that fall in each step, padded with -1.
+        exponential: for each kind, where to find the exponentials of its length and offsets.
+        modes, span: the two modes and the time of each distinct exponential.
+        row: for each output sample, its place in `sample`, flattened.
+    """
+
+    start: Float[np.ndarray, "stretch step"]
+    kind: Int[np.ndarray, "stretch step"]
+    sample: Int[np.ndarray, "stretch step slot"]
+    length: Float[np.ndarray, " kind"]
+    exponential: Int[np.ndarray, "kind 1+slot"]
+    modes: Int[np.ndarray, "exponential 2"]
+    span: Float[np.ndarray, " exponential"]
+    row: Int[np.ndarray, " time"]
+
+
+def longest_step(study: Study) -> float:
+    return 0.4 / study.run.bandwidth
+
+
+def known_breakpoints(study: Study) -> Float[np.ndarray, " breakpoint"] | None:
+    """The switches and other breakpoints, or None if JAX is tracing any of them."""
+    switches = jax.tree.leaves((study.switching, study.auxiliary_switching))
+    with jax.ensure_compile_time_eval():
+        corners = [signal.breakpoints() for signal in (study.leader, *study.injections)]
+    if any(isinstance(array, jax.core.Tracer) for array in switches + corners):
+        return None
+    return np.concatenate([study.switching.times, study.auxiliary_switching.times, *corners])
+
+
+def plan_run(study: Study, breakpoints: Float[np.ndarray, " breakpoint"]) -> Plan:
+    run = study.run
+    start = _step_starts(study, breakpoints)
+    length = np.round(np.diff(start, append=run.end), 9)
+    times = run.output_times()
+    step = np.searchsorted(start, times, side="right") - 1
+    slot = np.arange(times.size) - np.searchsorted(step, step)
+    per_stretch = stretch_length(start.size, STEPS_PER_STRETCH)
+    padded = per_stretch * math.ceil(start.size / per_stretch)
+    sample = np.full((padded, slot.max() + 1), -1)
+    sample[step, slot] = np.arange(times.size)
+    # The last step holds the final sample alone. It needs a length only to place its nodes.
+    length[-1] = 0.0
+    start, length = (np.pad(array, (0, padded - start.size), "edge") for array in (start, length))
+    length[length == 0] = 1e-3
+    offsets = np.where(sample < 0, 0.0, np.round(times[sample] - start[:, None], 9))
+    modes = [
+        np.asarray(signal.modes)[np.searchsorted(signal.times, start + length / 2)]
+        for signal in (study.switching, study.auxiliary_switching)
+    ]
+    kinds, kind = np.unique(np.column_stack([*modes, length, offsets]), axis=0, return_inverse=True)
+    spans = kinds[:, 2:]
+    wanted = np.column_stack([np.repeat(kinds[:, :2], spans.shape[1], axis=0), spans.ravel()])
+    distinct, exponential = np.unique(wanted, axis=0, return_inverse=True)
+    return Plan(
+        start=start.reshape(-1, per_stretch),
+        kind=kind.reshape(-1, per_stretch),
+        sample=sample.reshape(-1, per_stretch, sample.shape[1]),
+        length=spans[:, 0],
+        exponential=exponential.reshape(spans.shape),
+        modes=distinct[:, :2].astype(int),
+        span=distinct[:, 2],
+        row=step * sample.shape[1] + slot,
+    )
+
+
+def _step_starts(
+    study: Study, breakpoints: Float[np.ndarray, " breakpoint"]
+) -> Float[np.ndarray, " step"]:
+    """The breakpoints, and every few grid points after each. Cuts on the grid repeat often."""
+    run = study.run
+    fine = run.output_step / subdivisions(run.output_step, longest_step(study))
+    stride = int(np.clip(longest_step(study) / fine + 1e-9, 1, OUTPUTS_PER_STEP))
+    inside = np.round(np.clip(np.asarray(breakpoints, float), 0, run.end), 9)
+    edges = np.unique(np.append(inside, [0, run.end]))
+    grid = np.round(np.arange(round(run.end / fine)) * fine, 9)
+    interval = np.searchsorted(edges, grid, side="right")
+    place = np.arange(grid.size) - np.searchsorted(interval, interval)
+    return np.union1d(edges, grid[(place > 0) & (place % stride == 0)])

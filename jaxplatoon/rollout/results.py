@@ -1,0 +1,180 @@
+"""What a rollout returns. For a batch, every array has a leading batch axis."""
+
+import dataclasses
+import enum
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Status(enum.IntEnum):
+    OK = 0
+    DIVERGED = 1
+    UNRESOLVED = 2
+
+    @property
+    def advice(self) -> str:
+        return {
+            Status.OK: "The run finished.",
+            Status.DIVERGED: "The run diverged: an acceleration passed 1,000 m/s², or a state "
+            "overflowed. Certify the design to find which part is unstable.",
+            Status.UNRESOLVED: "A gain, frequency or delay has outgrown the steps that were chosen "
+            "when the study was loaded. Load it again with the largest values that it will take.",
+        }[self]
+
+
+def safe_sqrt(square: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """A square root whose gradient at zero is zero, not NaN."""
+    return jnp.where(square == 0, 0.0, jnp.sqrt(jnp.where(square == 0, 1.0, square)))
+
+
+class Metrics(eqx.Module):
+    """Figures over the output samples. `docs/outputs.md` defines them.
+
+    With no collision, `collision_time` is infinite and `collision_follower` is 0.
+    """
+
+    final_tracking_error: Float[Array, "*batch"]
+    peak_tracking_error: Float[Array, "*batch"]
+    rms_tracking_error: Float[Array, "*batch"]
+    min_gap: Float[Array, "*batch"]
+    rms_estimation_error: Float[Array, "*batch"]
+    peak_acceleration: Float[Array, "*batch"]
+    collision_time: Float[Array, "*batch"]
+    collision_follower: Int[Array, "*batch"]
+
+    def as_dict(self) -> dict[str, np.ndarray]:
+        return {
+            field.name: np.asarray(getattr(self, field.name)) for field in dataclasses.fields(self)
+        }
+
+
+class Trajectory(eqx.Module):
+    """A run's samples.
+
+    Attributes:
+        deviation: each vehicle's state less steady cruising, with the leader first.
+        injected, estimated: false data on the state packet, then on the auxiliary output.
+        mode: the first follower's powertrain mode, from 1.
+    """
+
+    time: Float[Array, "*batch time"]
+    deviation: Float[Array, "*batch time vehicle 3"]
+    command: Float[Array, "*batch time follower"]
+    injected: Float[Array, "*batch time link packet"]
+    estimated: Float[Array, "*batch time link packet"]
+    mode: Int[Array, "*batch time"]
+    links: Int[Array, "*batch link 2"]
+    headway: Float[Array, "*batch"]
+    cruise_gap: Float[Array, "*batch"]
+    cruise_speed: Float[Array, "*batch"]
+    length: Float[Array, "*batch"]
+
+    @property
+    def attack(self) -> Float[Array, "*batch time link 3"]:
+        return self.injected[..., :3]
+
+    @property
+    def estimate(self) -> Float[Array, "*batch time link 3"]:
+        return self.estimated[..., :3]
+
+    @property
+    def state(self) -> Float[Array, "*batch time vehicle 3"]:
+        """Position, speed and acceleration in road coordinates. The leader starts at 0."""
+        speed, spacing = _spread(self.cruise_speed), _spread(self.cruise_gap + self.length)
+        position = speed * self.time[..., None] - spacing * np.arange(self.deviation.shape[-2])
+        return self.deviation + position[..., None] * _UNIT[0] + speed[..., None] * _UNIT[1]
+
+    @property
+    def acceleration(self) -> Float[Array, "*batch time follower"]:
+        return self.deviation[..., 1:, 2]
+
+    @property
+    def gap(self) -> Float[Array, "*batch time follower"]:
+        """Bumper to bumper."""
+        return _spread(self.cruise_gap) + self.deviation[..., :-1, 0] - self.deviation[..., 1:, 0]
+
+    @property
+    def spacing_error(self) -> Float[Array, "*batch time follower"]:
+        """zeta: the gap less the one that the follower's own speed calls for."""
+        extra_gap = _spread(self.headway) * self.deviation[..., 1:, 1]
+        return self.gap - _spread(self.cruise_gap) - extra_gap
+
+    @property
+    def squared_tracking_error(self) -> Float[Array, "*batch time follower"]:
+        states = np.moveaxis if isinstance(self.deviation, np.ndarray) else jnp.moveaxis
+        followers, leader = self.deviation[..., 1:, :], self.deviation[..., :1, :]
+        places = np.arange(1, self.deviation.shape[-2])
+        return squared_tracking_error(
+            states(followers, -1, 0), states(leader, -1, 0), places * _spread(self.headway)
+        )
+
+    @property
+    def tracking_error(self) -> Float[Array, "*batch time follower"]:
+        return safe_sqrt(self.squared_tracking_error)
+
+
+_UNIT = np.eye(3)
+
+
+def _spread(value: Float[Array, "*batch"]) -> Float[Array, "*batch 1 1"]:
+    return value[..., None, None]
+
+
+def squared_tracking_error(
+    followers: Float[Array, "3 *axes"] | np.ndarray,
+    leader: Float[Array, "3 *#axes"] | np.ndarray,
+    time_gaps: Float[Array, "*#axes"],
+) -> Float[Array, "*axes"]:
+    """Of x_i - [s_0 - i (d + h v_0), v_0, a_0], from deviations. `time_gaps` is i h."""
+    position = time_gaps * leader[1] + followers[0] - leader[0]
+    return position**2 + (followers[1] - leader[1]) ** 2 + (followers[2] - leader[2]) ** 2
+
+
+class Rollout(eqx.Module):
+    """`status` holds the numbers of `Status`. `method` names the path that ran."""
+
+    metrics: Metrics
+    status: Int[Array, "*batch"]
+    trajectory: Trajectory | None
+    method: str = eqx.field(static=True)
+
+    @property
+    def ok(self) -> Bool[Array, "*batch"]:
+        return self.status == Status.OK.value
+
+    def plot(self) -> "Figure":
+        """Gaps, speeds and tracking errors against time."""
+        from jaxplatoon.rollout.plot import plot_rollout  # matplotlib is slow to import
+
+        return plot_rollout(self)
+
+    def __repr__(self) -> str:
+        if any(
+            not eqx.is_array(leaf) or isinstance(leaf, jax.core.Tracer)
+            for leaf in jax.tree.leaves(self)
+        ):
+            return eqx.tree_pformat(self)
+        status, metrics = np.asarray(self.status), self.metrics.as_dict()
+        hits = np.isfinite(time := metrics.pop("collision_time"))
+        follower = metrics.pop("collision_follower")
+        if status.ndim == 0:
+            lines = [f"Rollout ({self.method}). {Status(int(status)).advice}"]
+            lines += [f"  {name:<22}{value:.6g}" for name, value in metrics.items()]
+            lines += [f"  vehicle {follower} hits vehicle {follower - 1} at {time:g} s"] * int(hits)
+            return "\n".join(lines)
+        good = status == Status.OK
+        lines = [
+            f"{status.size} rollouts ({self.method}): {good.sum()} finished, {hits.sum()} collided"
+        ]
+        for name, values in metrics.items() if good.any() else ():
+            low, middle, high = np.quantile(values[good], [0, 0.5, 1])
+            lines.append(f"  {name:<22}median {middle:.6g}, from {low:.6g} to {high:.6g}")
+        return "\n".join(lines)

@@ -1,0 +1,105 @@
+"""A study as nested tables, before validation: merging, and dotted keys."""
+
+import copy
+import tomllib
+from collections.abc import Iterable
+from typing import Any
+
+from jaxplatoon.errors import InputError
+
+Document = dict[str, Any]
+
+_ALTERNATIVES = {"links": "predecessors", "predecessors": "links", "file": "time"}
+
+
+def _make_room(table: Document, key: str, value: Any) -> None:
+    """Drops what an earlier layer said that `key = value` takes the place of."""
+    if key == "kind" and table.get("kind", value) != value:
+        table.clear()
+    if key in _ALTERNATIVES:
+        table.pop(_ALTERNATIVES[key], None)
+
+
+def merge(base: Document, changes: Document, *, depth: int = 0) -> Document:
+    """Tables merge; lists and values replace. A table whose `kind` changes starts afresh."""
+    merged = dict(base)
+    for key, value in changes.items():
+        _make_room(merged, key, value)
+    for key, value in changes.items():
+        old = merged.get(key)
+        if not (isinstance(value, dict) and isinstance(old, dict)):
+            merged[key] = value
+        elif key == "vary" and depth == 0:
+            merged[key] = old | value  # a distribution is replaced whole
+        else:
+            merged[key] = merge(old, value, depth=depth + 1)
+    return merged
+
+
+def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
+    """`key=value` pairs, where a value is TOML, or a bare word for a string."""
+    parsed = {}
+    for setting in settings:
+        key, equals, text = (part.strip() for part in setting.partition("="))
+        if not (key and equals):
+            raise InputError(
+                f"--set {setting}: write it as key=value, such as platoon.headway=1.0."
+            )
+        try:
+            parsed[key] = tomllib.loads(f"value = {text}")["value"]
+        except (ValueError, RecursionError) as error:
+            if text.startswith(("[", "{")):
+                raise InputError(f"--set {key}: {text} is not a TOML value ({error}).") from None
+            parsed[key] = text
+    return parsed
+
+
+def _split(key: str) -> list[str]:
+    if key.startswith("vary."):  # the keys of [vary] have dots of their own
+        return ["vary", key.removeprefix("vary.").strip("\"'")]
+    return key.split(".")
+
+
+def _index(key: str, entries: list[Any], part: str, *, may_append: bool = False) -> int:
+    if not (part.isdecimal() and len(part) < 10 and 1 <= int(part) <= len(entries) + may_append):
+        raise InputError(
+            f"{key}: {part!r} is not an entry of that list, which has {len(entries)}. "
+            "Entries count from 1."
+        )
+    return int(part) - 1
+
+
+def get_key(document: Document, key: str) -> Any:
+    """The value at a dotted key, or None if the document has none."""
+    value: Any = document
+    for part in _split(key):
+        if isinstance(value, list):
+            value = value[_index(key, value, part)]
+        elif isinstance(value, dict) and part in value:
+            value = value[part]
+        else:
+            return None
+    return value
+
+
+def set_key(document: Document, key: str, value: Any) -> Document:
+    """A copy of `document` with the value at a dotted key replaced. List entries count from 1."""
+
+    def replace(node: Any, parts: list[str]) -> Any:
+        if not parts:
+            return value
+        part, rest = parts[0], parts[1:]
+        if isinstance(node, list):
+            entries, index = list(node), _index(key, node, part, may_append=True)
+            entries[index : index + 1] = [replace((entries + [None])[index], rest)]
+            return entries
+        if node is None and part.isdecimal():
+            return replace([], parts)
+        # A single value gives way to a table, as in switching.dwell.average.
+        table = copy.copy(node) if isinstance(node, dict) else {}
+        if not rest:
+            _make_room(table, part, value)
+        table[part] = replace(table.get(part), rest)
+        return table
+
+    return replace(document, _split(key))

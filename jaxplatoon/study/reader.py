@@ -1,0 +1,144 @@
+"""From a file or a preset's name to a validated study, without loading JAX."""
+
+import dataclasses
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from jaxplatoon.errors import InputError
+from jaxplatoon.study import limits
+from jaxplatoon.study.consistency import check_consistency
+from jaxplatoon.study.document import Document, get_key, merge, set_key
+from jaxplatoon.study.messages import explain, nearest
+from jaxplatoon.study.recordings import anchor_files, inline_recordings
+from jaxplatoon.study.schema import FORMAT, StudySpec
+from jaxplatoon.study.text import read_text
+
+PRESETS = Path(__file__).parent / "presets"
+PathLike = str | os.PathLike[str]
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """A validated study, with its name and what was understood of the files that it reads."""
+
+    spec: StudySpec = dataclasses.field(hash=False)
+    name: str = "study"
+    notes: tuple[str, ...] = ()
+
+    def changed(self, overrides: Mapping[str, Any]) -> "Source":
+        """This study with the values at some dotted keys replaced."""
+        changed = _finish(_override(as_document(self.spec), overrides), self.name)
+        return dataclasses.replace(changed, notes=self.notes + changed.notes)
+
+
+def preset_names() -> list[str]:
+    return sorted(path.stem for path in PRESETS.glob("*.toml"))
+
+
+def as_document(spec: StudySpec) -> Document:
+    return spec.model_dump(exclude_none=True)
+
+
+def read_study(
+    study: PathLike = "paper",
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    design: PathLike | None = None,
+    leader: PathLike | None = None,
+) -> Source:
+    """Reads the study, then applies `design`, `leader` and `overrides` in that order."""
+    path = locate(study, Path())
+    document = _read_with_parents(path, ())
+    if design is not None:
+        document = _take_design(document, locate(design, Path()))
+    if leader is not None:
+        document["leader"] = {"kind": "trace", "file": os.fspath(leader)}
+        if isinstance(document.get("run"), dict):
+            document["run"].pop("duration", None)
+    return _finish(_override(document, overrides or {}), path.stem)
+
+
+def locate(name: PathLike, folder: Path) -> Path:
+    """The file of that name in `folder`, or else the preset."""
+    path = folder / name
+    if os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises on an overlong name)
+        return path
+    if os.fspath(name) in preset_names():
+        return PRESETS / f"{name}.toml"
+    raise InputError(
+        f"{path}: no such file or preset. The nearest preset is "
+        f"{nearest(path.stem, preset_names())!r}; there are {', '.join(preset_names())}."
+    )
+
+
+def validate(document: Document) -> StudySpec:
+    """Checks each key on its own."""
+    version = document.get("format", FORMAT)
+    if isinstance(version, int) and version > FORMAT:
+        raise InputError(f"format: this release reads format {FORMAT}, not {version}. Upgrade it.")
+    try:
+        return StudySpec.model_validate(document)
+    except ValidationError as error:
+        raise InputError(explain(error)) from None
+
+
+def _override(document: Document, overrides: Mapping[str, Any]) -> Document:
+    # A new kind clears its table, so it goes first, wherever it was written.
+    for key in sorted(overrides, key=lambda key: not key.endswith(".kind")):
+        value = overrides[key]
+        document = set_key(document, key, value.tolist() if hasattr(value, "tolist") else value)
+    return document
+
+
+def _finish(document: Document, name: str) -> Source:
+    spec, notes = inline_recordings(validate(document))
+    check_consistency(spec)
+    _check_varied_keys(spec)
+    return Source(spec, name, tuple(notes))
+
+
+def _check_varied_keys(spec: StudySpec) -> None:
+    document = as_document(spec) if spec.vary else {}
+    for key, distribution in spec.vary.items():
+        example = next(values[0] for _, values in distribution if values)
+        try:
+            if isinstance(get_key(document, key), str | bool | list | dict):
+                raise InputError(f"{key}: is not a number. Name one entry, counting from 1.")
+            validate(set_key(document, key, example))
+        except InputError as error:
+            raise InputError(f'vary."{key}": cannot be varied so. {error}') from None
+
+
+def _read_with_parents(path: Path, children: tuple[Path, ...]) -> Document:
+    if path.resolve() in children:
+        names = " -> ".join(file.name for file in (*children, path))
+        raise InputError(f"extends: these files form a cycle: {names}. Remove one `extends`.")
+    if len(children) > limits.EXTENDS_DEPTH:
+        raise InputError(f"extends: goes deeper than the limit of {limits.EXTENDS_DEPTH} files.")
+    text = read_text(path, limits.STUDY_BYTES)
+    try:
+        document = anchor_files(tomllib.loads(text), path.parent)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: is not valid TOML: {error}.") from None
+    parent = document.pop("extends", None)
+    if parent is None:
+        return document
+    if not isinstance(parent, str):
+        raise InputError(f"{path}: extends should be a preset's name or a path, in quotes.")
+    base = _read_with_parents(locate(parent, path.parent), (*children, path.resolve()))
+    return merge(base, document)
+
+
+def _take_design(document: Document, path: Path) -> Document:
+    try:
+        design = as_document(validate(_read_with_parents(path, ())))
+    except InputError as error:
+        raise InputError(f"In the design {path}: {error}") from None
+    for key in ("controller.gains", "platoon.headway", "observer"):
+        document = set_key(document, key, get_key(design, key))
+    return document

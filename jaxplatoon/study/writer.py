@@ -1,0 +1,29 @@
+"""A study as TOML text."""
+
+import re
+from typing import Any
+
+import tomli_w
+
+from jaxplatoon.study.document import Document
+
+_NUMBER_LIST = re.compile(r"\[\n((?: +[-+.\de]+,\n){1,12}) *\]")
+
+
+def study_text(document: Document, heading: str = "") -> str:
+    """Numbers are written in full, so reading the text gives back the very same study."""
+    comment = "".join(f"# {line}\n" for line in heading.splitlines())
+    text = tomli_w.dumps(_without_blanks(document), indent=2)
+    return comment + _NUMBER_LIST.sub(lambda match: f"[{' '.join(match[1].split())[:-1]}]", text)
+
+
+def _without_blanks(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_without_blanks(entry) for entry in value]
+    if isinstance(value, dict):
+        # No `leaders` at all means the default ones, so an empty list of them says something.
+        kept = {
+            key: entry for key, entry in value.items() if entry not in ([], {}) or key == "leaders"
+        }
+        return {key: _without_blanks(entry) for key, entry in kept.items()}
+    return value

@@ -1,0 +1,22 @@
+"""Tests run in double precision, as the commands do."""
+
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+
+SHARED = Path(__file__).parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """Finds a file beside the checkout. Those files belong to others, so they may be absent."""
+
+    def find(name):
+        if not (SHARED / name).exists():
+            pytest.skip(f"{name} is not in the folder `shared` beside the checkout")
+        return SHARED / name
+
+    return find
