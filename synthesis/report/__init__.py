@@ -1,1 +1,1 @@
-
+"""Renders results as pages and files. It computes nothing."""

@@ -1,0 +1,103 @@
+"""The look of every figure. Nothing here touches pyplot or matplotlib's global settings."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxplatoon.wording import printable
+
+# Okabe and Ito's palette, which stays distinct under the common forms of colour blindness.
+BLUE, VERMILION, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
+ORANGE, SKY, BLACK, GREY = "#E69F00", "#56B4E9", "#1A1A1A", "#767676"
+PALETTE = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, BLACK)
+DASHES = ("-", "--", "-.", ":")
+WIDTH = 8.0
+"""In inches: the width of a report's text."""
+MOST_LINES = 8
+POINTS = 1200
+"""Enough points in a line to look exact at that width."""
+
+
+def new_figure(
+    rows: int = 1, columns: int = 1, *, height: float | None = None, **sharing: Any
+) -> tuple[Figure, list[Axes]]:
+    """A figure and its axes, row by row. `sharing` takes `sharex` and `sharey`."""
+    figure = Figure(figsize=(WIDTH, height or 0.9 + 1.8 * rows), layout="constrained")
+    panels = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.spines[["left", "bottom"]].set_color(GREY)
+        axes.tick_params(labelsize=9, color=GREY)
+        axes.grid(color="#E6E6E6", linewidth=0.6)
+        axes.set_axisbelow(True)
+        axes.set_prop_cycle(color=PALETTE)
+    return figure, panels
+
+
+def line_style(index: int) -> dict[str, Any]:
+    """A colour and a dash, so that lines also differ when printed in grey."""
+    return {"color": PALETTE[index % len(PALETTE)], "linestyle": DASHES[index % len(DASHES)]}
+
+
+def plain_label(text: str, longest: int = 40) -> str:
+    """A user's name as a label: not mathtext, not hidden from a legend, and not too long."""
+    text = printable(text).replace("\n", " ")
+    if len(text) > longest:
+        text = f"{text[: longest // 2 - 1]}…{text[-longest // 2 :]}"
+    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def add_legend(figure: Figure, axes: Axes, columns: int = 5) -> None:
+    """The labels of `axes`, above the figure, where they hide no data."""
+    handles, labels = axes.get_legend_handles_labels()
+    figure.legend(
+        handles, labels, loc="outside upper center", ncols=columns, frameon=False, fontsize=9
+    )
+
+
+def thin(
+    time: Float[np.ndarray, " time"], values: Float[np.ndarray, " time"], points: int = POINTS
+) -> tuple[Float[np.ndarray, " point"], Float[np.ndarray, " point"]]:
+    """About `points` samples: the least and the greatest of each stretch, so no peak is lost."""
+    if time.size <= points:
+        return time, values
+    width = -(-2 * time.size // points)
+    stretches = np.pad(values, (0, -time.size % width), mode="edge").reshape(-1, width)
+    starts = width * np.arange(len(stretches))
+    kept = [starts + stretches.argmin(axis=1), starts + stretches.argmax(axis=1), [0, time.size]]
+    index = np.unique(np.minimum(np.concatenate(kept), time.size - 1))
+    return time[index], values[index]
+
+
+def draw_line(
+    axes: Axes, time: Float[np.ndarray, " time"], values: Float[np.ndarray, " time"], **style: Any
+) -> None:
+    axes.plot(*thin(time, values), **{"linewidth": 1.3, **style})
+    axes.set_xmargin(0)
+
+
+def shown_followers(followers: int) -> Int[np.ndarray, " line"]:
+    """Their numbers, from 1: all of a short platoon, and an even spread of a long one."""
+    count = followers if followers <= MOST_LINES else 5
+    return np.linspace(1, followers, count).round().astype(int)
+
+
+def draw_followers(
+    axes: Axes, time: Float[np.ndarray, " time"], values: Float[np.ndarray, "time follower"]
+) -> None:
+    """A line for each follower, dark at the front. A long platoon gets a few, and its range."""
+    followers = values.shape[1]
+    shown = shown_followers(followers)
+    colours = colormaps["viridis"](np.linspace(0, 0.88, shown.size))
+    for follower, colour in zip(shown, colours, strict=True):
+        draw_line(axes, time, values[:, follower - 1], color=colour, label=f"Follower {follower}")
+    if shown.size < followers:
+        starts = np.arange(0, time.size, -(-time.size // POINTS))
+        low = np.minimum.reduceat(values.min(axis=1), starts)
+        high = np.maximum.reduceat(values.max(axis=1), starts)
+        label = f"Range of all {followers:,}"
+        axes.fill_between(time[starts], low, high, color="#D4D9DE", linewidth=0, label=label)

@@ -1,0 +1,25 @@
+"""Numbers and users' names as text for people."""
+
+import math
+import unicodedata
+
+
+def printable(text: str) -> str:
+    """`text` with control characters and undecodable bytes spelt out. Line breaks stay."""
+    return "".join(
+        ascii(letter)[1:-1]
+        if letter != "\n" and unicodedata.category(letter) in ("Cc", "Cs", "Cn")
+        else letter
+        for letter in text
+    )
+
+
+def number(value: float, digits: int = 4) -> str:
+    """To that many significant digits, or a dash if there is no finite value."""
+    if not math.isfinite(value):
+        return "–"
+    return f"{value:,.0f}" if 10**digits - 0.5 <= abs(value) < 1e9 else f"{value:.{digits}g}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,66 @@
+"""The list of commands, and how they end."""
+
+import shlex
+import sys
+from collections.abc import Sequence
+from typing import Annotated, NoReturn
+
+import typer
+
+import jaxplatoon
+from synthesis.cli import terminal
+from synthesis.cli.new import new
+
+COMMANDS = (
+    new,
+)  # fmt: skip
+BAD_INPUT, INTERRUPTED = 2, 130
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for command in COMMANDS:
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        terminal.say(f"jaxplatoon {jaxplatoon.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _overview(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Simulate, tune and certify switched vehicle platoons whose links carry false data.
+
+    Exit status: 0 done; 1 not certified, diverged or not reproduced; 2 bad input.
+    """
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Runs one command line and returns its exit status. `context.obj` holds the line as text."""
+    line = shlex.join(["jaxplatoon", *arguments])
+    try:
+        typer.main.get_command(app).main(list(arguments), "jaxplatoon", obj=line)
+    except jaxplatoon.InputError as error:
+        terminal.error(str(error))
+        return BAD_INPUT
+    except MemoryError:
+        terminal.error("The machine ran out of memory. Shorten the run, or use fewer followers.")
+        return BAD_INPUT
+    except SystemExit as end:
+        if end.code == INTERRUPTED:
+            terminal.warn("Interrupted. No file was left half written.")
+        return int(end.code or 0)
+    return 0
+
+
+def main() -> NoReturn:
+    sys.exit(run(sys.argv[1:]))

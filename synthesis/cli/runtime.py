@@ -1,0 +1,58 @@
+"""How JAX is set up for commands. Importing the library changes none of this."""
+
+import contextlib
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+
+def start_jax() -> None:
+    """Double precision, a CPU device for each core, and a compilation cache that persists.
+
+    It starts no back end, so `jax.distributed.initialize` may still follow.
+    """
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    if not _user_chose_devices():
+        with contextlib.suppress(RuntimeError):  # a back end is running, and keeps its devices
+            jax.config.update("jax_num_cpu_devices", available_cores())
+    cache = cache_folder()
+    jax.config.update("jax_compilation_cache_dir", cache)
+    if cache and "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+def available_cores() -> int:
+    """The cores that this process may run on, or its container's quota if that is less."""
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    with contextlib.suppress(OSError, ValueError):
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        cores = min(cores, -(-quota // period))
+    return cores
+
+
+def cache_folder() -> str | None:
+    """Where compiled programs are kept, or None if that place cannot be written."""
+    chosen = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if chosen is not None and (not chosen or "://" in chosen):
+        return chosen or None
+    try:
+        folder = Path(chosen) if chosen else _user_cache() / "jaxplatoon"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # JAX runs what it finds here
+        tempfile.TemporaryFile(dir=folder).close()
+    except (OSError, RuntimeError):
+        return None
+    return str(folder)
+
+
+def _user_cache() -> Path:
+    if chosen := os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME"):
+        return Path(chosen)
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
+
+
+def _user_chose_devices() -> bool:
+    flags = os.environ.get("XLA_FLAGS", "")
+    return "JAX_NUM_CPU_DEVICES" in os.environ or "xla_force_host_platform_device_count" in flags

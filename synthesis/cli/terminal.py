@@ -1,0 +1,86 @@
+"""What commands print. Nothing is read as markup, so users' names stay text."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from jaxplatoon.wording import printable
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+    from synthesis.report.page import Table, Verdict
+
+_STYLES = {"good": "bold green", "caution": "bold yellow", "bad": "bold red", "plain": ""}
+
+
+def _console(stderr: bool = False) -> "Console":
+    from rich.console import Console
+
+    return Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+
+
+def _shown(text: str) -> str:
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return printable(text).encode(encoding, "backslashreplace").decode(encoding)
+
+
+def say(text: str, style: str = "", *, stderr: bool = False) -> None:
+    # Lines are left unbroken, so that a path or a command can be copied whole.
+    _console(stderr).print(_shown(text), style=style, soft_wrap=True)
+
+
+def warn(text: str) -> None:
+    say(text, "yellow", stderr=True)
+
+
+def error(text: str) -> None:
+    say(f"Error: {text}", "red", stderr=True)
+
+
+def show_verdict(verdict: "Verdict") -> None:
+    say(verdict.headline, _STYLES[verdict.tone])
+    for detail in verdict.details:
+        say(detail)
+
+
+def show_table(table: "Table") -> None:
+    """A report's table, laid out for the terminal."""
+    import rich.table
+    from rich.text import Text
+
+    shown = rich.table.Table(box=None, padding=(0, 0, 0, 2), show_header=any(table.headings))
+    for heading, numeric in zip(table.headings, table.numeric_columns(), strict=True):
+        shown.add_column(
+            Text(_shown(heading)), justify="right" if numeric else "left", overflow="fold"
+        )
+    for row in table.cells():
+        shown.add_row(*(Text(_shown(cell.text), _STYLES[cell.tone]) for cell in row))
+    _console().print(shown)
+
+
+def show_report(path: Path) -> None:
+    say(f"Report: {path}")
+
+
+@contextlib.contextmanager
+def progress(description: str, total: int, done: int = 0) -> Iterator[Callable[..., None]]:
+    """A bar on standard error. It yields `update(done, note="")`."""
+    from rich import progress as bars
+
+    columns = (
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
+        bars.MofNCompleteColumn(),
+        bars.TimeRemainingColumn(elapsed_when_finished=True),
+        bars.TextColumn("{task.fields[note]}", markup=False),
+    )
+    with bars.Progress(*columns, console=_console(stderr=True), refresh_per_second=4) as bar:
+        task = bar.add_task(_shown(description), total=total, completed=done, note="")
+
+        def update(done: int, note: str = "") -> None:
+            bar.update(task, completed=done, note=_shown(note))
+
+        yield update
