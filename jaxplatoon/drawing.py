@@ -1,5 +1,6 @@
 """The look of every figure. Nothing here touches pyplot or matplotlib's global settings."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -27,15 +28,41 @@ def new_figure(
 ) -> tuple[Figure, list[Axes]]:
     """A figure and its axes, row by row. `sharing` takes `sharex` and `sharey`."""
     figure = Figure(figsize=(WIDTH, height or 0.9 + 1.8 * rows), layout="constrained")
-    panels = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
-    for axes in panels:
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.spines[["left", "bottom"]].set_color(GREY)
-        axes.tick_params(labelsize=9, color=GREY)
-        axes.grid(color="#E6E6E6", linewidth=0.6)
-        axes.set_axisbelow(True)
-        axes.set_prop_cycle(color=PALETTE)
+    return figure, [
+        _styled(axes) for axes in figure.subplots(rows, columns, squeeze=False, **sharing).flat
+    ]
+
+
+def stacked_figure(
+    labels: Sequence[str], *, height: float = 1.7, legend_rows: int = 2
+) -> tuple[Figure, list[Axes]]:
+    """A panel for each label, each `height` inches tall, over one axis of time.
+
+    Its margins are fixed, which draws in half the time, and lines it up with others of its kind.
+    """
+    top, bottom = 0.12 + 0.21 * legend_rows, 0.5
+    total = top + height * len(labels) + bottom
+    figure = Figure(figsize=(WIDTH, total))
+    margins = {"left": 0.1, "right": 0.98, "top": 1 - top / total, "bottom": bottom / total}
+    grid = figure.subplots(len(labels), squeeze=False, sharex=True, gridspec_kw=margins)
+    panels = [_styled(axes) for axes in grid.flat]
+    for axes, label in zip(panels, labels, strict=True):
+        axes.set_ylabel(label, fontsize=9.5)
+        axes.yaxis.set_label_coords(-0.085, 0.5)
+        axes.locator_params(axis="y", nbins=5)
+        axes.ticklabel_format(axis="y", scilimits=(-3, 5), useOffset=False)
+    panels[-1].set_xlabel("Time (s)", fontsize=9.5)
     return figure, panels
+
+
+def _styled(axes: Axes) -> Axes:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[["left", "bottom"]].set_color(GREY)
+    axes.tick_params(labelsize=9, color=GREY)
+    axes.grid(color="#E6E6E6", linewidth=0.6)
+    axes.set_axisbelow(True)
+    axes.set_prop_cycle(color=PALETTE)
+    return axes
 
 
 def line_style(index: int) -> dict[str, Any]:
@@ -54,9 +81,8 @@ def plain_label(text: str, longest: int = 40) -> str:
 def add_legend(figure: Figure, axes: Axes, columns: int = 5) -> None:
     """The labels of `axes`, above the figure, where they hide no data."""
     handles, labels = axes.get_legend_handles_labels()
-    figure.legend(
-        handles, labels, loc="outside upper center", ncols=columns, frameon=False, fontsize=9
-    )
+    place = "outside upper center" if figure.get_layout_engine() else "upper center"
+    figure.legend(handles, labels, loc=place, ncols=columns, frameon=False, fontsize=9)
 
 
 def thin(

@@ -1,5 +1,6 @@
 """The list of commands, and how they end."""
 
+import gc
 import shlex
 import sys
 from collections.abc import Sequence
@@ -9,9 +10,15 @@ import typer
 
 import jaxplatoon
 from synthesis.cli import terminal
+from synthesis.cli.compare import compare
 from synthesis.cli.new import new
+from synthesis.cli.reproduce import reproduce
+from synthesis.cli.simulate import simulate
 
 COMMANDS = (
+    simulate,
+    compare,
+    reproduce,
     new,
 )  # fmt: skip
 BAD_INPUT, INTERRUPTED = 2, 130
@@ -63,4 +70,8 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> NoReturn:
-    sys.exit(run(sys.argv[1:]))
+    # Imports and tracing make many objects that last, and collecting them often frees nothing.
+    gc.set_threshold(10_000)
+    status = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)

@@ -2,7 +2,7 @@
 
 import contextlib
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,7 +11,7 @@ from jaxplatoon.wording import printable
 if TYPE_CHECKING:
     from rich.console import Console
 
-    from synthesis.report.page import Table, Verdict
+    from synthesis.report.page import Notice, Table, Verdict
 
 _STYLES = {"good": "bold green", "caution": "bold yellow", "bad": "bold red", "plain": ""}
 
@@ -44,6 +44,13 @@ def show_verdict(verdict: "Verdict") -> None:
     say(verdict.headline, _STYLES[verdict.tone])
     for detail in verdict.details:
         say(detail)
+
+
+def show_notices(notices: Iterable["Notice"]) -> None:
+    for notice in notices:
+        if notice.points:
+            say(notice.title, _STYLES[notice.tone].removeprefix("bold "))
+            say("\n".join(f"  - {point}" for point in notice.points))
 
 
 def show_table(table: "Table") -> None:

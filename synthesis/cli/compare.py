@@ -1,0 +1,63 @@
+"""`jaxplatoon compare`."""
+
+from typing import Annotated
+
+import typer
+
+from synthesis.cli import options, terminal
+from synthesis.cli.folder import claim_folder
+from synthesis.cli.inputs import read_source
+from synthesis.cli.runtime import start_jax
+
+
+def compare(
+    context: typer.Context,
+    study: options.StudyArgument = options.DEFAULT_STUDY,
+    wanted: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--with",
+            metavar="WHAT",
+            help="A design's file, or one of ploeg, acc, none, msr and observer. Repeatable.",
+        ),
+    ] = None,
+    settings: options.SetOption = None,
+    design: options.DesignOption = None,
+    leader: options.LeaderOption = None,
+    out: options.OutOption = None,
+    force: options.ForceOption = False,
+) -> None:
+    """Run several designs or controllers on one scenario."""
+    from synthesis.analysis.contenders import contenders
+
+    own = read_source(study, settings, design, leader)
+    sources = contenders(
+        own, wanted or [], lambda file: read_source(study, settings, file, leader, quiet=True)
+    )
+    folder = claim_folder(context, out, force, ["metrics.json", "report.html"], own.name)
+    start_jax()
+
+    from jaxplatoon.rollout.results import Status
+    from synthesis.analysis.caveats import caveats_of
+    from synthesis.analysis.comparison import Entrant
+    from synthesis.report.comparison import comparison_page, results_table
+    from synthesis.report.exports import write_json
+    from synthesis.report.html import write_page
+    from synthesis.report.provenance import provenance
+
+    entrants = []
+    with terminal.progress("Runs", len(sources)) as update:
+        for source in sources:
+            entrants.append(Entrant.run(source))
+            update(len(entrants))
+    write_json(folder / "metrics.json", {each.name: each.outcome.as_dict() for each in entrants})
+    caveats = caveats_of(*(source.spec for source in sources))
+    page = comparison_page(own, entrants, caveats, provenance(context.obj, *sources))
+    write_page(folder / "report.html", page)
+
+    terminal.show_verdict(page.verdict)
+    terminal.show_notices(page.notices)
+    terminal.show_table(results_table(entrants, ["min_gap", "rms_tracking_error"]))
+    terminal.show_report(folder / "report.html")
+    if any(each.outcome.status is not Status.OK for each in entrants):
+        raise typer.Exit(1)

@@ -1,0 +1,68 @@
+"""`jaxplatoon simulate`."""
+
+import enum
+from typing import Annotated
+
+import typer
+
+from synthesis.cli import options, terminal
+from synthesis.cli.folder import claim_folder
+from synthesis.cli.inputs import read_source
+from synthesis.cli.runtime import start_jax
+
+
+class Format(enum.StrEnum):
+    CSV = "csv"
+    MAT = "mat"
+
+
+def simulate(
+    context: typer.Context,
+    study: options.StudyArgument = options.DEFAULT_STUDY,
+    settings: options.SetOption = None,
+    design: options.DesignOption = None,
+    leader: options.LeaderOption = None,
+    export: Annotated[
+        list[Format] | None,
+        typer.Option("--export", help="Also write the trajectory in this format. Repeatable."),
+    ] = None,
+    out: options.OutOption = None,
+    force: options.ForceOption = False,
+) -> None:
+    """Run a study once, and report on it."""
+    from jaxplatoon.study.consistency import require_design
+
+    source = read_source(study, settings, design, leader)
+    require_design(source.spec)
+    trajectories = [f"trajectory.{suffix}" for suffix in dict.fromkeys(["npz", *(export or [])])]
+    files = [*trajectories, "metrics.json", "report.html"]
+    folder = claim_folder(context, out, force, files, source.name)
+    start_jax()
+
+    from jaxplatoon.rollout.results import Status
+    from synthesis.analysis.caveats import caveats_of
+    from synthesis.analysis.run import Findings, exported_arrays, run_study
+    from synthesis.report.exports import write_json
+    from synthesis.report.html import write_page
+    from synthesis.report.provenance import provenance
+    from synthesis.report.simulation import metrics_table, simulation_page
+    from synthesis.report.trajectory_files import write_trajectory
+
+    outcome, trajectory = run_study(source)
+    for name in trajectories:
+        write_trajectory(folder / name, exported_arrays(trajectory))
+    write_json(folder / "metrics.json", outcome.as_dict())
+    findings, caveats = Findings.of(trajectory), caveats_of(source.spec)
+    page = simulation_page(outcome, findings, caveats, provenance(context.obj, source))
+    write_page(folder / "report.html", page)
+
+    terminal.show_verdict(page.verdict)
+    terminal.show_notices(page.notices)
+    if outcome.status is Status.OK:
+        terminal.show_table(metrics_table(outcome))
+    for stale in (f"trajectory.{suffix}" for suffix in Format):
+        if stale not in trajectories and (folder / stale).exists():
+            terminal.warn(f"{folder / stale} is left from an earlier run.")
+    terminal.show_report(folder / "report.html")
+    if outcome.status is not Status.OK:
+        raise typer.Exit(1)
