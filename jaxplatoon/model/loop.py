@@ -54,7 +54,8 @@ def inputs_at(
     def mode(delay: Float[Array, ""] | float) -> Float[Array, "#follower mode"]:
         if step is None:
             return jax.nn.one_hot(jax.vmap(lambda row: row.mode_at(time - delay))(signals), count)
-        return jax.vmap(lambda row: row.shares(step[0] - delay, step[1], count))(signals)
+        start, length = step
+        return jax.vmap(lambda row: row.shares(start - delay, length, count))(signals)
 
     actual = mode(0.0)
     return Inputs(

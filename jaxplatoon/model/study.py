@@ -98,7 +98,8 @@ class Study(eqx.Module):
     @property
     def is_linear(self) -> bool:
         """Whether the loop is linear between switches that the whole fleet makes together."""
-        linear_law = isinstance(self.controller, LinkFeedback) and not self.controller.trim
+        # A subclass may have any law, which the fast paths would silently linearise.
+        linear_law = type(self.controller) is LinkFeedback and not self.controller.trim
         in_step = self.switching.times.ndim == 1 and self.mode_delay is None
         return self.is_ode and linear_law and in_step and self.platoon.limits is None
 

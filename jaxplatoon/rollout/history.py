@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxplatoon.model.study import Study
+from jaxplatoon.rollout.resolution import time_nudge
 
 
 class DelayLine(eqx.Module):
@@ -40,7 +41,7 @@ class DelayLine(eqx.Module):
 
 
 class Captures(eqx.Module):
-    """What the forgers hold: a line of past messages for replays, and one message for each freeze."""
+    """What the forgers hold: past messages for replays, and one message for each freeze."""
 
     past: DelayLine | None
     frozen: tuple[Float[Array, "link message"] | None, ...]
@@ -72,11 +73,11 @@ class Captures(eqx.Module):
         self, study: Study, time: Float[Array, ""], live: Float[Array, "link message"]
     ) -> "Captures":
         """Each freeze keeps the last message up to its start, placed in the frame of that start."""
-        frozen = []
+        frozen, slack = [], 2 * time_nudge(study.run)  # `time` is nudged past its step's start
         for forgery, held in zip(study.forgeries, self.frozen, strict=True):
             early = forgery.start - time
             fresh = live.at[:, 0].add(-study.platoon.cruise_speed * early)
-            frozen.append(None if held is None else jnp.where(early > -1e-6, fresh, held))
+            frozen.append(None if held is None else jnp.where(early > -slack, fresh, held))
         return Captures(self.past, tuple(frozen))
 
     def push(self, messages: Float[Array, "stage link message"]) -> "Captures":
