@@ -1,5 +1,6 @@
 """The look of every figure. Nothing here touches pyplot or matplotlib's global settings."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ from jaxtyping import Float, Int
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from jaxplatoon.wording import printable
 
@@ -15,7 +17,16 @@ from jaxplatoon.wording import printable
 BLUE, VERMILION, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
 ORANGE, SKY, BLACK, GREY = "#E69F00", "#56B4E9", "#1A1A1A", "#767676"
 PALETTE = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, BLACK)
-DASHES = ("-", "--", "-.", ":")
+DASHES = (
+    "-",
+    "--",
+    "-.",
+    ":",
+    (0, (7, 4)),
+    (0, (2, 3)),
+    (0, (5, 1.5, 1, 1.5, 1, 1.5)),
+    (0, (1, 4)),
+)
 WIDTH = 8.0
 """In inches: the width of a report's text."""
 MOST_LINES = 8
@@ -27,7 +38,8 @@ def new_figure(
     rows: int = 1, columns: int = 1, *, height: float | None = None, **sharing: Any
 ) -> tuple[Figure, list[Axes]]:
     """A figure and its axes, row by row. `sharing` takes `sharex` and `sharey`."""
-    figure = Figure(figsize=(WIDTH, height or 0.9 + 1.8 * rows), layout="constrained")
+    layout = ConstrainedLayoutEngine(wspace=0.06)
+    figure = Figure(figsize=(WIDTH, height or 0.9 + 1.8 * rows), layout=layout)
     return figure, [
         _styled(axes) for axes in figure.subplots(rows, columns, squeeze=False, **sharing).flat
     ]
@@ -81,6 +93,9 @@ def plain_label(text: str, longest: int = 40) -> str:
 def add_legend(figure: Figure, axes: Axes, columns: int = 5) -> None:
     """The labels of `axes`, above the figure, where they hide no data."""
     handles, labels = axes.get_legend_handles_labels()
+    columns = (
+        math.ceil(len(labels) / math.ceil(len(labels) / columns)) if labels else 1
+    )  # even rows
     place = "outside upper center" if figure.get_layout_engine() else "upper center"
     figure.legend(handles, labels, loc=place, ncols=columns, frameon=False, fontsize=9)
 

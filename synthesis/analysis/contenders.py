@@ -10,6 +10,7 @@ from jaxplatoon.study.consistency import missing_design, require_design
 from jaxplatoon.study.reader import Source, preset_names
 
 BASELINES = ("ploeg", "acc")
+OWN_NAME = "own design"
 DEFENCES = ("none", "msr", "observer")
 
 
@@ -23,7 +24,7 @@ def contenders(
         wanted: controllers' words and design files.
         with_design: reads the study with the design of a file.
     """
-    sources = [] if missing_design(own.spec) else [own]
+    sources = [] if missing_design(own.spec) else [dataclasses.replace(own, name=OWN_NAME)]
     for entry in dict.fromkeys(wanted):
         try:
             source = _contender(own, entry, with_design)

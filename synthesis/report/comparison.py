@@ -24,12 +24,15 @@ from synthesis.report.simulation import (
 )
 
 _LEGEND_COLUMNS = 3
+_UNBROKEN = "\N{NO-BREAK SPACE}"
 
 
 def comparison_page(
     study: Source, entrants: Sequence[Entrant], caveats: Caveats, provenance: Provenance
 ) -> Page:
-    over_time = Picture(_time_figure(entrants), "The worst follower at each moment.")
+    over_time = Picture(
+        _time_figure(entrants), "The worst follower at each moment. Runs that agree overlap."
+    )
     along = Picture(_follower_figure(entrants), "Each follower's worst moment, front to back.")
     setup = [scenario_table(study.spec, with_controller=False), _controllers_table(entrants)]
     return Page(
@@ -106,7 +109,9 @@ def _fairness_notices(study: Source, entrants: Sequence[Entrant]) -> list[Notice
 
 
 def results_table(entrants: Sequence[Entrant], metrics: Sequence[str] = tuple(METRICS)) -> Table:
-    headings = [f"{METRICS[name][0]} ({METRICS[name][1]})" for name in metrics]
+    headings = [
+        f"{METRICS[name][0]} ({METRICS[name][1].replace(' ', _UNBROKEN)})" for name in metrics
+    ]
     rows = [
         (each.name, _ending(each), *(shown_metrics(each.outcome)[name] for name in metrics))
         for each in entrants
@@ -141,6 +146,15 @@ def _time_figure(entrants: Sequence[Entrant]) -> Figure:
             drawing.draw_line(axes, run.time, values, **style)
             if not is_scaled:
                 axes.dataLim.set(limits)
+    peaks = [
+        each.outcome.metrics["peak_tracking_error"]
+        for each in entrants
+        if each.outcome.status is Status.OK
+    ]
+    if peaks and max(peaks) > 10 * max(min(peaks), 1):
+        panels[1].set_yscale("symlog", linthresh=1, linscale=0.5)
+        panels[1].yaxis.set_major_formatter("{x:,g}")
+        panels[1].set_ylim(0, 1.5 * max(peaks))
     drawing.add_legend(figure, panels[0], _LEGEND_COLUMNS)
     return figure
 

@@ -77,7 +77,9 @@ def _verdict(result: Reproduction) -> Verdict:
     if differing:
         headline = f"Not reproduced: {differing} of {agreed + differing} numbers differ"
         return Verdict("bad", headline, details)
-    return Verdict("good", f"Reproduced: all {agreed} numbers agree", details)
+    cut = sum(each.rule is Rule.ROUNDED_DOWN for each in result.numbers().values())
+    but = f", {cut} of them only if rounded down" if cut else ""
+    return Verdict("good", f"Reproduced: {agreed} numbers agree{but}", details)
 
 
 def numbers_table(numbers: Iterable[Printed]) -> Table:
