@@ -9,6 +9,7 @@ from typing import Literal
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxplatoon.model.signal import AbstractSignal, interval_of, progress, safe_inverse
@@ -63,8 +64,11 @@ class AbstractSmoothInjection(AbstractInjection):
     ) -> Float[Array, "1 packet"]:
         """[q, dq/dt, d²q/dt²] for q = size * s * wave, so that the packet is self-consistent."""
         (s, ds, dds), (w, dw, ddw) = self.envelope(elapsed), wave
-        state = size * jnp.stack([s * w, ds * w + s * dw, dds * w + 2 * ds * dw + s * ddw])
-        return jnp.concatenate([state, auxiliary * s * w])[None]
+        # A sum of directions, because stacking makes XLA repeat the sines for each component.
+        position, speed, acceleration = size * np.eye(3, 3 + auxiliary.size)
+        level = position + jnp.pad(auxiliary, (3, 0))
+        curvature = dds * w + 2 * ds * dw + s * ddw
+        return (level * (s * w) + speed * (ds * w + s * dw) + acceleration * curvature)[None]
 
     def corners(self) -> Float[Array, " corner"]:
         return self.rise[None]

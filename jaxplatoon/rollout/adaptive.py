@@ -14,7 +14,6 @@ from jaxplatoon.rollout.batch import Batch
 from jaxplatoon.rollout.metrics import Samples, Totals
 from jaxplatoon.rollout.path import AbstractPath, Record, record_of, spacing_policy
 from jaxplatoon.rollout.resolution import time_nudge
-from jaxplatoon.rollout.timeline import noise_knots
 
 
 class Adaptive(AbstractPath):
@@ -37,7 +36,10 @@ def _jumps(study: Study) -> Float[Array, " jump"]:
     """Sorted. Those that coincide to within rounding are merged, and the spares are infinite."""
     switches = study.switching.times.ravel()
     late = [] if study.mode_delay is None else [switches + study.mode_delay]
-    others = (study.auxiliary_switching.times, study.breakpoints(), noise_knots(study))
+    knots = (
+        jnp.arange(len(study.noise.samples)) * study.noise.period if study.noise else jnp.zeros(0)
+    )
+    others = (study.auxiliary_switching.times, study.breakpoints(), knots)
     times = jnp.sort(jax.lax.stop_gradient(jnp.concatenate([switches, *late, *others])))
     apart = 4 * time_nudge(study.run)
     distinct: Bool[Array, " jump"] = (times > apart) & (jnp.diff(times, prepend=0.0) > apart)

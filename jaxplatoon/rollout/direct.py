@@ -1,33 +1,181 @@
 """The fast path for any linear loop: each member has its own matrices, noise and switches.
 
-It takes Runge-Kutta steps that end on every switch. The work is a few small products for each
-link, so it grows linearly with the platoon. The batch is the last axis of every array.
+Steps end on every switch, and each sums the Taylor series of its exact solution (see `forcing`).
+The work is a few small products for each link, so it grows linearly with the platoon. The batch
+is the last axis of every array.
 """
 
+import dataclasses
 import math
 from typing import ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxplatoon.model.leader import Cruise
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch
+from jaxplatoon.rollout.forcing import MEANS, at_each, node_times, noise_means, smooth_means
 from jaxplatoon.rollout.linear import Coupling, loop_parts, observer_matrices
 from jaxplatoon.rollout.metrics import Samples, Totals
-from jaxplatoon.rollout.path import (
-    AbstractPath,
-    Record,
-    in_stretches,
-    record_of,
-    runge_kutta,
-    stretch_length,
-)
-from jaxplatoon.rollout.resolution import time_nudge
-from jaxplatoon.rollout.timeline import Timeline, timeline_of, timing_parts
+from jaxplatoon.rollout.path import AbstractPath, Record, in_stretches, record_of, stretch_length
+from jaxplatoon.rollout.resolution import taylor_order, time_nudge
+from jaxplatoon.rollout.timeline import Timeline, grid_spacing, timeline_of, timing_parts
 
-STEPS_PER_STRETCH = 32
-State = tuple[Float[Array, "3 follower batch"], Float[Array, "chi stream batch"]]
+STEPS_PER_STRETCH = 8
+
+_LAST = np.array([0.0, 0.0, 1.0])[:, None, None]
+
+State = tuple[Float[Array, "3 follower batch"], Float[Array, "n channel stream batch"]]
+
+
+class Forcing(eqx.Module):
+    """The means of the inputs over a step. A cruising leader has none."""
+
+    leader: Float[Array, "*step mean 3 #batch"] | None
+    injected: Float[Array, "*step mean packet stream #batch"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Stepper:
+    """A stream is what one observer filters: an attack's source or, with noise, a whole link."""
+
+    batch: Batch
+    own: Float[Array, "mode 3 follower #batch"]
+    heard: Float[Array, "mode 3 link #batch"]
+    blocks: Float[Array, "mode n n+c channel 1 #batch"]
+    weights: Float[Array, "source link #batch"]
+
+    @staticmethod
+    def of(batch: Batch) -> "Stepper":
+        weights = batch.map(Study.attack_weights, reads=lambda s: [a.weights for a in s.injections])
+        return Stepper(batch, *batch.map(_matrices, reads=loop_parts), weights)
+
+    @property
+    def by_link(self) -> bool:
+        return self.batch.study.noise is not None or self.weights.shape[0] >= self.weights.shape[1]
+
+    def to_streams(
+        self, sources: Float[Array, "... source #batch"]
+    ) -> Float[Array, "... stream #batch"]:
+        return _mix(self.weights, sources) if self.by_link else sources
+
+    def to_links(
+        self, streams: Float[Array, "... stream #batch"]
+    ) -> Float[Array, "... link #batch"]:
+        return streams if self.by_link else _mix(self.weights, streams)
+
+    def start(self) -> State:
+        initial = self.batch.map(lambda study: study.initial.T, reads=lambda study: study.initial)
+        _, states, _, channels, *_ = self.blocks.shape
+        streams, size = self.weights.shape[self.by_link], self.batch.size
+        followers = jnp.broadcast_to(initial, (*initial.shape[:2], size))
+        return followers, jnp.zeros((states, channels, streams, size))
+
+    def leader_at(self, times: Float[Array, "*time #batch"]) -> Float[Array, "*time 3 #batch"]:
+        return self.batch.map(
+            lambda study, times: at_each(study.leader.motion, times)[..., :3],
+            times,
+            reads=lambda study: study.leader,
+        )
+
+    def sources_at(
+        self, times: Float[Array, "*time #batch"]
+    ) -> Float[Array, "*time packet source #batch"]:
+        return self.batch.map(
+            lambda study, times: at_each(study.attack_sources, times).swapaxes(-1, -2),
+            times,
+            reads=lambda study: study.attacks,
+        )
+
+    def forcing(self, steps: Timeline) -> Forcing:
+        study = self.batch.study
+        times = node_times(steps.start, steps.length, time_nudge(study.run))
+        injected = self.to_streams(smooth_means(self.sources_at(times)))
+        if study.noise is not None:
+            injected += self.batch.map(
+                lambda study, *step: noise_means(
+                    study.noise, *step, grid_spacing(study.run)
+                ).swapaxes(2, 3),
+                steps.start,
+                steps.length,
+                reads=lambda study: study.noise,
+            )
+        cruising = isinstance(study.leader, Cruise)
+        return Forcing(None if cruising else smooth_means(self.leader_at(times)), injected)
+
+    def step(self, state: State, steps: Timeline, forcing: Forcing) -> State:
+        run, graph = self.batch.study.run, self.batch.study.graph
+        own, heard = _select(self.own, steps.mode), _select(self.heard, steps.mode)
+        block = _select(self.blocks, steps.auxiliary_mode)
+
+        def stage(count: Int[Array, ""], higher: State) -> State:
+            followers, observers = higher
+            order = taylor_order(run, grid_spacing(run)) - count
+            now = jax.tree.map(lambda leaf: leaf[jnp.minimum(order, MEANS) - 1], forcing)
+            residual = self.to_links(now.injected[:3] - _state_estimate(observers))
+            pull = jnp.zeros(())
+            for k in range(3):
+                senders = graph.from_senders(jnp.pad(followers[k], ((1, 0), (0, 0))))
+                if now.leader is not None:
+                    senders += (graph.senders == 0)[:, None] * now.leader[k]
+                pull += heard[k] * (senders + residual[k])
+            jerk = sum((own[k] * followers[k] for k in range(3)), graph.sum_incoming(pull))
+            channels = observers.shape[1]
+            packet = now.injected.reshape(
+                now.injected.shape[0] // channels, channels, *now.injected.shape[1:]
+            )
+            change = sum(block[:, k] * column for k, column in enumerate([*observers, *packet]))
+            # Padding and adding stays vectorised, which concatenating does not.
+            motion = jnp.pad(followers[1:], ((0, 1), (0, 0), (0, 0))) + _LAST * jerk
+            rate = (motion, change)
+            return jax.tree.map(
+                lambda value, slope: value + steps.length / order * slope, state, rate
+            )
+
+        # Unrolled, XLA would fuse the stages and compute the early ones many times over.
+        return jax.lax.fori_loop(0, taylor_order(run, grid_spacing(run)), stage, state)
+
+    def advance(self, state: State, steps: Timeline, keep: bool) -> tuple[State, Samples, PyTree]:
+        def step(state: State, given: tuple[Timeline, Forcing]) -> tuple[State, State]:
+            return self.step(state, *given), state
+
+        state, (followers, observers) = jax.lax.scan(step, state, (steps, self.forcing(steps)))
+        times = steps.start + time_nudge(self.batch.study.run)
+        attack = self.to_streams(self.sources_at(times)[:, :3])
+        miss = self.to_links(attack - jax.vmap(_state_estimate)(observers))
+        samples = Samples(
+            steps.sample, followers, self.leader_at(times), 3 * jnp.mean(miss**2, axis=(1, 2))
+        )
+        return state, samples, (followers, observers) if keep else None
+
+
+class Direct(AbstractPath):
+    name: ClassVar[str] = "direct"
+
+    def run(self, prepared: None, batch: Batch, keep: bool) -> tuple[Totals, Record | None]:
+        stepper = Stepper.of(batch)
+        steps, rows = batch.map(timeline_of, reads=timing_parts)
+        totals, kept = in_stretches(
+            lambda state, steps: stepper.advance(state, steps, keep),
+            stepper.start(),
+            _in_stretches(steps),
+            batch,
+        )
+        if not keep:
+            return totals, None
+
+        def record(study: Study, rows: Array, followers: Array, observers: Array) -> Record:
+            readout = observer_matrices(study)[2]
+            observers = observers[rows].reshape(rows.size, readout.shape[1], observers.shape[-1])
+            estimate = jnp.einsum("pn,tns->tsp", readout, observers)
+            estimate = estimate if stepper.by_link else study.attack_weights().T @ estimate
+            return record_of(study, followers[rows].swapaxes(1, 2), estimate)
+
+        return totals, batch.map(record, rows, *kept)
 
 
 def _matrices(study: Study) -> tuple[Array, Array, Float[Array, "mode n n+c channel 1"]]:
@@ -39,6 +187,15 @@ def _matrices(study: Study) -> tuple[Array, Array, Float[Array, "mode n n+c chan
     blocks = both.reshape(modes, rows // channels, channels, columns // channels, channels)
     blocks = jnp.diagonal(blocks, axis1=2, axis2=4)[..., None]
     return coupling.own.swapaxes(1, 2), coupling.heard.swapaxes(1, 2), blocks
+
+
+def _state_estimate(
+    observers: Float[Array, "n channel stream batch"],
+) -> Float[Array, "3 stream batch"]:
+    shape = (3, *observers.shape[2:])
+    if observers.shape[0] == 0:
+        return jnp.zeros(shape)
+    return observers[-3 // observers.shape[1] :].reshape(shape)
 
 
 def _select(
@@ -53,128 +210,16 @@ def _select(
 
 
 def _mix(
-    weights: Float[Array, "source link #batch"], values: Float[Array, "... source batch"]
-) -> Float[Array, "... link batch"]:
+    weights: Float[Array, "source link #batch"], values: Float[Array, "... source #batch"]
+) -> Float[Array, "... link #batch"]:
     if 0 < weights.shape[0] <= 4:  # a short sum fuses with its neighbours; a product does not
         terms = [weights[index] * values[..., index, None, :] for index in range(weights.shape[0])]
         return sum(terms[1:], terms[0])
     return jnp.einsum("seb,...sb->...eb", weights, values)
 
 
-class Direct(AbstractPath):
-    name: ClassVar[str] = "direct"
-
-    def run(self, prepared: None, batch: Batch, keep: bool) -> tuple[Totals, Record | None]:
-        study, size = batch.member(0), batch.size
-        graph, observer = study.graph, study.observer
-        own, heard, blocks = batch.map(_matrices, reads=loop_parts)
-        weights = batch.map(Study.attack_weights, reads=lambda s: [a.weights for a in s.injections])
-        # A stream is what one observer filters: an attack's source or, with noise, a whole link.
-        by_link = study.noise is not None or weights.shape[0] >= len(graph.links)
-        streams = len(graph.links) if by_link else weights.shape[0]
-
-        def to_links(values: Float[Array, "... stream batch"]) -> Float[Array, "... link batch"]:
-            return values if by_link else _mix(weights, values)
-
-        def step(state: State, given: tuple) -> tuple[State, State]:
-            steps, leader, sources, noise = given
-            mine, theirs = _select(own, steps.mode), _select(heard, steps.mode)
-            block = _select(blocks, steps.auxiliary_mode)
-
-            def rate(stage: int, state: State) -> tuple[State, None]:
-                followers, observers = state
-                injected = _mix(weights, sources[stage]) if by_link else sources[stage]
-                if noise is not None:
-                    injected += noise[0] + (stage - 1) * steps.length / 2 * noise[1]
-                injected = jnp.broadcast_to(injected, (*injected.shape[:2], size))
-                residual = to_links(injected[:3] - observers[-3:] if observer else injected[:3])
-                ahead = jnp.broadcast_to(leader[stage][:, None], (3, 1, size))
-                vehicles = jnp.concatenate([ahead, followers], axis=1)
-                pull = sum(
-                    theirs[k] * (graph.from_senders(vehicles[k]) + residual[k]) for k in range(3)
-                )
-                jerk = sum(
-                    (mine[k] * followers[k] for k in range(3)),
-                    graph.sum_incoming(jnp.asarray(pull)),
-                )
-                columns = [
-                    column
-                    for part in (observers, injected)
-                    for column in part.reshape(
-                        part.shape[0] // block.shape[2], block.shape[2], streams, size
-                    )
-                ]
-                change = sum(block[:, k] * column for k, column in enumerate(columns))
-                follower_rate = jnp.concatenate([followers[1:], jerk[None]])
-                return (follower_rate, jnp.reshape(change, observers.shape)), None
-
-            shown = state[1] if keep else state[1][-3:]
-            return runge_kutta(rate, state, steps.length)[0], (state[0], shown)
-
-        def advance(state: State, steps: Timeline) -> tuple[State, Samples, PyTree]:
-            leader, sources = (
-                batch.map(
-                    lambda s, start, length, read=read: _at_stages(s, read(s), start, length),
-                    steps.start,
-                    steps.length,
-                    reads=part,
-                )
-                for read, part in (
-                    (lambda s: lambda t: s.leader.motion(t)[:3], lambda s: s.leader),
-                    (lambda s: lambda t: s.attack_sources(t).T, lambda s: s.attacks),
-                )
-            )
-            middle = steps.start + steps.length / 2
-            noise = (
-                batch.map(_noise_lines, middle, reads=lambda s: s.noise) if study.noise else None
-            )
-            state, (followers, observers) = jax.lax.scan(
-                step, state, (steps, leader, sources, noise)
-            )
-            attack = _mix(weights, sources[:, 3, :3]) if by_link else sources[:, 3, :3]
-            miss = to_links(attack - observers[:, -3:] if observer else attack)
-            samples = Samples(
-                steps.sample, followers, leader[:, 3], 3 * jnp.mean(miss**2, axis=(1, 2))
-            )
-            return state, samples, (followers, observers) if keep else None
-
-        steps, rows = batch.map(timeline_of, reads=timing_parts)
-        initial = batch.map(lambda member: member.initial.T, reads=lambda member: member.initial)
-        state = (
-            jnp.broadcast_to(initial, (3, graph.followers, size)),
-            jnp.zeros((observer.states if observer else 0, streams, size)),
-        )
-        totals, kept = in_stretches(advance, state, _in_stretches(steps), batch)
-        if not keep:
-            return totals, None
-
-        def record(member: Study, rows: Array, followers: Array, observers: Array) -> Record:
-            estimate = observers[rows].swapaxes(1, 2) @ observer_matrices(member)[2].T
-            estimate = estimate if by_link else member.attack_weights().T @ estimate
-            return record_of(member, followers[rows].swapaxes(1, 2), estimate)
-
-        return totals, batch.map(record, rows, *kept)
-
-
-def _at_stages(
-    study: Study, signal, start: Float[Array, " step"], length: Float[Array, " step"]
-) -> Float[Array, "step 4 ..."]:
-    """A signal at each step's start, middle and end, seen from inside; then at the very start."""
-    nudge = time_nudge(study.run)
-    inside = jnp.stack([start + nudge, start + length / 2, start + length], axis=1)
-    inside = jnp.minimum(inside, (start + length - nudge)[:, None])
-    return jax.vmap(jax.vmap(signal))(jnp.concatenate([inside, start[:, None] + nudge], axis=1))
-
-
-def _noise_lines(
-    study: Study, times: Float[Array, " step"]
-) -> tuple[Float[Array, "step packet link"], ...]:
-    assert study.noise is not None
-    return tuple(array.swapaxes(1, 2) for array in jax.vmap(study.noise.line_at)(times))
-
-
 def _in_stretches(steps: Timeline) -> Timeline:
-    """The last step has no length, so repeating it pads the last stretch harmlessly."""
+    """Steps of no length, with no output sample, fill the last stretch."""
     count = steps.start.shape[0]
     length = stretch_length(count, STEPS_PER_STRETCH)
     padding = ((0, length * math.ceil(count / length) - count), (0, 0))

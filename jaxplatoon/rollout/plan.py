@@ -9,10 +9,7 @@ from jaxtyping import Float, Int
 
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.path import stretch_length
-from jaxplatoon.rollout.resolution import subdivisions
-
-NODES = (np.polynomial.legendre.leggauss(4)[0] + 1) / 2
-"""Where a step samples its inputs. None is at an end, so a jump there does no harm."""
+from jaxplatoon.rollout.resolution import cubic_step, subdivisions
 
 OUTPUTS_PER_STEP = 5
 STEPS_PER_STRETCH = 20
@@ -36,10 +33,6 @@ class Plan(eqx.Module):
     modes: Int[np.ndarray, "exponential 2"]
     span: Float[np.ndarray, " exponential"]
     row: Int[np.ndarray, " time"]
-
-
-def longest_step(study: Study) -> float:
-    return 0.4 / study.run.bandwidth
 
 
 def known_breakpoints(study: Study) -> Float[np.ndarray, " breakpoint"] | None:
@@ -93,8 +86,8 @@ def _step_starts(
 ) -> Float[np.ndarray, " step"]:
     """The breakpoints, and every few grid points after each. Cuts on the grid repeat often."""
     run = study.run
-    fine = run.output_step / subdivisions(run.output_step, longest_step(study))
-    stride = int(np.clip(longest_step(study) / fine + 1e-9, 1, OUTPUTS_PER_STEP))
+    fine = run.output_step / subdivisions(run.output_step, cubic_step(run))
+    stride = int(np.clip(cubic_step(run) / fine + 1e-9, 1, OUTPUTS_PER_STEP))
     inside = np.round(np.clip(np.asarray(breakpoints, float), 0, run.end), 9)
     edges = np.unique(np.append(inside, [0, run.end]))
     grid = np.round(np.arange(round(run.end / fine)) * fine, 9)

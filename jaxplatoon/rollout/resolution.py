@@ -9,6 +9,7 @@ from types import ModuleType
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxplatoon.model.controller import AbstractController, LinkFeedback, Ploeg
@@ -16,6 +17,9 @@ from jaxplatoon.model.graph import Graph
 from jaxplatoon.model.observer import Observer
 from jaxplatoon.model.study import Run, Study
 from jaxplatoon.model.vehicle import Platoon
+
+NODES = (np.polynomial.legendre.leggauss(4)[0] + 1) / 2
+"""Where a step samples its inputs. None is at an end, so a jump there does no harm."""
 
 HEADROOM = 2.5
 """How much faster than at `load` the loop or its inputs may become."""
@@ -30,8 +34,19 @@ def runge_kutta_step(run: Run) -> float:
     return run.step or 0.3 / max(run.stiffness, run.bandwidth)
 
 
+def cubic_step(run: Run) -> float:
+    """The longest step over which a cubic follows the attacks and the leader."""
+    return 0.4 / run.bandwidth
+
+
+def taylor_order(run: Run, step: float) -> int:
+    reach = max(run.stiffness, run.bandwidth) * step
+    enough = (order for order in range(4, 30) if reach**order < 5e-7 * math.factorial(order + 1))
+    return next(enough, 30)
+
+
 def subdivisions(length: float, longest: float, aligned_with: float | None = None) -> int:
-    """Into how many equal steps to cut `length`. If a few more also divide `aligned_with`, those."""
+    """How many equal steps make up `length`: a few more, if those divide `aligned_with` too."""
     least = math.ceil(length / longest - 1e-9)
     for count in range(least, 2 * least + 20) if aligned_with else ():
         if divides(length / count, aligned_with or 0.0):

@@ -20,8 +20,8 @@ from jaxplatoon.rollout.batch import Batch
 from jaxplatoon.rollout.linear import Coupling, observer_matrices
 from jaxplatoon.rollout.metrics import Samples, Totals
 from jaxplatoon.rollout.path import AbstractPath, Record, in_stretches, record_of
-from jaxplatoon.rollout.plan import NODES, Plan, longest_step
-from jaxplatoon.rollout.resolution import HEADROOM
+from jaxplatoon.rollout.plan import Plan
+from jaxplatoon.rollout.resolution import HEADROOM, NODES, cubic_step
 
 
 def _sources(study: Study) -> int:
@@ -87,7 +87,7 @@ class Tabulated(AbstractPath):
         # The inputs and their derivatives join the state, as a chain of integrators.
         generator = jnp.pad(rate, ((0, 0), (0, 0), (0, width - states), (0, width - columns)))
         generator += np.eye(width, k=inputs) * (np.arange(width) >= states)[:, None] * (inputs > 0)
-        longest = longest_step(study)
+        longest = cubic_step(study.run)
         squarings = max(math.ceil(math.log2(HEADROOM * study.run.stiffness * longest)), 0)
         terms = taylor_terms(generator * longest / 2**squarings).reshape(-1, width * width)
         pair = jax.nn.one_hot(

@@ -4,8 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxplatoon.model.study import Study
-from jaxplatoon.rollout.resolution import divides, runge_kutta_step, subdivisions
+from jaxplatoon.model.study import Run, Study
+from jaxplatoon.rollout.resolution import cubic_step, subdivisions
 
 
 class Timeline(eqx.Module):
@@ -26,26 +26,20 @@ def timing_parts(study: Study) -> tuple:
     return study.switching, study.auxiliary_switching, times
 
 
-def steps_per_output(study: Study) -> int:
-    noise_period = study.noise.period if study.noise else None
-    return subdivisions(study.run.output_step, runge_kutta_step(study.run), noise_period)
-
-
-def noise_knots(study: Study) -> Float[Array, " knot"]:
-    if study.noise is None:
-        return jnp.zeros(0)
-    return jnp.arange(study.noise.samples.shape[0]) * study.noise.period
+def grid_spacing(run: Run) -> float:
+    longest = min(run.step or 1.2 / run.stiffness, cubic_step(run))
+    return run.output_step / subdivisions(run.output_step, longest)
 
 
 def timeline_of(study: Study) -> tuple[Timeline, Int[Array, " time"]]:
     """The steps, and for each output sample the step that starts at it."""
-    run, per_output = study.run, steps_per_output(study)
-    spacing, points = run.output_step / per_output, (run.samples - 1) * per_output + 1
-    on_grid = study.noise is None or divides(spacing, study.noise.period)
+    run, spacing = study.run, grid_spacing(study.run)
+    per_output = round(run.output_step / spacing)
+    points = (run.samples - 1) * per_output + 1
     switches = (study.switching, study.auxiliary_switching)
     # Breakpoints come last among equals, so a step of no length lies before its jump.
-    groups = [*(each.times for each in switches), noise_knots(study)[: 0 if on_grid else None]]
-    events = jnp.clip(jnp.concatenate([*groups, study.breakpoints()]), 0, run.end)
+    events = jnp.concatenate([*(each.times for each in switches), study.breakpoints()])
+    events = jnp.clip(events, 0, run.end)
     order = jnp.argsort(events, stable=True)
     events = events[order]
     # Both lists are sorted, so counting merges them; sorting the whole would take far longer.

@@ -1,0 +1,67 @@
+"""The inputs of a linear step, as the weighted means that its Taylor series needs.
+
+For dx/dt = A x + B u, a step of length h is Horner's rule, from the highest order j down to 1:
+
+    x_j = x + (h / j) (A x_{j+1} + B u_j),    u_j = j * integral over [0, 1] of (1 - s)^(j-1) u(h s).
+
+This holds for rough inputs too, so a step may span many samples of noise.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxplatoon.model.channel import Noise
+from jaxplatoon.model.signal import safe_inverse
+from jaxplatoon.rollout.resolution import NODES
+
+MEANS = 5
+"""Orders above this reuse the last mean: they weigh too little for the difference to show."""
+
+
+def _node_weights() -> Float[np.ndarray, "mean node"]:
+    powers = np.arange(NODES.size)
+    of_powers = [[1 / math.comb(j + power, j) for power in powers] for j in range(1, MEANS + 1)]
+    return of_powers @ np.linalg.inv(NODES[:, None] ** powers)
+
+
+def node_times(
+    start: Float[Array, "step #batch"], length: Float[Array, "step #batch"], nudge: float
+) -> Float[Array, "node step #batch"]:
+    """A step of no length lies before its breakpoint, and must see the signal from that side."""
+    nodes = start + length * NODES[:, None, None]
+    return jnp.minimum(nodes, start + length - nudge)
+
+
+def smooth_means(values: Float[Array, "node step ..."]) -> Float[Array, "step mean ..."]:
+    """From a signal's values at the nodes, through the cubic that they define."""
+    return jnp.moveaxis(jnp.tensordot(_node_weights(), values, axes=1), 0, 1)
+
+
+def at_each(signal: Callable[[Array], Array], times: Float[Array, "*time"]) -> Float[Array, "..."]:
+    for _ in times.shape:
+        signal = jax.vmap(signal)
+    return signal(times)
+
+
+def noise_means(
+    noise: Noise, start: Float[Array, " step"], length: Float[Array, " step"], longest: float
+) -> Float[Array, "step mean link packet"]:
+    """Exact, for consecutive steps of at most `longest`. It is one product with the samples."""
+    count = noise.samples.shape[0]
+    window = min(math.ceil(start.size * longest / noise.period) + 2, count)
+    first = jnp.clip(jnp.floor(start[0] / noise.period).astype(int), 0, count - window)
+    samples = jax.lax.dynamic_slice_in_dim(noise.samples, first, window)
+    # Straight lines are a sum of ramps max(t - knot, 0), whose means have a closed form.
+    knots = (first + jnp.arange(-1, window + 1)) * noise.period
+    since, length = start[:, None, None] - knots, length[:, None, None]
+    part = jnp.clip(1 + since * safe_inverse(length), 0.0, 1.0)
+    exponents = np.arange(2, MEANS + 2)[:, None]
+    power = math.prod(jnp.where(exponents > k, part, 1.0) for k in range(MEANS + 1))
+    ramps = jnp.maximum(since, 0.0) + length * power * (1 / exponents)
+    weights = (ramps[..., :-2] - 2 * ramps[..., 1:-1] + ramps[..., 2:]) / noise.period
+    return jnp.tensordot(weights, samples, axes=1) * noise.deviations
