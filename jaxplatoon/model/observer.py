@@ -115,9 +115,11 @@ def explicit_auxiliary(decay_rates: Sequence[float], dc_gains: Sequence[float]) 
     """
     if len(decay_rates) != len(dc_gains):
         raise InputError("Give one decay rate and one DC gain for each auxiliary mode.")
+    if not np.isfinite(dc_gains).all():
+        raise InputError("dc_gains: each must be a finite number.")
     if len(set(dc_gains)) < 2:
         raise InputError("dc_gains: at least two must differ, or the attack is not observable.")
-    if not all(rate > 0 for rate in decay_rates):
-        raise InputError("decay_rates: each must be positive, or the auxiliary system is unstable.")
+    if not all(0 < rate < np.inf for rate in decay_rates):
+        raise InputError("decay_rates: each must be positive and finite, for a stable system.")
     rates = jnp.outer(jnp.asarray(decay_rates), jnp.ones(3))
     return Auxiliary(A=-rates, B=rates * jnp.asarray(dc_gains)[:, None], C=jnp.ones_like(rates))
