@@ -55,12 +55,12 @@ def stacked_figure(
     top, bottom = 0.12 + 0.21 * legend_rows, 0.5
     total = top + height * len(labels) + bottom
     figure = Figure(figsize=(WIDTH, total))
-    margins = {"left": 0.1, "right": 0.98, "top": 1 - top / total, "bottom": bottom / total}
+    margins = {"left": 0.11, "right": 0.97, "top": 1 - top / total, "bottom": bottom / total}
     grid = figure.subplots(len(labels), squeeze=False, sharex=True, gridspec_kw=margins)
     panels = [_styled(axes) for axes in grid.flat]
     for axes, label in zip(panels, labels, strict=True):
         axes.set_ylabel(label, fontsize=9.5)
-        axes.yaxis.set_label_coords(-0.085, 0.5)
+        axes.yaxis.set_label_coords(-0.098, 0.5)
         axes.locator_params(axis="y", nbins=5)
         axes.ticklabel_format(axis="y", scilimits=(-3, 5), useOffset=False)
     panels[-1].set_xlabel("Time (s)", fontsize=9.5)

@@ -24,7 +24,11 @@ def simulate(
     leader: options.LeaderOption = None,
     export: Annotated[
         list[Format] | None,
-        typer.Option("--export", help="Also write the trajectory in this format. Repeatable."),
+        typer.Option(
+            "--export",
+            metavar="csv|mat",
+            help="Also write the trajectory in this format. Repeatable.",
+        ),
     ] = None,
     out: options.OutOption = None,
     force: options.ForceOption = False,

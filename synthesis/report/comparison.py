@@ -100,7 +100,7 @@ def _fairness_notices(study: Source, entrants: Sequence[Entrant]) -> list[Notice
     reversals = [
         f"With “{each.name}”: {reversal_words(each.envelope.reversal)}"
         for each in entrants
-        if each.envelope.reversal
+        if each.envelope.reversal and each.outcome.status is Status.OK
     ]
     return [
         Notice("When reading these results:", [text for text in points if points[text]], "plain"),

@@ -61,7 +61,7 @@ def space_time_figure(
     )
     axes.grid(False)
     axes.yaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
-    scale = figure.colorbar(image, figure.add_axes((0.45, 0.93, 0.4, 0.035)), location="bottom")
+    scale = figure.colorbar(image, figure.add_axes((0.45, 0.945, 0.4, 0.035)), location="bottom")
     scale.ax.tick_params(labelsize=8.5)
     scale.ax.locator_params(nbins=6)
     scale.ax.set_ylabel("Spacing error (m)", rotation=0, ha="right", va="center", fontsize=9.5)
