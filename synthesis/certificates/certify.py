@@ -1,0 +1,96 @@
+"""The verb `certify`."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from jaxplatoon.model.study import Study
+from jaxplatoon.study.load import source_of
+from jaxplatoon.study.reader import PathLike, Source, validate
+from synthesis.certificates.checker.certificate import FORMAT, Certificate, Claim
+from synthesis.certificates.checker.design import Design, design_document
+from synthesis.certificates.checker.exact import Rejected
+from synthesis.certificates.checker.figures import Figures, written
+from synthesis.certificates.checker.rules import RULES
+from synthesis.certificates.coverage import uncovered_options
+from synthesis.certificates.search import (
+    contraction,
+    estimation,
+    frozen,
+    observability,
+    platoon,
+    spacing,
+    string,
+)
+from synthesis.certificates.search.finding import Finding
+from synthesis.certificates.search.system import System
+
+SEARCHES: dict[str, Callable[[System, dict[str, Figures]], Iterator[Finding]]] = {
+    "observability": observability.find,
+    "observer_contraction": contraction.find,
+    "estimation_bound": estimation.find,
+    "frozen_stability": frozen.find_stability,
+    "platoon_stability": platoon.find,
+    "frozen_string_stability": frozen.find_string,
+    "string_stability": string.find_nominal,
+    "residual_gain": string.find_residual,
+    "spacing_bound": spacing.find,
+    "sampled_observer_contraction": contraction.find_sampled,
+}
+
+
+def certify(study: Study | Source | PathLike = "paper") -> Certificate:
+    """Proves or refutes each claim about a design. `docs/certificates.md` says what they promise.
+
+    A claim is proved or refuted only if the exact checker accepts the witness that was found.
+    """
+    spec = source_of(study).spec
+    document = design_document(spec)
+    design = Design(validate(document))
+    obstacles = {name: rule.obstacle(design) for name, rule in RULES.items()}
+    system = None if all(obstacles.values()) else System.of(design)
+    claims, proved = {}, {}
+    for name, obstacle in obstacles.items():
+        if system is None or obstacle:
+            claims[name] = Claim(status="not_applicable", reason=str(obstacle))
+        else:
+            claims[name] = _settle(name, system, proved)
+    return Certificate(
+        format=FORMAT, design=document, not_covered=uncovered_options(spec), claims=claims
+    ).sealed()
+
+
+def _settle(name: str, system: System, proved: dict[str, Figures]) -> Claim:
+    """The first finding that the checker accepts. A proof's figures are added to `proved`."""
+    rule, trouble = RULES[name], "The solver found no witness."
+    missing = [premise for premise in rule.premises if premise not in proved]
+    try:
+        with np.errstate(all="ignore"):
+            for finding in () if missing and not rule.refute else SEARCHES[name](system, proved):
+                if finding.status == "unknown":
+                    return Claim(status="unknown", reason=finding.explain({}))
+                try:
+                    figures = rule.decide(system.design, finding.status, finding.witness, proved)
+                except Rejected as error:
+                    trouble = f"The exact check rejected what the solver found: {error}."
+                    continue
+                if finding.status == "proved":
+                    proved[name] = figures
+                stated = written(figures)
+                return Claim(
+                    status=finding.status,
+                    reason=finding.explain(stated),
+                    figures=stated,
+                    witness=finding.witness,
+                    replay=finding.replay,
+                )
+    except (Rejected, ArithmeticError, np.linalg.LinAlgError) as error:
+        trouble = f"The search broke down ({error})."
+    if missing:
+        return Claim(
+            status="unknown", reason=f"It rests on {' and '.join(missing)}. Mend that first."
+        )
+    return Claim(
+        status="unknown",
+        reason=f"{trouble} The design may lie at the edge of what holds; `tune` leaves a margin.",
+    )

@@ -1,0 +1,157 @@
+"""A certificate, and its file (format 1)."""
+
+import hashlib
+import json
+import os
+from decimal import Decimal
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from jaxplatoon.errors import InputError
+from jaxplatoon.files import write_text
+from jaxplatoon.study import limits
+from jaxplatoon.study.document import Document, set_key
+from jaxplatoon.study.text import read_text
+from jaxplatoon.study.writer import study_text
+from synthesis.certificates.checker.rules import RULES
+
+FORMAT = 1
+Status = Literal["proved", "refuted", "unknown", "not_applicable"]
+
+
+class Claim(BaseModel):
+    """One property of a design.
+
+    Attributes:
+        reason: why it has this status and, unless it is proved, what to change.
+        figures: rounded in the safe direction. None stands for a bound too large to be of use.
+        witness: matrices for a proof, or a counterexample.
+        replay: for a refutation, the changes to the design that make `simulate` show it.
+        digest: of all this and the design. It exposes edits; the proof does not rest on it.
+    """
+
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True)
+
+    status: Status
+    reason: str
+    figures: dict[str, Any] = {}
+    witness: dict[str, Any] = {}
+    replay: dict[str, Any] = {}
+    digest: str = ""
+
+
+class Certificate(BaseModel):
+    """`design` is a study. `not_covered` lists its options that the claims leave out."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True)
+
+    format: int
+    design: Document
+    not_covered: list[str]
+    claims: dict[str, Claim]
+
+    @property
+    def failures(self) -> list[str]:
+        """The claims that stand between this design and being certified."""
+        fine = {name for name, claim in self.claims.items() if claim.status == "proved"}
+        excused = {name for name, claim in self.claims.items() if claim.status == "not_applicable"}
+        return [name for name in RULES if name not in fine | (excused - {"platoon_stability"})]
+
+    @property
+    def certified(self) -> bool:
+        """Whether every claim that applies is proved, platoon stability among them."""
+        return not self.failures
+
+    @property
+    def verdict(self) -> str:
+        if not self.certified:
+            return "Not certified"
+        return "Proved for the ideal model only" if self.not_covered else "Certified"
+
+    def digest_of(self, name: str, claim: Claim) -> str:
+        content = [
+            self.format,
+            self.design,
+            self.not_covered,
+            name,
+            claim.model_dump(exclude={"digest"}),
+        ]
+        return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+    def sealed(self) -> "Certificate":
+        claims = {
+            name: claim.model_copy(update={"digest": self.digest_of(name, claim)})
+            for name, claim in self.claims.items()
+        }
+        return self.model_copy(update={"claims": claims})
+
+    def counterexamples(self) -> dict[str, str]:
+        """For each refuted claim, the text of a study that replays the refutation."""
+        studies = {}
+        for name, claim in self.claims.items():
+            document = {
+                key: table for key, table in self.design.items() if key not in ("radio", "vehicles")
+            }
+            ideal = {"switching.per_vehicle": False, "controller.mode_delay": 0.0}
+            for key, value in (ideal | claim.replay).items():
+                document = set_key(document, key, value)
+            if claim.replay:
+                studies[name] = study_text(document, f"A counterexample to {name}.\n{claim.reason}")
+        return studies
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        write_text(Path(path), json.dumps(self.model_dump(), indent=1, allow_nan=False) + "\n")
+
+    def __repr__(self) -> str:
+        lines = [
+            self.verdict + "".join(f"\n  not covered: {option}" for option in self.not_covered)
+        ]
+        lines += [
+            f"  {name:<29}{claim.status:<15}{claim.reason}" for name, claim in self.claims.items()
+        ]
+        return "\n".join(lines)
+
+    __str__ = __repr__
+
+
+def _as_written(text: str) -> float | str:
+    """A number with more digits than a float holds stays text, so it cannot pass for another."""
+    return float(text) if len(text) < 400 and Decimal(text) == Decimal(repr(float(text))) else text
+
+
+def read_certificate(path: str | os.PathLike[str]) -> tuple[Certificate, dict[str, str]]:
+    """The certificate, less any claims that are damaged, and what is wrong with those."""
+    text = read_text(Path(path), limits.STUDY_BYTES)
+    try:
+        document = json.loads(
+            text, parse_float=_as_written, parse_constant=str, object_pairs_hook=_table
+        )
+    except (ValueError, ArithmeticError, RecursionError) as error:
+        raise InputError(f"{path}: is not valid JSON ({error}).") from None
+    if not isinstance(document, dict) or not isinstance(document.get("claims"), dict):
+        raise InputError(f"{path}: is not a certificate: it has no table of `claims`.")
+    if document.get("format") != FORMAT:
+        raise InputError(f"{path}: this release reads certificates of format {FORMAT} only.")
+    claims, damaged = {}, {}
+    for name, claim in document["claims"].items():
+        try:
+            claims[name] = Claim.model_validate(claim)
+        except ValidationError as error:
+            damaged[name] = f"it is malformed ({_first_finding(error)})"
+    try:
+        return Certificate.model_validate(document | {"claims": claims}), damaged
+    except ValidationError as error:
+        raise InputError(f"{path}: is not a certificate ({_first_finding(error)}).") from None
+
+
+def _table(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(dict(pairs)) < len(pairs):
+        raise ValueError("a key appears twice, so two readers could see two certificates")
+    return dict(pairs)
+
+
+def _first_finding(error: ValidationError) -> str:
+    finding = error.errors()[0]
+    return f"{'.'.join(map(str, finding['loc']))}: {finding['msg']}"

@@ -1,0 +1,157 @@
+"""Each claim: when it applies, what it rests on, and how its witness is checked."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from flint import ctx
+
+from synthesis.certificates.checker import (
+    balls,
+    contraction,
+    estimation,
+    frozen,
+    observability,
+    platoon,
+    spacing,
+    string,
+)
+from synthesis.certificates.checker.design import Design
+from synthesis.certificates.checker.exact import Rejected, require
+from synthesis.certificates.checker.figures import Figures
+
+Witness = dict[str, Any]
+Obstacle = Callable[[Design], str | None]
+
+
+def _not_the_papers_law(design: Design) -> str | None:
+    if design.spec.is_baseline:
+        return (
+            f"The theorems are about the paper's control laws, not {design.spec.controller.law!r}."
+        )
+    if design.spec.controller.defence == "msr":
+        return "MSR makes the loop nonlinear, and no theorem covers it. Use defence = 'observer'."
+    return None
+
+
+def _no_observer(design: Design) -> str | None:
+    spec = design.spec
+    if not spec.runs_observer:
+        return "No observer runs, so nothing bounds what an attack does. Use defence = 'observer'."
+    dwells, sets = spec.auxiliary_dwells, spec.dwell_sets
+    for index, dwell in enumerate([] if dwells == "random" else dwells):
+        if dwell not in sets[index % len(sets)]:
+            return (
+                f"The dwell {dwell} s is not in its admissible set. Add it to observer.dwell_sets."
+            )
+    return None
+
+
+def _not_a_chain(design: Design) -> str | None:
+    return (
+        None
+        if design.is_chain
+        else "It is about platoons in which each follower hears only the vehicle ahead."
+    )
+
+
+def _no_radio(design: Design) -> str | None:
+    return None if design.spec.active_radio else "The links are continuous."
+
+
+@dataclasses.dataclass(frozen=True)
+class Rule:
+    """`statement` is what holds if the claim is proved."""
+
+    statement: str
+    obstacles: tuple[Obstacle, ...]
+    prove: Callable[[Design, Witness, dict[str, Figures]], Figures]
+    refute: Callable[[Design, Witness], Figures] | None = None
+    premises: tuple[str, ...] = ()
+
+    def obstacle(self, design: Design) -> str | None:
+        """Why the claim does not apply, if it does not."""
+        return next(
+            filter(None, (each(design) for each in (_not_the_papers_law, *self.obstacles))), None
+        )
+
+    def decide(
+        self, design: Design, status: str, witness: Witness, earlier: dict[str, Figures]
+    ) -> Figures:
+        """The figures that the witness establishes. `earlier` holds those of the proved claims."""
+        try:
+            with ctx.workprec(balls.PRECISION), np.errstate(all="ignore"):
+                if status == "refuted":
+                    require(self.refute is not None, "this claim has no kind of counterexample")
+                    assert self.refute is not None
+                    return self.refute(design, witness)
+                for premise in self.premises:
+                    require(premise in earlier, f"it rests on {premise}, which is not proved")
+                return self.prove(design, witness, earlier)
+        except (LookupError, TypeError, ValueError, ArithmeticError) as error:
+            raise Rejected(f"the witness is malformed ({type(error).__name__}: {error})") from error
+
+
+RULES = {
+    "observability": Rule(
+        "The auxiliary system reveals every attack",
+        (_no_observer,),
+        observability.prove,
+        observability.refute,
+    ),
+    "observer_contraction": Rule(
+        "The estimation error shrinks in every admissible cycle",
+        (_no_observer,),
+        contraction.prove,
+        contraction.refute,
+    ),
+    "estimation_bound": Rule(
+        "The estimation error is bounded by the attack's rate, whatever its size",
+        (_no_observer,),
+        estimation.prove,
+        premises=("observer_contraction",),
+    ),
+    "frozen_stability": Rule(
+        "The platoon is stable in each powertrain mode",
+        (),
+        frozen.prove_stability,
+        frozen.refute_stability,
+    ),
+    "platoon_stability": Rule(
+        "The switching platoon stays bounded under attacks of bounded rate",
+        (_no_observer,),
+        platoon.prove,
+        platoon.refute,
+        premises=("estimation_bound",),
+    ),
+    "frozen_string_stability": Rule(
+        "No powertrain mode amplifies any frequency",
+        (_not_a_chain,),
+        frozen.prove_string,
+        frozen.refute_string,
+    ),
+    "string_stability": Rule(
+        "With no attack, accelerations do not grow along the chain, however it switches",
+        (_not_a_chain,),
+        string.prove_nominal,
+        string.refute_nominal,
+    ),
+    "residual_gain": Rule(
+        "An attacked link adds a bounded acceleration, which does not grow behind it",
+        (_not_a_chain, _no_observer),
+        string.prove_residual,
+        premises=("estimation_bound", "string_stability"),
+    ),
+    "spacing_bound": Rule(
+        "An attack moves each gap by a bounded number of metres",
+        (_not_a_chain, _no_observer),
+        spacing.prove,
+        premises=("estimation_bound",),
+    ),
+    "sampled_observer_contraction": Rule(
+        "The observer contracts in packet time too, if no packet is lost",
+        (_no_observer, _no_radio),
+        contraction.prove_sampled,
+    ),
+}

@@ -1,0 +1,81 @@
+"""From an attack's rate to metres: how far false data can move the gaps of a chain."""
+
+import itertools
+from typing import Any
+
+from flint import arb, fmpq, fmpq_mat
+
+from synthesis.certificates.checker.design import Design
+from synthesis.certificates.checker.exact import (
+    is_semidefinite,
+    positive_matrix,
+    rational,
+    require,
+    twice_symmetric,
+)
+from synthesis.certificates.checker.figures import Bound, Figures, at_least, at_most
+
+Witness = dict[str, Any]
+MOST_FOLLOWERS = 8
+
+
+def gap_row(distance: int, count: int, headway: fmpq) -> fmpq_mat:
+    """The spacing error of the follower `distance` behind the first; with no headway, its gap."""
+    row = fmpq_mat(1, 3 * count)
+    row[0, 3 * distance], row[0, 3 * distance + 1] = -1, -headway
+    if distance:
+        row[0, 3 * distance - 3] = 1
+    return row
+
+
+def prove(design: Design, witness: Witness, earlier: dict[str, Figures]) -> Figures:
+    """Each ellipsoid holds what a false command on the first follower does to a few of them."""
+    gains = earlier["estimation_bound"]["channel_gains"]
+    assert isinstance(gains, list)
+    pushes = [rational(push) for push in witness["pushes"]]
+    for mode, push in zip(design.modes, pushes, strict=True):
+        require(push**2 >= _squared_push(design, mode, gains), "a push is understated")
+    covered = min(len(design.followers), MOST_FOLLOWERS)
+    require(len(witness["ellipsoids"]) <= 4 * MOST_FOLLOWERS, "there are too many ellipsoids")
+    ellipsoids = [_invariant(design, each, pushes, covered) for each in witness["ellipsoids"]]
+    require(any(Q.nrows() == 3 * covered for Q in ellipsoids), "no ellipsoid covers every follower")
+
+    def by_follower(headway: fmpq) -> list[arb]:
+        """Each link ahead of a follower adds its own share."""
+        shares = [
+            min(
+                (row * Q * row.transpose())[0, 0]
+                for Q in ellipsoids
+                if Q.nrows() > 3 * distance
+                for row in [gap_row(distance, Q.nrows() // 3, headway)]
+            )
+            for distance in range(covered)
+        ]
+        return list(itertools.accumulate(arb(share).sqrt() for share in shares))
+
+    gaps, platoon = by_follower(fmpq(0)), design.spec.platoon
+    cruise_gap = rational(platoon.standstill_gap) + design.headway * rational(platoon.cruise_speed)
+    return {
+        "spacing_error": [at_most(bound) for bound in by_follower(design.headway)],
+        "gap_loss": [at_most(bound) for bound in gaps],
+        "safe_rate": at_least(arb(cruise_gap) / gaps[-1]) if covered == platoon.followers else None,
+    }
+
+
+def _squared_push(design: Design, mode: int, gains: list[Bound]) -> fmpq:
+    """Of the greatest k^T r, over the estimation errors that a unit rate allows."""
+    require(all(gain.written() for gain in gains), "it rests on a bound that is too large to use")
+    return sum(
+        ((k * gain.value) ** 2 for k, gain in zip(design.gains[mode], gains, strict=True)), fmpq(0)
+    )
+
+
+def _invariant(design: Design, given: Witness, pushes: list[fmpq], most: int) -> fmpq_mat:
+    count, alpha = len(given["Q"]) // 3, rational(given["alpha"])
+    require(0 < count <= most and alpha > 0, "an ellipsoid's size or alpha is out of range")
+    Q = positive_matrix(given["Q"], 3 * count, "Q")
+    for mode in design.modes:
+        outflow = twice_symmetric(design.closed_loop(mode, count) * Q) + Q * alpha
+        outflow[2, 2] += (pushes[mode] / design.lags[mode]) ** 2 / alpha
+        require(is_semidefinite(-outflow), f"an ellipsoid is not invariant in mode {mode + 1}")
+    return Q

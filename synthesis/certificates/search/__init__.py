@@ -1,0 +1,1 @@
+"""Finds witnesses and counterexamples in floating point. Nothing here is trusted."""

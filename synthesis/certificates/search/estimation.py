@@ -1,0 +1,170 @@
+"""Ellipsoids that hold the estimation error, and an attack that comes near their edge."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import expm
+
+from synthesis.certificates.checker.balls import as_floats
+from synthesis.certificates.checker.estimation import PIECES_PER_DWELL
+from synthesis.certificates.checker.figures import Figures, written
+from synthesis.certificates.search import sdp
+from synthesis.certificates.search.finding import Finding, shown
+from synthesis.certificates.search.system import System
+
+Square = Float[np.ndarray, "n n"]
+BEAM = 24
+
+
+def _selectors(system: System) -> tuple[Float[np.ndarray, "n rate"], Float[np.ndarray, "x n"]]:
+    channel = system.design.channels[0]
+    return as_floats(channel.attack_rates), as_floats(channel.state_attack)
+
+
+def _spread(rate: Square, source: Square, time: float) -> tuple[Square, Square]:
+    """F and W, where an ellipsoid Q becomes F Q F^T + W after `time`."""
+    size, doublings = len(rate), max(math.ceil(math.log2(abs(rate).sum() * time + 1)), 0)
+    whole = expm(np.block([[rate, source], [0 * rate, -rate.T]]) * time / 2**doublings)
+    F = whole[:size, :size]
+    W = sdp.he(whole[:size, size:] @ F.T) / 2
+    for _ in range(doublings):
+        F, W = F @ F, W + F @ W @ F.T
+    return F, W
+
+
+class _Ellipsoids:
+    """The thinnest ellipsoids of one channel. cvxpy compiles the problem once for all of them."""
+
+    def __init__(self, system: System) -> None:
+        D, self.pick = _selectors(system)
+        self.source, self.dwell_sets, self.top = D @ D.T, system.dwell_sets, cp.Variable()
+        self.Qs = [sdp.symmetric(len(D)) for _ in self.dwell_sets]
+        self.maps: list[tuple[int, float, np.ndarray, cp.Parameter, cp.Parameter]] = []
+        unit, constraints = np.eye(len(D)), [Q >> 0 for Q in self.Qs]
+        for place, dwells in enumerate(self.dwell_sets):
+            following = self.Qs[(place + 1) % len(self.Qs)] - 1e-5 * self.top * unit
+            constraints += [self._after(place, dwell, unit) << following for dwell in dwells]
+            for time in np.linspace(0, max(dwells), 5):
+                seen = self._after(place, time, self.pick)
+                constraints.append(seen << self.top * np.eye(len(self.pick)))
+        size = sum(cp.trace(Q) for Q in self.Qs)
+        self.problem = cp.Problem(cp.Minimize(self.top + 1e-4 * size), constraints)
+
+    def _after(self, place: int, time: float, rows: np.ndarray) -> cp.Expression:
+        """What `rows` see of a place's ellipsoid, `time` into it."""
+        linear, constant = (
+            cp.Parameter((len(rows) ** 2, rows.shape[1] ** 2)),
+            cp.Parameter(len(rows) ** 2),
+        )
+        self.maps.append((place, time, rows, linear, constant))
+        moved = linear @ cp.vec(self.Qs[place], order="C") + constant
+        return cp.reshape(moved, (len(rows), len(rows)), order="C")
+
+    def __call__(
+        self, places: Float[np.ndarray, "place n n"], alpha: float
+    ) -> tuple[float, list[Square]] | None:
+        for place, time, rows, linear, constant in self.maps:
+            F, W = _spread(
+                places[place] + alpha / 2 * np.eye(len(self.source)), self.source / alpha, time
+            )
+            linear.value, constant.value = np.kron(rows @ F, rows @ F), (rows @ W @ rows.T).ravel()
+        if not sdp.solve(self.problem):
+            return None
+        return float(np.asarray(self.top.value)), [np.asarray(Q.value) for Q in self.Qs]
+
+
+def _worst_attack(
+    system: System, places: Float[np.ndarray, "place n n"], Qs: list[Square], cycles: int
+) -> tuple[float, dict[str, Any]]:
+    """A beam search backwards in time. The ellipsoids bound what the earlier past can still add."""
+    D, pick = _selectors(system)
+    size, width = D.shape
+
+    def pieces(A: Square, dwell: float) -> Float[np.ndarray, "n n+rate"]:
+        return expm(np.pad(np.hstack([A, D]), ((0, width), (0, 0))) * dwell / PIECES_PER_DWELL)[
+            :size
+        ]
+
+    steps = [
+        [pieces(A, dwell) for dwell in dwells]
+        for A, dwells in zip(places, system.dwell_sets, strict=True)
+    ]
+
+    def extend(
+        rows: np.ndarray, totals: np.ndarray, step: np.ndarray, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        for _ in range(count):
+            moved = rows @ step
+            rows, totals = moved[:, :size], totals + np.linalg.norm(moved[:, size:], axis=1)
+        return rows, totals
+
+    def search(last: int, count: int) -> tuple[float, dict[str, Any]]:
+        directions = np.linalg.eigh(pick @ Qs[(last + 1) % len(Qs)] @ pick.T)[1].T
+        rows, totals, paths = (
+            directions @ pick,
+            np.zeros(len(pick)),
+            [[k] for k in range(len(pick))],
+        )
+        for index in reversed(range(cycles * len(places) + last + 1)):
+            place = index % len(places)
+            taken = count if len(paths[0]) == 1 else PIECES_PER_DWELL
+            options = [extend(rows, totals, step, taken) for step in steps[place]]
+            rows, totals = (np.concatenate(each) for each in zip(*options, strict=True))
+            promise = np.sqrt(abs(np.einsum("bi,ij,bj->b", rows, Qs[place], rows))) * 0.7
+            kept = np.argsort(-totals - promise)[:BEAM]
+            paths = [
+                [*paths[k % len(paths)], system.dwell_sets[place][k // len(paths)]] for k in kept
+            ]
+            rows, totals = rows[kept], totals[kept]
+        direction, *dwells = paths[int(totals.argmax())]
+        attack = {
+            "direction": sdp.decimals(directions[int(direction)], 6),
+            "dwells": dwells[::-1],
+            "pieces": count,
+        }
+        return float(totals.max()), attack
+
+    ends = [
+        (last, count)
+        for last in range(min(len(places), 4))
+        for count in range(2, PIECES_PER_DWELL + 1, 2)
+    ]
+    return max((search(*end) for end in ends), key=lambda found: found[0])
+
+
+def find(system: System, proved: dict[str, Figures]) -> Iterator[Finding]:
+    contraction, search = written(proved["observer_contraction"]), _Ellipsoids(system)
+
+    def attempt(alpha: float) -> tuple[float, list[list[Square]]] | None:
+        found = [search(places, alpha) for places in system.errors]
+        solved = [each for each in found if each]
+        if len(solved) < len(found):
+            return None
+        # The worst channel sets the gain, but every channel counts in the bound in metres.
+        squares = [square for square, _ in solved]
+        return max(squares) + 0.1 * sum(squares), [Qs for _, Qs in solved]
+
+    if not (best := sdp.minimise(attempt, 0.0, 2.2 * contraction["lambda_e"], tries=7)):
+        return
+    alpha, ellipsoids = best
+    cycles = min(math.ceil(-9 / math.log(contraction["q"])), 300 // len(system.dwell_sets))
+    attacks = [
+        _worst_attack(system, places, Qs, cycles)
+        for places, Qs in zip(system.errors, ellipsoids, strict=True)
+    ]
+    channel = int(np.argmax([total for total, _ in attacks]))
+    yield Finding(
+        "proved",
+        lambda f: (
+            f"An attack that changes at rate D leaves an error of at most {shown(f['gain'])} D, and one attack reaches {shown(f['attained'])} D. The paper's factor is {shown(f['c_e'], 's')}."
+        ),
+        {
+            "alpha": alpha,
+            "Q": [[sdp.witness_matrix(Q) for Q in Qs] for Qs in ellipsoids],
+            "attack": {"channel": channel + 1, **attacks[channel][1]},
+        },
+    )
