@@ -85,5 +85,6 @@ def _quantiles(distribution: Distribution, shares: list[float]) -> list[int | fl
         low, high = distribution.log_uniform
         start, span = math.log(low), math.log(high) - math.log(low)
         return [min(max(math.exp(start + share * span), low), high) for share in shares]
-    low, high = distribution.uniform or ()
+    assert distribution.uniform
+    low, high = distribution.uniform
     return [min(low + share * (high - low), high) for share in shares]

@@ -14,9 +14,11 @@ from synthesis.cli.compare import compare
 from synthesis.cli.new import new
 from synthesis.cli.reproduce import reproduce
 from synthesis.cli.simulate import simulate
+from synthesis.cli.sweep import sweep
 
 COMMANDS = (
     simulate,
+    sweep,
     compare,
     reproduce,
     new,

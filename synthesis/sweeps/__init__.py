@@ -1,0 +1,1 @@
+"""Many runs of one study: Monte Carlo and grids, in chunks."""

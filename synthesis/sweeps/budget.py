@@ -1,0 +1,61 @@
+"""How many samples go in a chunk."""
+
+import math
+
+import jax
+
+from jaxplatoon.errors import InputError
+from jaxplatoon.rollout.memory import require_memory
+from jaxplatoon.rollout.resolution import runge_kutta_step
+from synthesis.sweeps.recipe import Recipe
+
+RESERVED = 0.7e9
+"""Bytes for Python, JAX, its compiler and the report."""
+COPIES = 5
+"""Of a chunk's arrays: as built, stacked, on the devices, padded, and transposed."""
+STUDY_OBJECTS = 50e3
+ROW, VALUE = 250, 60
+"""Bytes for each sample's results and their sorting, and for each of its values."""
+LINK_SECONDS = {"tabulated": 2.5e6, "direct": 1e6, "stepped": 2e5, "adaptive": 2e4}
+"""A device's share of a chunk: a few seconds of work, which is all that a kill can lose."""
+
+
+def chunk_size(recipe: Recipe, method: str, members: int, memory: float, wanted: int | None) -> int:
+    """At most `wanted`, or else what fits `memory`, and such that the chunks come out even."""
+    each = _bytes_per_sample(recipe, method)
+    if wanted is not None:
+        require_memory(each * min(wanted, members), "A chunk of that size", "Make it smaller.")
+    most = wanted or min(_fitting(recipe, each, memory), _brisk(recipe, method))
+    return math.ceil(members / math.ceil(members / most))
+
+
+def _fitting(recipe: Recipe, each: float, memory: float) -> int:
+    samples = recipe.samples
+    fixed = RESERVED + samples.count * (ROW + VALUE * len(samples.values))
+    if memory < fixed + each:
+        raise InputError(
+            f"memory: this sweep needs about {math.ceil((fixed + each) / 1e8) / 10:g} GB, and the "
+            f"budget is {memory / 1e9:g} GB. Raise it with --memory."
+        )
+    return int(min((memory - fixed) / each, samples.count))
+
+
+def _brisk(recipe: Recipe, method: str) -> int:
+    if jax.default_backend() != "cpu":  # an accelerator needs all the samples that it can get
+        return recipe.samples.count
+    study = recipe.template
+    share = LINK_SECONDS[method] / (len(study.graph.links) * study.run.duration)
+    return jax.device_count() * min(math.ceil(share), 4096)
+
+
+def _bytes_per_sample(recipe: Recipe, method: str) -> float:
+    study, leaves = recipe.template, jax.tree.leaves(recipe.template)
+    size = ROW + COPIES * sum(leaves[place].nbytes for place in recipe.varied)
+    if recipe.slots is None:
+        size += STUDY_OBJECTS + sum(leaf.nbytes for leaf in leaves)
+    steps = max(study.run.samples, study.run.duration / runge_kutta_step(study.run))
+    state = 8 * (4 * study.graph.followers + 2 * len(study.graph.links) * study.packet_size)
+    if method == "adaptive":
+        return size + 2 * steps * state
+    # A CPU works through a chunk in small pieces. An accelerator holds every member's stretch.
+    return size if jax.default_backend() == "cpu" else size + 64 * steps + 200 * state

@@ -1,0 +1,98 @@
+"""How a group's samples become batches that all have one shape, one path and the same steps."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from jaxplatoon.model.study import Study
+from jaxplatoon.rollout.batch import Batch, stack
+from jaxplatoon.study.sampling import SEED_KEY
+from synthesis.sweeps.groups import Group
+from synthesis.sweeps.samples import Indices, Samples
+from synthesis.sweeps.shortcut import (
+    Columns,
+    Slot,
+    as_batch,
+    drawn_columns,
+    drawn_places,
+    slot_columns,
+)
+
+SPOT_CHECKS = 6
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """`simulate` chooses its path by what varies, so that is settled here, for the whole group.
+
+    Attributes:
+        template: a sample, with the group's finest steps and room for its longest schedules.
+        varied: the leaves that get an axis of samples, even in a chunk whose samples agree.
+        slots: where the keys' values go, or None if each sample has to be built.
+    """
+
+    samples: Samples
+    template: Study
+    varied: frozenset[int]
+    slots: list[Slot] | None
+
+    @staticmethod
+    def of(samples: Samples, group: Group) -> "Recipe":
+        indices = group.indices
+        ends = [index for key in samples.values for index in samples.extremes(key, indices)]
+        spread = indices[np.linspace(0, indices.size - 1, SPOT_CHECKS).astype(int)].tolist()
+        witnesses = sorted({*ends, *spread, *group.fastest})
+        template, varied = samples.study(indices[0]), set[int]()
+        for index in witnesses:
+            pair = stack([template, samples.study(index)])
+            template = jax.tree.map(np.array, pair.member(0))
+            varied |= set(np.flatnonzero(pair.varied).tolist())
+        quick = Recipe(samples, template, frozenset(varied), group.slots)
+        if all(quick._matches_rebuild(index) for index in witnesses):
+            return quick
+        return dataclasses.replace(quick, slots=None)
+
+    def batch(self, indices: Indices) -> Batch:
+        columns = self._filled(indices)
+        if columns is not None:
+            return self._assembled(self.template, columns, indices.size)
+        stacked = stack([self.template, *map(self.samples.study, indices)])
+        leaves = jax.tree.leaves(stacked.study)
+        columns = {int(place): leaves[place][1:] for place in np.flatnonzero(stacked.varied)}
+        template = dataclasses.replace(stacked.member(0), run=self.template.run)
+        return self._assembled(template, columns, indices.size)
+
+    @property
+    def redraws(self) -> bool:
+        is_seeded = self.samples.seeds is not None or SEED_KEY in self.samples.values
+        return is_seeded or not self.varied.isdisjoint(drawn_places(self.template))
+
+    def _filled(self, indices: Indices) -> Columns | None:
+        if self.slots is None:
+            return None
+        drawn = drawn_columns(self.samples, indices, self.template) if self.redraws else {}
+        if drawn is None:
+            return None
+        return slot_columns(self.samples, indices, self.template, self.slots) | drawn
+
+    def _assembled(self, template: Study, columns: Columns, size: int) -> Batch:
+        leaves = jax.tree.leaves(template)
+        agreeing = {
+            place: np.broadcast_to(leaves[place], (size, *leaves[place].shape))
+            for place in self.varied
+        }
+        # A rare loss may show in no witness. It costs its chunk a compilation, and is not missed.
+        needed = {
+            place: column
+            for place, column in columns.items()
+            if place in self.varied or (column != leaves[place]).any()
+        }
+        return as_batch(template, agreeing | needed, size)
+
+    def _matches_rebuild(self, index: int) -> bool:
+        columns = self._filled(np.array([index]))
+        if columns is None:
+            return False
+        filled = as_batch(self.template, columns, 1).member(0)
+        return not any(stack([filled, self.samples.study(index)]).varied)

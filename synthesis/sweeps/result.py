@@ -1,0 +1,155 @@
+"""What `sweep` returns."""
+
+import dataclasses
+import re
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Bool, Real, Shaped
+
+from jaxplatoon.errors import InputError
+from jaxplatoon.model.study import Study
+from jaxplatoon.rollout.results import Status
+from jaxplatoon.study.sampling import SEED_KEY, Overrides
+from jaxplatoon.wording import counted, printable
+from synthesis.analysis.caveats import Caveats, caveats_of
+from synthesis.sweeps.rows import MEASURES, METRICS, Rows
+from synthesis.sweeps.samples import Samples, is_monte_carlo
+from synthesis.sweeps.statistics import CONFIDENCE, Rate, distribution
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Sweep:
+    """Every array has an entry for each sample. `methods` names the paths that ran."""
+
+    samples: Samples
+    rows: Rows
+    methods: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return self.samples.count
+
+    @property
+    def values(self) -> dict[str, Real[np.ndarray, " sample"]]:
+        """The varied keys."""
+        return self.samples.values
+
+    @property
+    def metrics(self) -> dict[str, Real[np.ndarray, " sample"]]:
+        """Named as in `Metrics`. A sample that did not finish has NaN, but keeps its collision."""
+        return {name: self.rows[name] for name in METRICS}
+
+    @property
+    def ok(self) -> Bool[np.ndarray, " sample"]:
+        return self.rows["status"] == Status.OK
+
+    @property
+    def collided(self) -> Bool[np.ndarray, " sample"]:
+        return np.isfinite(self.rows["collision_time"])
+
+    @property
+    def collision_rate(self) -> Rate:
+        return Rate.of(self.collided, is_monte_carlo(self.samples.source.spec))
+
+    @property
+    def failure_rate(self) -> Rate:
+        """Of samples that collided or did not finish."""
+        return Rate.of(self.collided | ~self.ok, is_monte_carlo(self.samples.source.spec))
+
+    def count(self, status: Status) -> int:
+        return int((self.rows["status"] == status).sum())
+
+    def overrides(self, index: int) -> Overrides:
+        """The keys that make the study into this sample, for `load` or `--set`."""
+        return self.samples.overrides(index)
+
+    def study(self, index: int) -> Study:
+        """One sample, ready for `simulate`."""
+        return self.samples.study(index)
+
+    def worst(self, metric: str = "min_gap", count: int = 5) -> list[int]:
+        """The finished samples with the least gap, or with the most of another metric."""
+        values, finished = self._measure(metric), np.flatnonzero(self.ok)
+        badness = values[finished] if metric == "min_gap" else -values[finished]
+        return finished[np.argsort(badness, kind="stable")[:count]].tolist()
+
+    def caveats(self) -> Caveats:
+        """Where any sample, at either end of any key, steps outside the theorems."""
+        ends = [index for key in self.values for index in self.samples.extremes(key)]
+        found = caveats_of(*map(self.samples.spec, sorted({0, *ends})))
+        return Caveats(
+            _distinct(found.unbounded_rates), _distinct(found.stray_dwells), found.options
+        )
+
+    def columns(self) -> dict[str, Shaped[np.ndarray, " sample"]]:
+        """As in `samples.csv`. `pandas.DataFrame` takes them as they are."""
+        names = np.array([status.name.lower() for status in Status], object)
+        seeds = self.samples.seeds or self.values.get(SEED_KEY, self.samples.source.spec.run.seed)
+        return {
+            **self.values,
+            **self.metrics,
+            "collided": self.collided.astype(int),
+            "status": names[self.rows["status"]],
+            "seed": np.broadcast_to(seeds, len(self)),
+            "sample": self.rows["sample"],
+        }
+
+    def summary(self) -> dict[str, Any]:
+        """Counts, rates and distributions, as `metrics.json` holds them."""
+        collisions, failures = self.collision_rate, self.failure_rate
+        return {
+            "samples": len(self),
+            "finished": self.count(Status.OK),
+            "diverged": self.count(Status.DIVERGED),
+            "unresolved": self.count(Status.UNRESOLVED),
+            "collisions": collisions.count,
+            "collision_rate": collisions.value,
+            "collision_rate_interval": collisions.interval,
+            "failure_rate": failures.value,
+            "failure_rate_interval": failures.interval,
+            "confidence": CONFIDENCE,
+            "metrics": {name: distribution(self.rows[name]) for name in MEASURES},
+            "varied": list(self.values),
+            "seed": self.samples.source.spec.run.seed,
+            "methods": list(self.methods),
+        }
+
+    def plot(self, metric: str = "min_gap") -> "Figure":
+        """The metric against each varied key, or its histogram if only the seed varies."""
+        from synthesis.sweeps import plot  # matplotlib is slow to import
+
+        measure = self._measure(metric)
+        if not self.values:
+            return plot.histograms({metric: measure})
+        return plot.against_keys(metric, measure, self.values, self.collided)
+
+    def _measure(self, metric: str) -> Real[np.ndarray, " sample"]:
+        if metric not in MEASURES:
+            raise InputError(f"metric: should be one of {', '.join(MEASURES)}, not {metric!r}.")
+        return self.rows[metric]
+
+    def __repr__(self) -> str:
+        over = ", ".join([*self.values, *[SEED_KEY] * bool(self.samples.seeds)])
+        endings = [f"{self.count(Status.OK):,} finished"] + [
+            f"{self.count(status):,} {status.name.lower()}"
+            for status in (Status.DIVERGED, Status.UNRESOLVED)
+            if self.count(status)
+        ]
+        lines = [
+            f"Sweep of {self.samples.source.name} over {over}",
+            f"  {counted(len(self), 'sample')}: {', '.join(endings)}",
+            f"  {self.collision_rate.count:,} collided: {self.collision_rate}",
+        ]
+        for name in MEASURES if self.ok.any() else ():
+            figures = distribution(self.rows[name])
+            spread = "median {median:.6g}, from {min:.6g} to {max:.6g}".format(**figures)
+            lines.append(f"  {name:<22}{spread}")
+        return printable("\n".join(lines))
+
+
+def _distinct(sentences: list[str]) -> list[str]:
+    """One of each set of sentences that differ only in their times."""
+    return list({re.sub(r"\S+ s\b", "", each): each for each in reversed(sentences)}.values())[::-1]

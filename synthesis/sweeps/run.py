@@ -1,0 +1,119 @@
+"""The verb `sweep`."""
+
+import numbers
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import jax
+import numpy as np
+from jaxtyping import Bool
+
+from jaxplatoon.errors import InputError
+from jaxplatoon.model.study import Study
+from jaxplatoon.rollout.choice import choose_path
+from jaxplatoon.rollout.memory import memory_bytes
+from jaxplatoon.rollout.simulate import simulate
+from jaxplatoon.study.consistency import require_design
+from jaxplatoon.study.load import source_of
+from jaxplatoon.study.reader import PathLike, Source
+from synthesis.sweeps.budget import chunk_size
+from synthesis.sweeps.checkpoints import Checkpoints, digest, identity_of
+from synthesis.sweeps.groups import Group, group_samples
+from synthesis.sweeps.processes import all_agree, from_first_process
+from synthesis.sweeps.recipe import Recipe
+from synthesis.sweeps.result import Sweep
+from synthesis.sweeps.rows import ROW, Rows, rows_of
+from synthesis.sweeps.samples import Samples
+
+DEFAULT_MEMORY = 2e9
+PROGRAMS_KEPT = 8
+"""Compiled programs take tens of megabytes each, and a group's is of no use to the next."""
+
+
+def sweep(
+    study: Study | Source | PathLike,
+    samples: int | None = None,
+    *,
+    memory: float = DEFAULT_MEMORY,
+    chunk: int | None = None,
+    checkpoints: PathLike | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Sweep:
+    """Runs samples of the study's `[vary]` table and of its seed, on every device.
+
+    Under `jax.distributed`, every process makes the same call and gets the same result.
+
+    Args:
+        study: a loaded study, a path, or a preset's name.
+        samples: how many. By default a grid runs once, and anything random about 1,000 times.
+        memory: the bytes that each process may use. It sets the size of a chunk.
+        chunk: the most samples to run at once, in place of `memory`.
+        checkpoints: a folder for finished chunks. Those already in it are not run again.
+        progress: called with the samples done and their total, at the start and after each chunk.
+
+    Raises:
+        InputError: before anything runs, if a sample is invalid or the folder holds another sweep.
+    """
+    if chunk is not None and not (isinstance(chunk, numbers.Integral) and chunk >= 1):
+        raise InputError(f"chunk: should be a whole number, 1 or more, not {chunk!r}.")
+    if not memory > 0:
+        raise InputError(f"memory: should be a positive number of bytes, not {memory!r}.")
+    drawn = Samples.of(source_of(study), samples)
+    require_design(drawn.source.spec)
+    identity = identity_of(drawn)
+    _require_agreement([identity, float(memory), chunk and int(chunk)])
+    drawn.validate()
+    keeps = checkpoints is not None and jax.process_index() == 0
+    store = Checkpoints(Path(checkpoints or ""), identity) if keeps else None
+    saved = from_first_process(lambda: store.load().tobytes() if store else b"")
+
+    rows, done = np.zeros(drawn.count, ROW), np.zeros(drawn.count, bool)
+
+    def record(finished: Rows) -> None:
+        rows[finished["sample"]], done[finished["sample"]] = finished, True
+        if progress:
+            progress(int(done.sum()), drawn.count)
+
+    if jax.process_count() == 1:  # machines differ, and all must cut the same chunks
+        memory = min(memory, 0.8 * memory_bytes())
+    groups = group_samples(drawn)
+    plans = [_plan(drawn, group, memory, chunk) for group in groups]
+    if store:
+        store.begin()
+    record(np.frombuffer(saved, ROW))
+    for number, (group, (_, size)) in enumerate(zip(groups, plans, strict=True), 1):
+        for finished in _run_group(drawn, group, size, done):
+            if store:
+                store.save(finished)
+            record(finished)
+        if number % PROGRAMS_KEPT == 0:
+            jax.clear_caches()
+    return Sweep(drawn, rows, tuple(dict.fromkeys(method for method, _ in plans)))
+
+
+def _require_agreement(settings: list) -> None:
+    if not all_agree(digest(settings)):
+        raise InputError(
+            "The processes were given different sweeps. Run the same release on each, with the "
+            "same study, --samples, --memory and --chunk."
+        )
+
+
+def _plan(samples: Samples, group: Group, memory: float, chunk: int | None) -> tuple[str, int]:
+    """The group's path and chunk size. Its recipe can be large, so it is not kept."""
+    recipe = Recipe.of(samples, group)
+    method = choose_path(recipe.batch(group.indices[:2]), recipe.template.run.method).name
+    return method, chunk_size(recipe, method, group.indices.size, memory, chunk)
+
+
+def _run_group(
+    samples: Samples, group: Group, size: int, done: Bool[np.ndarray, " sample"]
+) -> Iterator[Rows]:
+    waiting = group.indices[~done[group.indices]]
+    if waiting.size == 0:
+        return
+    recipe = Recipe.of(samples, group)
+    for start in range(0, waiting.size, size):
+        indices = waiting[start : start + size]
+        # The last chunk is filled up with repeats, so that it needs no program of its own.
+        yield rows_of(indices, simulate(recipe.batch(np.resize(indices, size))))

@@ -1,0 +1,109 @@
+"""Fills a batch without building a study for each sample, which costs more than running it.
+
+Nothing here knows which key goes to which leaf. That is found by building the study with two
+values of the key and seeing where they land, and `Recipe` checks the outcome against rebuilds.
+"""
+
+import dataclasses
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, PyTree
+
+from jaxplatoon.model.study import Study
+from jaxplatoon.rollout.batch import Batch, Selector
+from jaxplatoon.study import draws
+from jaxplatoon.study.schema import StudySpec
+from synthesis.sweeps.samples import Indices, Samples
+
+Columns = dict[int, np.ndarray]
+"""From a leaf's place in the flattened study to its values, with a leading axis of samples."""
+
+_DRAWS: tuple[tuple[Selector, Callable[[StudySpec], PyTree]], ...] = (
+    (lambda study: study.switching, draws.powertrain_switches),
+    (lambda study: study.auxiliary_switching, draws.auxiliary_switches),
+    (lambda study: study.noise and study.noise.samples, draws.unit_noise),
+    (
+        lambda study: study.radio and study.radio.delivered,
+        lambda spec: spec.radio and draws.deliveries(spec, spec.radio),
+    ),
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Slot:
+    """The entries of one leaf that hold a key's value."""
+
+    key: str
+    leaf: int
+    entries: Bool[np.ndarray, "..."]
+
+
+def find_slots(samples: Samples, indices: Indices) -> list[Slot]:
+    return [slot for key in samples.values for slot in _slots_of(samples, indices, key)]
+
+
+def _slots_of(samples: Samples, indices: Indices, key: str) -> Iterator[Slot]:
+    donors = samples.extremes(key, indices)
+    if len(donors) < 2:
+        return
+    least, greatest = samples.values[key][donors]
+    built = (jax.tree.leaves(samples.crossed(indices[0], key, donor)) for donor in donors)
+    for place, (low, high) in enumerate(zip(*built, strict=True)):
+        if low.shape == high.shape and (entries := (low == least) & (high == greatest)).any():
+            yield Slot(key, place, np.asarray(entries))
+
+
+def slot_columns(samples: Samples, indices: Indices, template: Study, slots: list[Slot]) -> Columns:
+    leaves = jax.tree.leaves(template)
+    columns = {slot.leaf: np.repeat(leaves[slot.leaf][None], indices.size, 0) for slot in slots}
+    for slot in slots:
+        rows = columns[slot.leaf].reshape(indices.size, -1)
+        rows[:, slot.entries.ravel()] = samples.values[slot.key][indices, None]
+    return columns
+
+
+def drawn_places(template: Study) -> list[int]:
+    """The leaves that hold schedules, noise and losses."""
+    return [place for places, _ in _draws_of(template) for place in places]
+
+
+def drawn_columns(samples: Samples, indices: Indices, template: Study) -> Columns | None:
+    """Those leaves for each sample, or None if one does not have the template's shape."""
+    leaves, wanted = jax.tree.leaves(template), _draws_of(template)
+    columns = {
+        place: np.empty((indices.size, *leaves[place].shape), leaves[place].dtype)
+        for place in drawn_places(template)
+    }
+
+    def fill(row: int) -> bool:
+        spec = samples.spec(indices[row])
+        for places, draw in wanted:
+            for place, array in zip(places, jax.tree.leaves(draw(spec)), strict=True):
+                if array.shape != leaves[place].shape:
+                    return False
+                columns[place][row] = array
+        return True
+
+    # Drawing noise takes as long as running it, and NumPy lets other threads work meanwhile.
+    threads = min(os.cpu_count() or 1, 8) if template.noise else 1
+    with ThreadPoolExecutor(threads) as pool:
+        return columns if all(pool.map(fill, range(indices.size))) else None
+
+
+def _draws_of(template: Study) -> list[tuple[list[int], Callable[[StudySpec], PyTree]]]:
+    structure: Any = jax.tree.structure(template)
+    numbered = jax.tree.unflatten(structure, range(structure.num_leaves))
+    found = [(jax.tree.leaves(where(numbered)), draw) for where, draw in _DRAWS]
+    return [(places, draw) for places, draw in found if places]
+
+
+def as_batch(template: Study, columns: Columns, size: int) -> Batch:
+    leaves, structure = jax.tree.flatten(template)
+    filled = [columns.get(place, leaf) for place, leaf in enumerate(leaves)]
+    varied = tuple(place in columns for place in range(len(leaves)))
+    return Batch(jax.tree.unflatten(structure, filled), varied, size)
