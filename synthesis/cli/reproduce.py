@@ -24,6 +24,7 @@ def reproduce(
     start_jax()
 
     from synthesis.analysis.experiments import RUNS, run_experiments
+    from synthesis.analysis.paper_certificates import certificate_numbers, published_certificate
     from synthesis.analysis.paper_numbers import run_numbers
     from synthesis.analysis.printed import Reproduction
     from synthesis.report.exports import write_figure, write_json
@@ -32,9 +33,12 @@ def reproduce(
     from synthesis.report.provenance import provenance
     from synthesis.report.reproduction import numbers_table, reproduction_page
 
-    with terminal.progress("Runs", RUNS) as update:
+    with terminal.progress("Runs and certificate", RUNS + 1) as update:
         runs = run_experiments(update)
-    result = Reproduction(run_numbers(runs))
+        certificate = published_certificate()
+        update(RUNS + 1)
+    setup, *experiments = run_numbers(runs)
+    result = Reproduction([setup, certificate_numbers(certificate), *experiments])
     write_json(folder / "metrics.json", result.as_dict())
     figures = paper_figures(runs)
     for file, name in images.items():

@@ -56,7 +56,7 @@ def reproduction_page(
         for group in result.groups
     ]
     notes = [
-        f"{_TITLES[group.name]}. {each.quantity}: {each.note}"
+        f"{_TITLES[group.name]}: {each.quantity}. {each.note}"
         for group in result.groups
         for each in group.numbers
         if each.note
@@ -73,12 +73,12 @@ def reproduction_page(
 
 def _verdict(result: Reproduction) -> Verdict:
     agreed, differing, apart = (len(result.with_agreement(each)) for each in (True, False, None))
-    details = [_METHOD, *[f"{apart} more cannot be compared."] * bool(apart)]
+    details = [_METHOD + (f" {apart} more cannot be compared." if apart else "")]
     if differing:
         headline = f"Not reproduced: {differing} of {agreed + differing} numbers differ"
         return Verdict("bad", headline, details)
     cut = sum(each.rule is Rule.ROUNDED_DOWN for each in result.numbers().values())
-    but = f", {cut} of them only if rounded down" if cut else ""
+    but = f", {cut} of them by rounding down" if cut else ""
     return Verdict("good", f"Reproduced: {agreed} numbers agree{but}", details)
 
 

@@ -4,10 +4,12 @@ from pathlib import Path
 
 import pytest
 
-from synthesis.analysis import experiments
+from synthesis.analysis import experiments, paper_certificates
 
-# From an independent RK4 integration with the published noise, to more digits than the paper's.
+# From independent code with the published noise, to more digits than the paper prints.
 INTEGRATED = {
+    "certificates.least_radius": 0.5328,
+    "certificates.largest_radius": 0.7882,
     "low_frequency.resilient_final_tracking_error": 4.9998,
     "low_frequency.uncompensated_final_tracking_error": 140.1821,
     "ramp.resilient_final_tracking_error": 1.5560,
@@ -27,29 +29,42 @@ def runs():
     return experiments.run_experiments()
 
 
-def test_the_paper_is_reproduced(cli, monkeypatch, runs):
+@pytest.fixture(scope="module")
+def certificate():
+    return paper_certificates.published_certificate()
+
+
+def test_the_paper_is_reproduced(cli, monkeypatch, runs, certificate):
     monkeypatch.setattr(experiments, "run_experiments", lambda on_run: runs)
+    monkeypatch.setattr(paper_certificates, "published_certificate", lambda: certificate)
     result = cli("reproduce")
     folder = Path("results/reproduce")
     metrics = json.loads((folder / "metrics.json").read_text(), parse_constant=pytest.fail)
     assert (result.status, metrics["reproduced"]) == (0, True)
     ours = {name: metrics["numbers"][name]["ours"] for name in INTEGRATED}
     assert ours == pytest.approx(INTEGRATED, abs=1.5e-4, rel=1e-4)
+    assert metrics["numbers"]["certificates.residual"]["ours"] < 0
     assert [file.read_bytes()[:4] for file in folder.glob("*.png")] == [b"\x89PNG"] * 5
     assert [file.read_bytes()[:4] for file in folder.glob("*.pdf")] == [b"%PDF"] * 5
     assert (folder / "report.html").read_text().count("<figure>") == 5
 
 
-def test_a_mismatch_is_named_and_exits_1(cli, monkeypatch, runs):
+def test_a_mismatch_is_named_and_exits_1(cli, monkeypatch, runs, certificate):
     undefended = dataclasses.replace(runs.ramp, resilient=runs.ramp.rival)
     wrong = dataclasses.replace(runs, ramp=undefended)
     monkeypatch.setattr(experiments, "run_experiments", lambda on_run: wrong)
+    unknown = certificate.claims["observer_contraction"].model_copy(update={"status": "unknown"})
+    claims = certificate.claims | {"observer_contraction": unknown}
+    unproved = certificate.model_copy(update={"claims": claims})
+    monkeypatch.setattr(paper_certificates, "published_certificate", lambda: unproved)
     monkeypatch.setattr("synthesis.cli.reproduce.FIGURES", ())
     result = cli("reproduce", "--out", ".")
     numbers = json.loads(Path("metrics.json").read_text())["numbers"]
     assert result.status == 1
-    assert "Not reproduced: 2 of" in result.out
+    assert "Not reproduced: 4 of" in result.out
     assert [name for name, each in numbers.items() if each["agrees"] is False] == [
+        "certificates.q",
+        "certificates.lambda_e",
         "ramp.resilient_final_tracking_error",
         "ramp.resilient_min_gap",
     ]
