@@ -1,6 +1,8 @@
 """The verb `certify`."""
 
 from collections.abc import Callable, Iterator
+from string import Template
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from synthesis.certificates.checker.certificate import FORMAT, Certificate, Clai
 from synthesis.certificates.checker.design import Design, design_document
 from synthesis.certificates.checker.exact import Rejected
 from synthesis.certificates.checker.figures import Figures, written
+from synthesis.certificates.checker.reasons import PROMISES, shown
 from synthesis.certificates.checker.rules import RULES
 from synthesis.certificates.coverage import uncovered_options
 from synthesis.certificates.search import (
@@ -64,11 +67,13 @@ def _settle(name: str, system: System, proved: dict[str, Figures]) -> Claim:
     """The first finding that the checker accepts. A proof's figures are added to `proved`."""
     rule, trouble = RULES[name], "The solver found no witness."
     missing = [premise for premise in rule.premises if premise not in proved]
+    # Without its premises a claim cannot be proved, but it may still be refuted.
+    findings = () if missing and not rule.refute else SEARCHES[name](system, proved)
     try:
         with np.errstate(all="ignore"):
-            for finding in () if missing and not rule.refute else SEARCHES[name](system, proved):
+            for finding in findings:
                 if finding.status == "unknown":
-                    return Claim(status="unknown", reason=finding.explain({}))
+                    return Claim(status="unknown", reason=finding.reason)
                 try:
                     figures = rule.decide(system.design, finding.status, finding.witness, proved)
                 except Rejected as error:
@@ -76,21 +81,25 @@ def _settle(name: str, system: System, proved: dict[str, Figures]) -> Claim:
                     continue
                 if finding.status == "proved":
                     proved[name] = figures
-                stated = written(figures)
-                return Claim(
-                    status=finding.status,
-                    reason=finding.explain(stated),
-                    figures=stated,
-                    witness=finding.witness,
-                    replay=finding.replay,
-                )
-    except (Rejected, ArithmeticError, np.linalg.LinAlgError) as error:
+                return _claim(name, finding, written(figures))
+    except (Rejected, ArithmeticError, ValueError) as error:  # overflow ends in either of the last
         trouble = f"The search broke down ({error})."
     if missing:
-        return Claim(
-            status="unknown", reason=f"It rests on {' and '.join(missing)}. Mend that first."
-        )
+        trouble, mend = f"It rests on {' and '.join(missing)}.", "Mend that first."
+    else:
+        mend = "The design may be very stiff, or at the edge of what holds; `tune` leaves a margin."
+    return Claim(status="unknown", reason=f"{trouble} {mend}")
+
+
+def _claim(name: str, finding: Finding, stated: dict[str, Any]) -> Claim:
+    if finding.status == "proved":
+        reason = PROMISES[name](stated)
+    else:
+        reason = Template(finding.reason).substitute({key: shown(x) for key, x in stated.items()})
     return Claim(
-        status="unknown",
-        reason=f"{trouble} The design may lie at the edge of what holds; `tune` leaves a margin.",
+        status=finding.status,
+        reason=reason,
+        figures=stated,
+        witness=finding.witness,
+        replay=finding.replay,
     )

@@ -10,6 +10,7 @@ from synthesis.certificates.checker.exact import Rejected, blocks, identity, req
 
 PRECISION = 192
 MOST_GRID_POINTS = 20_000
+"""Over all places of a channel's cycle."""
 
 
 def as_floats(matrix: arb_mat | fmpq_mat) -> np.ndarray:
@@ -69,9 +70,15 @@ def part(matrix: arb_mat, rows: range, columns: range) -> arb_mat:
     return arb_mat(len(rows), len(columns), [matrix[i, j] for i in rows for j in columns])
 
 
+def _stiffness(rate: fmpq_mat, time: fmpq) -> float:
+    size = sum((abs(x) for x in (rate * time).entries()), fmpq(0))
+    require(size < 10**6, "the system is too stiff for its dwells")
+    return float(size)
+
+
 def flow(rate: fmpq_mat, time: fmpq) -> arb_mat:
     """exp(rate * time)."""
-    require(abs(as_floats(rate * time)).max() < 1e5, "the system is too stiff for its dwells")
+    _stiffness(rate, time)
     return arb_mat(rate * time).exp()
 
 
@@ -79,16 +86,15 @@ def held_flow(rate: fmpq_mat, inputs: fmpq_mat, time: fmpq) -> tuple[arb_mat, ar
     """The transition, and the response to a constant input."""
     size, width = inputs.nrows(), inputs.ncols()
     whole = flow(blocks([[rate, inputs], [fmpq_mat(width, size), fmpq_mat(width, width)]]), time)
-    return part(whole, range(size), range(size)), part(
-        whole, range(size), range(size, size + width)
-    )
+    states, held = range(size), range(size, size + width)
+    return part(whole, states, states), part(whole, states, held)
 
 
 def gramian_flow(rate: fmpq_mat, weight: fmpq_mat, time: fmpq) -> tuple[arb_mat, arb_mat]:
     """The transition F(time), and the integral of F^T weight F, by Van Loan's method."""
     size = rate.nrows()
     # That method cancels a growing exponential, so a long time is built up by doubling.
-    doublings = max(math.ceil(math.log2(abs(as_floats(rate * time)).sum() + 1)) - 3, 0)
+    doublings = max(math.ceil(math.log2(_stiffness(rate, time) + 1)) - 3, 0)
     generator = blocks([[-rate.transpose(), weight], [fmpq_mat(size, size), rate]])
     whole, first, second = flow(generator, time / 2**doublings), range(size), range(size, 2 * size)
     transition = part(whole, second, second)
@@ -99,15 +105,15 @@ def gramian_flow(rate: fmpq_mat, weight: fmpq_mat, time: fmpq) -> tuple[arb_mat,
     return transition, gramian
 
 
-def grid_points(wanted: arb) -> int:
-    require(wanted < MOST_GRID_POINTS, "the observer is too stiff for its dwells")
+def grid_points(wanted: arb, places: int) -> int:
+    require(wanted * places < MOST_GRID_POINTS, "the observer is too stiff for its dwells")
     return math.floor(float(wanted)) + 1
 
 
 def growth(transition: arb_mat, squarings: object) -> arb:
-    """A lower bound on the spectral radius, from |trace(M^k)| <= n radius^k with k = 2^squarings."""
-    require(type(squarings) is int and 0 <= squarings <= 24, "`squarings` is out of range")
-    assert isinstance(squarings, int)
+    """A lower bound on the spectral radius: |trace(M^k)| <= n radius^k, with k = 2^squarings."""
+    if type(squarings) is not int or not 0 <= squarings <= 24:
+        raise Rejected("`squarings` is out of range")
     for _ in range(squarings):
         transition *= transition
     ratio = abs(transition.trace()) / transition.nrows()

@@ -13,11 +13,14 @@ from jaxplatoon.errors import InputError
 from jaxplatoon.files import write_text
 from jaxplatoon.study import limits
 from jaxplatoon.study.document import Document, set_key
+from jaxplatoon.study.reader import as_document, validate
 from jaxplatoon.study.text import read_text
 from jaxplatoon.study.writer import study_text
+from jaxplatoon.wording import printable
 from synthesis.certificates.checker.rules import RULES
 
 FORMAT = 1
+DEEPEST = 12
 Status = Literal["proved", "refuted", "unknown", "not_applicable"]
 
 
@@ -89,29 +92,28 @@ class Certificate(BaseModel):
 
     def counterexamples(self) -> dict[str, str]:
         """For each refuted claim, the text of a study that replays the refutation."""
-        studies = {}
-        for name, claim in self.claims.items():
-            document = {
-                key: table for key, table in self.design.items() if key not in ("radio", "vehicles")
-            }
-            ideal = {"switching.per_vehicle": False, "controller.mode_delay": 0.0}
-            for key, value in (ideal | claim.replay).items():
-                document = set_key(document, key, value)
-            if claim.replay:
-                studies[name] = study_text(document, f"A counterexample to {name}.\n{claim.reason}")
-        return studies
+        return {name: self._replay(name) for name, claim in self.claims.items() if claim.replay}
+
+    def _replay(self, name: str) -> str:
+        claim = self.claims[name]
+        document = {
+            key: self.design[key] for key in self.design if key not in ("radio", "vehicles")
+        }
+        ideal = {"switching.per_vehicle": False, "controller.mode_delay": 0.0}
+        for key, value in (ideal | claim.replay).items():
+            document = set_key(document, key, value)
+        whole = as_document(validate(document))
+        heading = printable(f"A counterexample to {name}.\n{claim.reason}")
+        return study_text({key: whole[key] for key in whole if key in document}, heading)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         write_text(Path(path), json.dumps(self.model_dump(), indent=1, allow_nan=False) + "\n")
 
     def __repr__(self) -> str:
-        lines = [
-            self.verdict + "".join(f"\n  not covered: {option}" for option in self.not_covered)
-        ]
-        lines += [
-            f"  {name:<29}{claim.status:<15}{claim.reason}" for name, claim in self.claims.items()
-        ]
-        return "\n".join(lines)
+        lines = [self.verdict, *(f"  not covered: {option}" for option in self.not_covered)]
+        for name, claim in self.claims.items():
+            lines.append(f"  {name:<29}{claim.status:<15}{claim.reason}")
+        return printable("\n".join(lines))
 
     __str__ = __repr__
 
@@ -134,6 +136,8 @@ def read_certificate(path: str | os.PathLike[str]) -> tuple[Certificate, dict[st
         raise InputError(f"{path}: is not a certificate: it has no table of `claims`.")
     if document.get("format") != FORMAT:
         raise InputError(f"{path}: this release reads certificates of format {FORMAT} only.")
+    if _is_deeper(document, DEEPEST):
+        raise InputError(f"{path}: is not a certificate: it nests more than {DEEPEST} deep.")
     claims, damaged = {}, {}
     for name, claim in document["claims"].items():
         try:
@@ -144,6 +148,13 @@ def read_certificate(path: str | os.PathLike[str]) -> tuple[Certificate, dict[st
         return Certificate.model_validate(document | {"claims": claims}), damaged
     except ValidationError as error:
         raise InputError(f"{path}: is not a certificate ({_first_finding(error)}).") from None
+
+
+def _is_deeper(value: Any, depth: int) -> bool:
+    if not isinstance(value, dict | list):
+        return False
+    entries = value.values() if isinstance(value, dict) else value
+    return depth == 0 or any(_is_deeper(each, depth - 1) for each in entries)
 
 
 def _table(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -1,17 +1,26 @@
 """Assumption 5 and Lemma 1: every admissible cycle shrinks the estimation error."""
 
-import itertools
+import math
 from collections.abc import Sequence
-from typing import Any
 
 from flint import arb, arb_mat, fmpq, fmpq_mat
 
 from synthesis.certificates.checker import balls
-from synthesis.certificates.checker.design import Channel, Design
-from synthesis.certificates.checker.exact import entry, identity, positive_matrix, rational, require
+from synthesis.certificates.checker.channel import Channel
+from synthesis.certificates.checker.design import Design
+from synthesis.certificates.checker.exact import (
+    Witness,
+    entry,
+    identity,
+    listed,
+    positive_matrix,
+    rational,
+    require,
+)
 from synthesis.certificates.checker.figures import Figures, at_least, at_most
 
-Witness = dict[str, Any]
+MOST_PAIRED_SAMPLES = 2500
+MOST_PACKET_TUPLES = 4096
 
 
 def _products(choices: Sequence[Sequence[arb_mat]]) -> list[arb_mat]:
@@ -26,7 +35,7 @@ def _contracts(witness: Witness, choices: list[list[list[arb_mat]]]) -> tuple[fm
     q = rational(witness["q"])
     require(0 < q < 1, "q is not between 0 and 1")
     weights = []
-    for rows, steps in zip(witness["P"], choices, strict=True):
+    for rows, steps in zip(listed(witness["P"], len(choices), "P"), choices, strict=True):
         P = arb_mat(positive_matrix(rows, steps[0][0].nrows(), "P"))
         for cycle in _products(steps):
             shrinks = balls.is_positive(P * arb(q * q) - cycle.transpose() * P * cycle)
@@ -57,40 +66,47 @@ def prove(design: Design, witness: Witness, earlier: dict[str, Figures]) -> Figu
 def _overshoot(design: Design, channel: Channel) -> arb:
     """K_e: a bound on every transition within one cycle, two places at a time."""
     spans = [
-        _samples(mode.error, max(dwells))
+        _samples(mode.error, max(dwells), len(channel.places))
         for mode, dwells in zip(channel.places, design.dwell_sets, strict=True)
     ]
     bound = arb(1)
     for first in range(0, len(spans), 2):
         pair = spans[first : first + 2]
-        bound *= balls.norm(*_products([samples for samples, _ in pair]))
+        grids = [samples for samples, _ in pair]
+        if math.prod(map(len, grids)) <= MOST_PAIRED_SAMPLES:
+            grids = [_products(grids)]
+        for grid in grids:
+            bound *= balls.norm(*grid)
         for _, sag in pair:
+            require(sag < 1, "the observer is too stiff for its dwells")
             bound /= 1 - sag
     return bound
 
 
-def _samples(rate: fmpq_mat, longest: fmpq) -> tuple[list[arb_mat], arb]:
-    """exp(rate t) on a grid, and how far it strays from the chords, relative to its greatest norm."""
+def _samples(rate: fmpq_mat, longest: fmpq, places: int) -> tuple[list[arb_mat], arb]:
+    """exp(rate t) on a grid, and its greatest distance from the chords, over its greatest norm."""
     bend = balls.norm(arb_mat(rate * rate)) * arb(longest * longest / 8)
-    fine = balls.grid_points((bend * 250).sqrt())
-    count = max(min(fine, 24), balls.grid_points((bend * 4).sqrt()))
-    require(count <= 200, "the observer is too stiff for its dwells")
+    needed = balls.grid_points((bend * 4).sqrt(), places)
+    count = max(needed, min(math.ceil(math.sqrt(250 * float(bend))), 24))
     step = balls.flow(rate, longest / count)
-    powers = itertools.accumulate(
-        [step] * count, initial=arb_mat(identity(rate.nrows())), func=arb_mat.__mul__
-    )
-    return list(powers), bend / count**2
+    # Each power by squaring: a long chain of products would widen the balls too fast.
+    powers = [step**power for power in range(count + 1)]
+    return powers, bend / count**2
 
 
 def refute(design: Design, witness: Witness) -> Figures:
     """Repeating these admissible `cycles` makes the error of one channel grow without bound."""
     channel, cycles = entry(witness["channel"], design.channels), witness["cycles"]
     require(0 < len(cycles) <= 100, "the number of cycles is out of range")
+    flows = [
+        {dwell: balls.flow(mode.error, dwell) for dwell in dwells}
+        for mode, dwells in zip(channel.places, design.dwell_sets, strict=True)
+    ]
     transition = arb_mat(identity(channel.size))
     for cycle in cycles:
-        for mode, dwell, admissible in zip(channel.places, cycle, design.dwell_sets, strict=True):
-            require(rational(dwell) in admissible, f"the dwell {dwell} is not admissible")
-            transition = balls.flow(mode.error, rational(dwell)) * transition
+        for steps, dwell in zip(flows, listed(cycle, len(flows), "a cycle"), strict=True):
+            require(rational(dwell) in steps, f"the dwell {dwell} is not admissible")
+            transition = steps[rational(dwell)] * transition
     per_cycle = (balls.growth(transition, witness["squarings"]).log() / len(cycles)).exp()
     return {"growth_per_cycle": at_least(per_cycle)}
 
@@ -99,20 +115,12 @@ def packet_counts(design: Design) -> list[list[int]]:
     """How many packets each place of the cycle can hold, whatever the phase of the radio."""
     assert design.spec.radio is not None
     rate = rational(design.spec.radio.rate)
-    counts = [
-        sorted(
-            {
-                int(count)
-                for dwell in dwells
-                for count in ((dwell * rate).floor(), (dwell * rate).ceil())
-            }
-        )
-        for dwells in design.dwell_sets
-    ]
-    combinations = 1
-    for each in counts:
-        combinations *= len(each)
-    require(combinations <= 4096, "the packets of a cycle can fall in more than 4,096 ways")
+    shares = [[dwell * rate for dwell in dwells] for dwells in design.dwell_sets]
+    counts = [sorted({int(n) for x in each for n in (x.floor(), x.ceil())}) for each in shares]
+    require(
+        math.prod(map(len, counts)) <= MOST_PACKET_TUPLES,
+        f"the packets of a cycle can fall in more than {MOST_PACKET_TUPLES:,} ways",
+    )
     return counts
 
 
@@ -126,10 +134,6 @@ def prove_sampled(design: Design, witness: Witness, earlier: dict[str, Figures])
             - balls.held_flow(mode.error, mode.L, period)[1] * arb_mat(mode.output)
             for mode in channel.places
         ]
-        choices.append(
-            [
-                [packet**count for count in each]
-                for packet, each in zip(packets, counts, strict=True)
-            ]
-        )
+        pairs = zip(packets, counts, strict=True)
+        choices.append([[packet**count for count in each] for packet, each in pairs])
     return {"q": at_most(_contracts(witness, choices)[0])}

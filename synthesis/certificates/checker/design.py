@@ -2,26 +2,24 @@
 
 import dataclasses
 import itertools
-import math
 from collections import defaultdict
 from functools import cached_property
-from typing import Any
 
 from flint import fmpq, fmpq_mat
 
-from jaxplatoon.errors import InputError
 from jaxplatoon.study.consistency import require_design
 from jaxplatoon.study.document import Document
 from jaxplatoon.study.reader import as_document
 from jaxplatoon.study.schema import RandomDwellSpec, StudySpec
-from synthesis.certificates.checker.exact import blocks, identity, matrix, rational
-
-MOST_DWELL_TUPLES = 1000
+from synthesis.certificates.checker.channel import Channel, channels_of
+from synthesis.certificates.checker.exact import blocks, matrix, rational
+from synthesis.certificates.checker.limits import require_within_limits
 
 
 def design_document(spec: StudySpec) -> Document:
     """The part of a study that a certificate is about, with defaults written out. It is a study."""
     require_design(spec)
+    require_within_limits(spec)
     whole = as_document(spec)
     design = {
         key: whole[key] for key in ("format", "platoon", "vehicles", "switching", "controller")
@@ -34,7 +32,6 @@ def design_document(spec: StudySpec) -> Document:
     design["platoon"] |= {"cruise_speed": spec.cruise_speed, **graph}
     design["switching"]["cycle"] = spec.cycle
     if spec.runs_observer:
-        require_few_tuples(spec.dwell_sets)
         schedule = {
             "cycle": spec.auxiliary_cycle,
             "dwell_sets": spec.dwell_sets,
@@ -44,63 +41,6 @@ def design_document(spec: StudySpec) -> Document:
     if spec.active_radio:
         design["radio"] = whole["radio"]
     return design
-
-
-def require_few_tuples(dwell_sets: list[list[Any]]) -> None:
-    if (
-        math.prod(len(set(dwells)) for dwells in dwell_sets) > MOST_DWELL_TUPLES
-        or len(dwell_sets) > 64
-    ):
-        raise InputError(
-            f"observer.dwell_sets: certificates cover at most {MOST_DWELL_TUPLES:,} combinations "
-            "of dwells in a cycle, and 64 places. Use fewer dwells, or a shorter cycle."
-        )
-
-
-@dataclasses.dataclass(frozen=True)
-class AuxiliaryMode:
-    A: fmpq_mat
-    B: fmpq_mat
-    C: fmpq_mat
-    L: fmpq_mat
-
-    @property
-    def drift(self) -> fmpq_mat:
-        """The augmented system's matrix, on [z, y^a, x^a]."""
-        z, y, x = self.A.nrows(), self.C.nrows(), self.B.ncols()
-        return blocks([[blocks([[self.A, fmpq_mat(z, y), -self.B]])], [fmpq_mat(y + x, z + y + x)]])
-
-    @property
-    def output(self) -> fmpq_mat:
-        y = self.C.nrows()
-        return blocks([[self.C, identity(y), fmpq_mat(y, self.B.ncols())]])
-
-    @property
-    def error(self) -> fmpq_mat:
-        return self.drift - self.L * self.output
-
-
-@dataclasses.dataclass(frozen=True)
-class Channel:
-    """A part of the observer that evolves apart from the rest, with its mode at each place."""
-
-    places: list[AuxiliaryMode]
-
-    @property
-    def size(self) -> int:
-        return self.places[0].L.nrows()
-
-    @property
-    def attack_rates(self) -> fmpq_mat:
-        """D: how the rates of y^a and x^a enter."""
-        states = self.places[0].A.nrows()
-        return blocks([[fmpq_mat(states, self.size - states)], [identity(self.size - states)]])
-
-    @property
-    def state_attack(self) -> fmpq_mat:
-        """Picks x^a."""
-        count = self.places[0].B.ncols()
-        return blocks([[fmpq_mat(count, self.size - count), identity(count)]])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,6 +57,8 @@ class Follower:
 
 
 class Design:
+    """A validated design. Modes count from 0 here, and from 1 in witnesses."""
+
     def __init__(self, spec: StudySpec) -> None:
         self.spec = spec
         self.lags = [rational(lag) for lag in spec.platoon.lags]
@@ -193,45 +135,16 @@ class Design:
         ends = list(itertools.accumulate(dwell for _, dwell in cycle))
         times = [end for k, end in enumerate(ends) if cycle[k][0] != cycle[(k + 1) % len(cycle)][0]]
         rate = len(times) / ends[-1]
+        if not times:
+            return rate, fmpq(0)
         leads = [count - time * rate for count, time in enumerate(times)]
-        return rate, 1 + max(leads) - min(leads) if times else fmpq(0)
+        return rate, 1 + max(leads) - min(leads)
 
     @cached_property
     def channels(self) -> list[Channel]:
-        """Three, if every matrix is diagonal; otherwise the whole observer."""
-        names = ("A", "B", "C", "Lz", "Ly", "Lx")
-        modes = [
-            [_full(getattr(mode, name)) for name in names] for mode in self.spec.observer.modes
-        ]
-        versions = [modes]
-        if all(_is_diagonal(each) for mode in modes for each in mode):
-            versions = [
-                [[fmpq_mat([[each[c, c]]]) for each in mode] for mode in modes] for c in range(3)
-            ]
-        return [
-            Channel(
-                [
-                    AuxiliaryMode(A, B, C, blocks([[gain] for gain in gains]))
-                    for A, B, C, *gains in (version[mode - 1] for mode in self.spec.auxiliary_cycle)
-                ]
-            )
-            for version in versions
-        ]
+        return channels_of(self.spec)
 
     @property
     def longest_cycle(self) -> fmpq:
         """T_rho."""
         return sum(map(max, self.dwell_sets), fmpq(0))
-
-
-def _full(given: list[Any]) -> fmpq_mat:
-    if isinstance(given[0], list):
-        return matrix(given)
-    return matrix(
-        [[value if i == j else 0 for j in range(len(given))] for i, value in enumerate(given)]
-    )
-
-
-def _is_diagonal(square: fmpq_mat) -> bool:
-    shape = (square.nrows(), square.ncols())
-    return shape == (3, 3) and not any(square[i, j] for i, j in itertools.permutations(range(3), 2))

@@ -6,19 +6,21 @@ from typing import Any
 from flint import arb, arb_mat, fmpq
 
 from synthesis.certificates.checker import balls
-from synthesis.certificates.checker.design import Channel, Design
+from synthesis.certificates.checker.channel import Channel
+from synthesis.certificates.checker.design import Design
 from synthesis.certificates.checker.exact import (
+    Witness,
     entry,
     identity,
+    listed,
     matrix,
     positive_matrix,
     rational,
     require,
     twice_symmetric,
 )
-from synthesis.certificates.checker.figures import Bound, Figures, at_least, at_most
+from synthesis.certificates.checker.figures import Bound, Figures, at_least, at_most, is_usable
 
-Witness = dict[str, Any]
 PIECES_PER_DWELL = 8
 """The attaining attack holds its rate over each such piece."""
 
@@ -26,14 +28,15 @@ PIECES_PER_DWELL = 8
 def prove(design: Design, witness: Witness, earlier: dict[str, Figures]) -> Figures:
     alpha = rational(witness["alpha"])
     require(alpha > 0, "alpha is not positive")
+    given = listed(witness["Q"], len(design.channels), "Q")
     gains = [
         _channel_gain(design, channel, alpha, ellipsoids)
-        for channel, ellipsoids in zip(design.channels, witness["Q"], strict=True)
+        for channel, ellipsoids in zip(design.channels, given, strict=True)
     ]
     M_e, lambda_e = (earlier["observer_contraction"][name] for name in ("M_e", "lambda_e"))
     assert isinstance(M_e, Bound) and isinstance(lambda_e, Bound)
     return {
-        "c_e": at_most(arb(M_e.value / lambda_e.value)) if M_e.written() else None,
+        "c_e": at_most(arb(M_e.value / lambda_e.value)) if is_usable(M_e) else None,
         "gain": at_most(balls.largest(gains)),
         "channel_gains": [at_most(gain) for gain in gains * (3 // len(gains))],
         "attained": at_least(_attained(design, witness["attack"])),
@@ -42,6 +45,7 @@ def prove(design: Design, witness: Witness, earlier: dict[str, Figures]) -> Figu
 
 def _channel_gain(design: Design, channel: Channel, alpha: fmpq, given: list[Any]) -> arb:
     """`given[place]` holds the errors that are possible as that place of the cycle begins."""
+    given = listed(given, len(channel.places), "Q of a channel")
     ellipsoids = [arb_mat(positive_matrix(rows, channel.size, "Q")) for rows in given]
     source = channel.attack_rates * channel.attack_rates.transpose() / alpha
     pick, squares = arb_mat(channel.state_attack), []
@@ -56,7 +60,7 @@ def _channel_gain(design: Design, channel: Channel, alpha: fmpq, given: list[Any
             require(holds, "an admissible dwell takes the error out of the next ellipsoid")
         # Within the dwell: the values on a grid, plus the most that they can bulge between.
         speed = balls.norm(arb_mat(rate))
-        count = balls.grid_points(8 * speed * arb(max(dwells)))
+        count = balls.grid_points(8 * speed * arb(max(dwells)), len(channel.places))
         spacing = max(dwells) / count
         step, added = balls.gramian_flow(rate.transpose(), source, spacing)
         seen, bends = [], []

@@ -1,11 +1,16 @@
 """Rational arithmetic, and reading witnesses into it."""
 
 import re
+import reprlib
 from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any
 
 from flint import fmpq, fmpq_mat
+
+Witness = dict[str, Any]
+MOST_BITS = 256
+"""Of a large matrix's entries over their common denominator. It bounds the time of an LDL^T."""
 
 
 class Rejected(Exception):
@@ -21,8 +26,8 @@ def rational(number: Any) -> fmpq:
     """A number as the decimal that it is written as, or a fraction written as "p/q"."""
     if isinstance(number, str) and re.fullmatch(r"-?\d{1,400}(/[1-9]\d{0,400})?", number):
         return fmpq(*map(int, number.split("/")))
-    is_number = isinstance(number, int | float) and not isinstance(number, bool)
-    require(is_number and abs(number) < 1e300, f"{str(number)[:40]!r} is not a number")
+    if isinstance(number, bool) or not (isinstance(number, int | float) and abs(number) < 1e300):
+        raise Rejected(f"{reprlib.repr(number)} is not a number")
     return fmpq(*Decimal(str(number)).as_integer_ratio())
 
 
@@ -30,6 +35,11 @@ def entry(number: Any, entries: Sequence[Any]) -> Any:
     """The entry that a witness names, counting from 1."""
     require(type(number) is int and 1 <= number <= len(entries), "the witness names no such entry")
     return entries[number - 1]
+
+
+def listed(entries: Any, count: int, name: str) -> list[Any]:
+    require(isinstance(entries, list) and len(entries) == count, f"{name} needs {count} entries")
+    return entries
 
 
 def matrix(rows: Sequence[Sequence[Any]]) -> fmpq_mat:
@@ -64,9 +74,10 @@ def is_semidefinite(symmetric: fmpq_mat, *, strictly: bool = False) -> bool:
 
 
 def positive_matrix(rows: Any, size: int, name: str) -> fmpq_mat:
-    shaped = isinstance(rows, list) and len(rows) == size
-    require(shaped and all(len(row) == size for row in rows), f"{name} is not {size} by {size}")
-    read = matrix(rows)
+    read = matrix([listed(row, size, f"a row of {name}") for row in listed(rows, size, name)])
+    numerators, denominator = read.numer_denom()
+    bits = max(x.bit_length() for x in [denominator, *numerators.entries()])
+    require(size <= 3 or bits <= MOST_BITS, f"the entries of {name} have too many digits")
     require(read == read.transpose(), f"{name} is not symmetric")
     require(is_semidefinite(read, strictly=True), f"{name} is not positive definite")
     return read
@@ -79,9 +90,6 @@ def is_hurwitz(square: fmpq_mat) -> bool:
     while lower:
         if lower[0] <= 0:
             return False
-        rest = [*lower[1:], fmpq(0)]
-        upper, lower = (
-            lower,
-            [x - upper[0] / lower[0] * y for x, y in zip(upper[1:], rest, strict=False)],
-        )
+        factor, rest = upper[0] / lower[0], [*lower[1:], fmpq(0)]
+        upper, lower = lower, [x - factor * y for x, y in zip(upper[1:], rest, strict=False)]
     return True

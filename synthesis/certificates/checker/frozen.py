@@ -1,14 +1,10 @@
 """Lemmas 2 and 3: the closed-form tests for each powertrain mode on its own."""
 
-from typing import Any
-
 from flint import arb, fmpq
 
 from synthesis.certificates.checker.design import Design
-from synthesis.certificates.checker.exact import entry, is_hurwitz, rational, require
+from synthesis.certificates.checker.exact import Witness, entry, is_hurwitz, rational, require
 from synthesis.certificates.checker.figures import Figures, at_least, at_most
-
-Witness = dict[str, Any]
 
 
 def unstable_blocks(design: Design) -> list[tuple[int, int]]:

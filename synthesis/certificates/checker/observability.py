@@ -1,15 +1,20 @@
 """Proposition 1: switching the auxiliary system reveals the attack."""
 
-from typing import Any
-
 from flint import arb, arb_mat, fmpq_mat
 
 from synthesis.certificates.checker import balls
-from synthesis.certificates.checker.design import Channel, Design
-from synthesis.certificates.checker.exact import blocks, identity, is_hurwitz, matrix, require
-from synthesis.certificates.checker.figures import Figures, at_least
-
-Witness = dict[str, Any]
+from synthesis.certificates.checker.channel import Channel
+from synthesis.certificates.checker.design import Design
+from synthesis.certificates.checker.exact import (
+    Witness,
+    blocks,
+    identity,
+    is_hurwitz,
+    listed,
+    matrix,
+    require,
+)
+from synthesis.certificates.checker.figures import Figures, at_least, at_most
 
 
 def broken_condition(design: Design) -> str | None:
@@ -45,7 +50,7 @@ def prove(design: Design, witness: Witness, earlier: dict[str, Figures]) -> Figu
         *(arb_mat(mode.drift) for channel in design.channels for mode in channel.places)
     )
     beta_o = beta_c * (-2 * fastest * arb(design.longest_cycle)).exp()
-    return {"beta_o": at_least(beta_o), "window": at_least(2 * design.longest_cycle)}
+    return {"beta_o": at_least(beta_o), "window": at_most(2 * design.longest_cycle)}
 
 
 def _gramians(design: Design, channel: Channel) -> list[arb_mat]:
@@ -72,7 +77,9 @@ def hidden_directions(channel: Channel) -> fmpq_mat:
 
 def refute(design: Design, witness: Witness) -> Figures:
     """`hidden[c]` is a state of channel c that no sequence of modes ever shows in the output."""
-    states = [matrix([[x] for x in state]) for state in witness["hidden"]]
+    hidden = listed(witness["hidden"], len(design.channels), "`hidden`")
+    size = design.channels[0].size
+    states = [matrix([listed(state, size, "a hidden state")]).transpose() for state in hidden]
     require(any(any(state.entries()) for state in states), "the hidden state is zero")
     for channel, state in zip(design.channels, states, strict=True):
         require(not any((hidden_directions(channel) * state).entries()), "the state is not hidden")

@@ -2,27 +2,28 @@
 
 import dataclasses
 import itertools
-from typing import Any
 
 from flint import arb, arb_mat, fmpq, fmpq_mat
 
 from synthesis.certificates.checker import balls
 from synthesis.certificates.checker.design import Design
 from synthesis.certificates.checker.exact import (
+    Witness,
     blocks,
     entry,
     identity,
     is_semidefinite,
+    listed,
     matrix,
     positive_matrix,
     rational,
     require,
     twice_symmetric,
 )
-from synthesis.certificates.checker.figures import Bound, Figures, at_least, at_most, ceiling
+from synthesis.certificates.checker.figures import Figures, at_least, at_most, ceiling, is_usable
 
-Witness = dict[str, Any]
 MOST_DENSE_FOLLOWERS = 8
+MOST_SWITCHES = 1000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +61,10 @@ def _triangular(design: Design, witness: Witness, decay: fmpq) -> Lyapunov:
     """A block for each kind of follower and each mode, weighed by theta^2 more each place back."""
     block_decay, jump, theta = (rational(witness[key]) for key in ("block_decay", "mu_c", "theta"))
     require(jump >= 1 and 0 < theta < 1, "mu_c or theta is out of range")
-    weights = [[positive_matrix(rows, 3, "P") for rows in kind] for kind in witness["blocks"]]
+    weights = [
+        [positive_matrix(rows, 3, "P") for rows in listed(kind, len(design.modes), "a block")]
+        for kind in listed(witness["blocks"], len(design.distinct_followers), "`blocks`")
+    ]
     for number, kind in zip(design.distinct_followers, weights, strict=True):
         for mode, P in zip(design.modes, kind, strict=True):
             _decays(P, design.block(mode, design.followers[number - 1]), block_decay)
@@ -110,20 +114,19 @@ def prove(design: Design, witness: Witness, earlier: dict[str, Figures]) -> Figu
         "xi_c": at_least(decay / 2 if V.jump == 1 else margin),
         "radius": at_most(radius),
         "log10_radius": at_most(radius.log() / arb(10).log()),
-        "paper_radius": at_most(per_error * ceiling(c_e))
-        if isinstance(c_e, Bound) and c_e.written()
-        else None,
+        "paper_radius": at_most(per_error * ceiling(c_e)) if is_usable(c_e) else None,
     }
 
 
 def refute(design: Design, witness: Witness) -> Figures:
     """Repeating this `cycle` of modes with these `dwells` makes one follower diverge."""
     follower = entry(witness["follower"], design.followers)
+    require(0 < len(witness["cycle"]) <= MOST_SWITCHES, "the cycle's length is out of range")
     cycle = [
         (entry(mode, design.modes), rational(dwell))
         for mode, dwell in zip(witness["cycle"], witness["dwells"], strict=True)
     ]
-    require(bool(cycle) and all(dwell > 0 for _, dwell in cycle), "the dwells are not positive")
+    require(all(dwell > 0 for _, dwell in cycle), "the dwells are not positive")
     slow = len(cycle) == 1 or all(dwell * design.switching_rate[0] >= 1 for _, dwell in cycle)
     require(slow or cycle == design.powertrain_cycle, "the signal switches faster than the study's")
     transition = arb_mat(identity(3))

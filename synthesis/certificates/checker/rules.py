@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from flint import ctx
@@ -18,10 +17,9 @@ from synthesis.certificates.checker import (
     string,
 )
 from synthesis.certificates.checker.design import Design
-from synthesis.certificates.checker.exact import Rejected, require
+from synthesis.certificates.checker.exact import Rejected, Witness, require
 from synthesis.certificates.checker.figures import Figures
 
-Witness = dict[str, Any]
 Obstacle = Callable[[Design], str | None]
 
 
@@ -39,7 +37,7 @@ def _no_observer(design: Design) -> str | None:
     spec = design.spec
     if not spec.runs_observer:
         return "No observer runs, so nothing bounds what an attack does. Use defence = 'observer'."
-    dwells, sets = spec.auxiliary_dwells, spec.dwell_sets
+    dwells, sets = spec.auxiliary_dwells, [set(each) for each in spec.dwell_sets]
     for index, dwell in enumerate([] if dwells == "random" else dwells):
         if dwell not in sets[index % len(sets)]:
             return (
@@ -49,11 +47,9 @@ def _no_observer(design: Design) -> str | None:
 
 
 def _not_a_chain(design: Design) -> str | None:
-    return (
-        None
-        if design.is_chain
-        else "It is about platoons in which each follower hears only the vehicle ahead."
-    )
+    if design.is_chain:
+        return None
+    return "It is about platoons in which each follower hears only the vehicle ahead."
 
 
 def _no_radio(design: Design) -> str | None:
@@ -72,9 +68,8 @@ class Rule:
 
     def obstacle(self, design: Design) -> str | None:
         """Why the claim does not apply, if it does not."""
-        return next(
-            filter(None, (each(design) for each in (_not_the_papers_law, *self.obstacles))), None
-        )
+        reasons = (each(design) for each in (_not_the_papers_law, *self.obstacles))
+        return next(filter(None, reasons), None)
 
     def decide(
         self, design: Design, status: str, witness: Witness, earlier: dict[str, Figures]
@@ -83,8 +78,8 @@ class Rule:
         try:
             with ctx.workprec(balls.PRECISION), np.errstate(all="ignore"):
                 if status == "refuted":
-                    require(self.refute is not None, "this claim has no kind of counterexample")
-                    assert self.refute is not None
+                    if self.refute is None:
+                        raise Rejected("this claim has no kind of counterexample")
                     return self.refute(design, witness)
                 for premise in self.premises:
                     require(premise in earlier, f"it rests on {premise}, which is not proved")
@@ -95,7 +90,7 @@ class Rule:
 
 RULES = {
     "observability": Rule(
-        "The auxiliary system reveals every attack",
+        "The auxiliary output reveals any constant attack",
         (_no_observer,),
         observability.prove,
         observability.refute,
@@ -126,25 +121,25 @@ RULES = {
         premises=("estimation_bound",),
     ),
     "frozen_string_stability": Rule(
-        "No powertrain mode amplifies any frequency",
+        "Each powertrain mode is stable and amplifies no frequency",
         (_not_a_chain,),
         frozen.prove_string,
         frozen.refute_string,
     ),
     "string_stability": Rule(
-        "With no attack, accelerations do not grow along the chain, however it switches",
+        "With no attack, accelerations do not grow in L2 along the chain, however it switches",
         (_not_a_chain,),
         string.prove_nominal,
         string.refute_nominal,
     ),
     "residual_gain": Rule(
-        "An attacked link adds a bounded acceleration, which does not grow behind it",
+        "An attacked link adds a bounded RMS acceleration, which does not grow behind it",
         (_not_a_chain, _no_observer),
         string.prove_residual,
         premises=("estimation_bound", "string_stability"),
     ),
     "spacing_bound": Rule(
-        "An attack moves each gap by a bounded number of metres",
+        "An attack of bounded rate moves each gap by a bounded number of metres",
         (_not_a_chain, _no_observer),
         spacing.prove,
         premises=("estimation_bound",),

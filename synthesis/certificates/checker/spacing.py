@@ -1,21 +1,21 @@
 """From an attack's rate to metres: how far false data can move the gaps of a chain."""
 
 import itertools
-from typing import Any
 
 from flint import arb, fmpq, fmpq_mat
 
 from synthesis.certificates.checker.design import Design
 from synthesis.certificates.checker.exact import (
+    Witness,
     is_semidefinite,
+    listed,
     positive_matrix,
     rational,
     require,
     twice_symmetric,
 )
-from synthesis.certificates.checker.figures import Bound, Figures, at_least, at_most
+from synthesis.certificates.checker.figures import Bound, Figures, at_least, at_most, is_usable
 
-Witness = dict[str, Any]
 MOST_FOLLOWERS = 8
 
 
@@ -32,26 +32,23 @@ def prove(design: Design, witness: Witness, earlier: dict[str, Figures]) -> Figu
     """Each ellipsoid holds what a false command on the first follower does to a few of them."""
     gains = earlier["estimation_bound"]["channel_gains"]
     assert isinstance(gains, list)
-    pushes = [rational(push) for push in witness["pushes"]]
+    pushes = [rational(push) for push in listed(witness["pushes"], len(design.modes), "pushes")]
     for mode, push in zip(design.modes, pushes, strict=True):
         require(push**2 >= _squared_push(design, mode, gains), "a push is understated")
     covered = min(len(design.followers), MOST_FOLLOWERS)
-    require(len(witness["ellipsoids"]) <= 4 * MOST_FOLLOWERS, "there are too many ellipsoids")
+    require(len(witness["ellipsoids"]) <= MOST_FOLLOWERS, "there are too many ellipsoids")
     ellipsoids = [_invariant(design, each, pushes, covered) for each in witness["ellipsoids"]]
     require(any(Q.nrows() == 3 * covered for Q in ellipsoids), "no ellipsoid covers every follower")
 
+    def share(distance: int, headway: fmpq) -> arb:
+        reaching = [Q for Q in ellipsoids if Q.nrows() > 3 * distance]
+        rows = [gap_row(distance, Q.nrows() // 3, headway) for Q in reaching]
+        squares = [(row * Q * row.transpose())[0, 0] for row, Q in zip(rows, reaching, strict=True)]
+        return arb(min(squares)).sqrt()
+
     def by_follower(headway: fmpq) -> list[arb]:
         """Each link ahead of a follower adds its own share."""
-        shares = [
-            min(
-                (row * Q * row.transpose())[0, 0]
-                for Q in ellipsoids
-                if Q.nrows() > 3 * distance
-                for row in [gap_row(distance, Q.nrows() // 3, headway)]
-            )
-            for distance in range(covered)
-        ]
-        return list(itertools.accumulate(arb(share).sqrt() for share in shares))
+        return list(itertools.accumulate(share(distance, headway) for distance in range(covered)))
 
     gaps, platoon = by_follower(fmpq(0)), design.spec.platoon
     cruise_gap = rational(platoon.standstill_gap) + design.headway * rational(platoon.cruise_speed)
@@ -64,7 +61,7 @@ def prove(design: Design, witness: Witness, earlier: dict[str, Figures]) -> Figu
 
 def _squared_push(design: Design, mode: int, gains: list[Bound]) -> fmpq:
     """Of the greatest k^T r, over the estimation errors that a unit rate allows."""
-    require(all(gain.written() for gain in gains), "it rests on a bound that is too large to use")
+    require(all(map(is_usable, gains)), "it rests on a bound that is too large to use")
     return sum(
         ((k * gain.value) ** 2 for k, gain in zip(design.gains[mode], gains, strict=True)), fmpq(0)
     )

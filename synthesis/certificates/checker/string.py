@@ -1,12 +1,11 @@
 """Theorem 3 and Corollary 1: accelerations do not grow along the chain, however it switches."""
 
-from typing import Any
-
 from flint import arb, arb_mat, fmpq, fmpq_mat
 
 from synthesis.certificates.checker import balls, frozen
 from synthesis.certificates.checker.design import Design
 from synthesis.certificates.checker.exact import (
+    Witness,
     blocks,
     entry,
     identity,
@@ -17,9 +16,7 @@ from synthesis.certificates.checker.exact import (
     require,
     twice_symmetric,
 )
-from synthesis.certificates.checker.figures import Bound, Figures, at_least, at_most, ceiling
-
-Witness = dict[str, Any]
+from synthesis.certificates.checker.figures import Figures, at_least, at_most, ceiling, is_usable
 
 
 def _dissipates(P: fmpq_mat, rate: fmpq_mat, inputs: fmpq_mat, gain: fmpq) -> bool:
@@ -50,16 +47,14 @@ def refute_nominal(design: Design, witness: Witness) -> Figures:
     """The leader holds each of `accelerations` for one `step`, in the matching one of `modes`."""
     if "frequency" in witness:
         return frozen.amplification(design, witness)
+    require(len(witness["accelerations"]) <= 5000, "the leader's input is too long")
     step, inputs = rational(witness["step"]), [rational(each) for each in witness["accelerations"]]
-    require(step > 0 and any(inputs) and len(inputs) <= 5000, "the leader's input is out of range")
-    weight, flows = fmpq_mat(4, 4), []
+    require(step > 0 and any(inputs), "the leader does not move")
+    weight = fmpq_mat(4, 4)
     weight[2, 2] = 1
-    for mode in design.modes:
-        flows.append(
-            balls.gramian_flow(
-                blocks([[blocks([design.link(mode)])], [fmpq_mat(1, 4)]]), weight, step
-            )
-        )
+    # The leader's acceleration joins the state, as a fourth entry that is constant over a step.
+    held = [blocks([[blocks([design.link(mode)])], [fmpq_mat(1, 4)]]) for mode in design.modes]
+    flows = [balls.gramian_flow(rate, weight, step) for rate in held]
     state, energy = arb_mat(4, 1), arb(0)
     for mode, acceleration in zip(witness["modes"], inputs, strict=True):
         transition, gramian = entry(mode, flows)
@@ -83,7 +78,5 @@ def prove_residual(design: Design, witness: Witness, earlier: dict[str, Figures]
         "gamma_r": at_most(gain),
         "link_propagation": at_most(per_link),
         "chain_propagation": at_most(per_link * len(design.followers)),
-        "paper_link_propagation": at_most(arb(gain) * ceiling(c_e))
-        if isinstance(c_e, Bound) and c_e.written()
-        else None,
+        "paper_link_propagation": at_most(arb(gain) * ceiling(c_e)) if is_usable(c_e) else None,
     }

@@ -7,17 +7,26 @@ from jaxplatoon.errors import InputError
 from jaxplatoon.study.consistency import check_consistency
 from jaxplatoon.study.document import Document
 from jaxplatoon.study.reader import PathLike, read_study, validate
-from synthesis.certificates.checker.certificate import Certificate, Claim, read_certificate
+from jaxplatoon.wording import printable
+from synthesis.certificates.checker.certificate import FORMAT, Certificate, Claim, read_certificate
 from synthesis.certificates.checker.design import Design, design_document
 from synthesis.certificates.checker.exact import Rejected, require
 from synthesis.certificates.checker.figures import Figures, check_figures
+from synthesis.certificates.checker.reasons import PROMISES, numbers_in
 from synthesis.certificates.checker.rules import RULES, Rule
 from synthesis.certificates.coverage import uncovered_options
+
+DESIGN_KEYS = ("format", "platoon", "vehicles", "switching", "controller", "observer", "radio")
 
 
 @dataclasses.dataclass(frozen=True)
 class Verification:
-    """`problems` maps a claim (or "design") to why it does not stand as written."""
+    """What `verify` found.
+
+    Attributes:
+        certificate: the one that was checked, with each proved claim in the checker's own words.
+        problems: maps a claim (or "design") to why it does not stand as written.
+    """
 
     certificate: Certificate
     problems: dict[str, str]
@@ -34,7 +43,7 @@ class Verification:
         if not self.problems:
             return f"Every claim stands as written. {self.certificate!r}"
         lines = (f"\n  {name}: {problem}" for name, problem in self.problems.items())
-        return "The certificate is not valid." + "".join(lines)
+        return printable("The certificate is not valid." + "".join(lines))
 
 
 def verify(certificate: Certificate | PathLike, design: PathLike | None = None) -> Verification:
@@ -44,48 +53,62 @@ def verify(certificate: Certificate | PathLike, design: PathLike | None = None) 
         certificate: a certificate, or the path of one.
         design: a study, which must be the very design that the certificate is about.
     """
+    if not isinstance(certificate, Certificate | str | os.PathLike):
+        raise InputError(f"verify takes a certificate or a path, not {type(certificate).__name__}.")
+    if not isinstance(design, str | os.PathLike | None):
+        raise InputError(f"`design` takes a path or a preset's name, not {type(design).__name__}.")
     problems: dict[str, str] = {}
     if not isinstance(certificate, Certificate):
         certificate, problems = read_certificate(certificate)
     if design is not None:
-        differences = _differences(certificate.design, design_document(read_study(design).spec))
-        if differences:
-            problems["design"] = (
-                f"{os.fspath(design)} differs from the certified design in {', '.join(differences)}"
-            )
-    problems |= dict.fromkeys(certificate.claims.keys() - RULES.keys(), "there is no such claim")
+        theirs = design_document(read_study(design).spec)
+        if keys := ", ".join(_differences(certificate.design, theirs)):
+            problems["design"] = f"{os.fspath(design)} differs from the certified design in {keys}"
+    problems |= dict.fromkeys(
+        sorted(certificate.claims.keys() - RULES.keys()), "there is no such claim"
+    )
     try:
         exact = _exact_design(certificate)
     except (InputError, Rejected) as error:
-        return Verification(
-            certificate, problems | dict.fromkeys(RULES, f"its design is damaged: {error}")
-        )
+        damage = dict.fromkeys(RULES, f"its design is damaged: {error}")
+        return Verification(certificate, problems | damage)
     proved: dict[str, Figures] = {}
+    claims = dict(certificate.claims)
     for name, rule in RULES.items():
         try:
-            require(name in certificate.claims, "it is missing")
-            claim = certificate.claims[name]
+            require(name in claims, "it is missing")
+            claim = claims[name]
             figures = _check(exact, rule, claim, proved)
             if claim.status == "proved":
                 proved[name] = figures
             check_figures(claim.figures, figures)
             unchanged = claim.digest == certificate.digest_of(name, claim)
             require(unchanged, "it, or the design, was changed after it was issued")
+            if claim.status == "proved":
+                claims[name] = _in_own_words(certificate, name)
         except (Rejected, TypeError, ValueError, RecursionError) as error:
             problems.setdefault(name, str(error))
-    return Verification(certificate, problems)
+    return Verification(certificate.model_copy(update={"claims": claims}), problems)
+
+
+def _in_own_words(certificate: Certificate, name: str) -> Claim:
+    """Another release may word a reason otherwise, but it quotes the same numbers."""
+    claim = certificate.claims[name]
+    reason = PROMISES[name](claim.figures)
+    require(numbers_in(claim.reason) == numbers_in(reason), "its reason misquotes its figures")
+    claim = claim.model_copy(update={"reason": reason})
+    return claim.model_copy(update={"digest": certificate.digest_of(name, claim)})
 
 
 def _exact_design(certificate: Certificate) -> Design:
+    require(certificate.format == FORMAT, f"this release reads format {FORMAT} only")
+    require(certificate.design.keys() <= set(DESIGN_KEYS), "it holds more than a design")
     spec = validate(certificate.design)
     check_consistency(spec)
-    require(
-        not _differences(certificate.design, design_document(spec)), "keys are missing or stray"
-    )
-    require(
-        set(uncovered_options(spec)) <= set(certificate.not_covered),
-        "`not_covered` omits an option",
-    )
+    if keys := ", ".join(_differences(certificate.design, design_document(spec))):
+        raise Rejected(f"these keys are missing or stray: {keys}")
+    if omitted := [each for each in uncovered_options(spec) if each not in certificate.not_covered]:
+        raise Rejected(f"`not_covered` omits {omitted[0]}")
     return Design(spec)
 
 
@@ -106,6 +129,6 @@ def _differences(first: Document, second: Document, prefix: str = "") -> list[st
         ours, theirs = first.get(key), second.get(key)
         if isinstance(ours, dict) and isinstance(theirs, dict):
             keys += _differences(ours, theirs, f"{prefix}{key}.")
-        elif ours != theirs:
+        elif ours != theirs or ours is None:
             keys.append(prefix + key)
     return keys

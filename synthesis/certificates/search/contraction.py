@@ -13,10 +13,12 @@ from scipy.linalg import expm
 from synthesis.certificates.checker.contraction import packet_counts
 from synthesis.certificates.checker.figures import Figures
 from synthesis.certificates.search import sdp
-from synthesis.certificates.search.finding import Finding, shown, unknown
+from synthesis.certificates.search.finding import Finding, proof, unknown
 from synthesis.certificates.search.system import System
 
 Cycles = Float[np.ndarray, "cycle n n"]
+SLOWEST = 0.9995
+"""Above this q, the solver's tolerance swallows the margin."""
 MEND = "Let `tune` choose the observer gains, or narrow observer.dwell_sets."
 
 
@@ -30,15 +32,12 @@ def _products(choices: Sequence[Float[np.ndarray, "choice n n"]]) -> Cycles:
 
 def monodromies(system: System) -> list[Cycles]:
     """Of each channel."""
-    return [
-        _products(
-            [
-                expm(np.multiply.outer(dwells, A))
-                for A, dwells in zip(places, system.dwell_sets, strict=True)
-            ]
-        )
-        for places in system.errors
-    ]
+
+    def cycles(places: Float[np.ndarray, "place n n"]) -> Cycles:
+        pairs = zip(places, system.dwell_sets, strict=True)
+        return _products([expm(np.multiply.outer(dwells, A)) for A, dwells in pairs])
+
+    return [cycles(places) for places in system.errors]
 
 
 def _radii(cycles: Cycles) -> Float[np.ndarray, " cycle"]:
@@ -62,9 +61,8 @@ class _Contraction:
         self.squared.value = q * q
         while sdp.solve(self.problem):
             P = np.asarray(self.P.value)
-            slack = np.linalg.eigvalsh(q * q * P - self.cycles.swapaxes(1, 2) @ P @ self.cycles)[
-                :, 0
-            ]
+            after = self.cycles.swapaxes(1, 2) @ P @ self.cycles
+            slack = np.linalg.eigvalsh(q * q * P - after)[:, 0]
             broken = [index for index in np.argsort(slack)[:6] if slack[index] < 1e-7]
             if not broken or set(broken) & set(self.active):
                 return None if broken else P
@@ -75,21 +73,17 @@ class _Contraction:
 
 def _witness(channels: list[Cycles]) -> dict[str, Any] | None:
     q = max(1e-2, *(_radii(cycles).max() for cycles in channels))
-    if q >= 0.9995:
+    if q >= SLOWEST:
         return None
-    searches = [
-        _Contraction(cycles) for cycles in sorted(channels, key=lambda each: -_radii(each).max())
-    ]
-    for search in searches:
+    searches = [_Contraction(cycles) for cycles in channels]
+    for search in sorted(searches, key=lambda each: -_radii(each.cycles).max()):
         if search(q) is None:
-            if not (found := sdp.bisect(search, 0.9995, q, 11)):
+            if not (found := sdp.bisect(search, SLOWEST, q, 11)):
                 return None
             q = found[0]
     # A little above the least q, P is far better conditioned, and M_e is smaller.
-    q = min(math.ceil(q * 10010) / 10000, 0.9995)
-    weights = [
-        next(search for search in searches if search.cycles is cycles)(q) for cycles in channels
-    ]
+    q = min(math.ceil(q * 10010) / 10000, SLOWEST)
+    weights = [search(q) for search in searches]
     if any(P is None for P in weights):
         return None
     return {"q": q, "P": [sdp.witness_matrix(P) for P in weights]}
@@ -110,71 +104,51 @@ def _fastest_growth(cycles: Cycles) -> tuple[float, list[int]]:
     return best
 
 
+def _divergence(system: System, channel: int, word: list[int], rate: float, lead: str) -> Finding:
+    tuples = list(itertools.product(*system.dwell_sets))
+    cycles, outputs = [list(tuples[k]) for k in word], system.design.spec.auxiliary_outputs
+    dwells = [dwell for cycle in cycles for dwell in cycle]
+    attack = {"kind": "constant", "state": [1.0, 0.7, 0.4], "auxiliary": [0.3] * outputs}
+    duration = min(math.ceil(18 / math.log(rate) * sum(dwells) / len(cycles)) + 10, 3000)
+    squarings = sdp.squarings_to_show(rate ** len(word))
+    return Finding(
+        "refuted",
+        f"{lead} the dwells {' then '.join(map(str, cycles))} s makes the estimation error grow, "
+        f"in the long run by at least $growth_per_cycle times a cycle. {MEND}",
+        {"channel": channel + 1, "cycles": cycles, "squarings": squarings},
+        {"observer.dwells": dwells, "attacks": [attack], "run.duration": float(duration)},
+    )
+
+
 def find(system: System, proved: dict[str, Figures]) -> Iterator[Finding]:
     channels = monodromies(system)
     if witness := _witness(channels):
-        yield Finding(
-            "proved",
-            lambda f: (
-                f"Whatever dwells are drawn, each cycle leaves at most q = {shown(f['q'])} of the error, which therefore decays at {shown(f['lambda_e'], '/s')}."
-            ),
-            witness,
-        )
+        yield proof(witness)
         return
     growths = [_fastest_growth(cycles) for cycles in channels]
     channel = int(np.argmax([rate for rate, _ in growths]))
-    (rate, word), tuples = growths[channel], list(itertools.product(*system.dwell_sets))
+    rate, word = growths[channel]
     if rate > 1:
-        cycles, outputs = [list(tuples[k]) for k in word], system.design.spec.auxiliary_outputs
-        alone = (
-            "Each cycle alone is stable, but r"
-            if max(_radii(each).max() for each in channels) < 1
-            else "R"
-        )
-        attack = {"kind": "constant", "state": [1.0, 0.7, 0.4], "auxiliary": [0.3] * outputs}
-        duration = min(math.ceil(18 / math.log(rate) * np.sum(cycles) / len(cycles)) + 10, 3000)
-        yield Finding(
-            "refuted",
-            lambda f: (
-                f"{alone}epeating the dwells {' then '.join(map(str, cycles))} s multiplies the estimation error by {shown(f['growth_per_cycle'])} a cycle. {MEND}"
-            ),
-            {
-                "channel": channel + 1,
-                "cycles": cycles,
-                "squarings": sdp.squarings_to_show(rate ** len(word)),
-            },
-            {
-                "observer.dwells": sum(cycles, []),
-                "attacks": [attack],
-                "run.duration": float(duration),
-            },
-        )
+        alone = max(_radii(each).max() for each in channels) < 1
+        lead = "Each cycle alone is stable, but repeating" if alone else "Repeating"
+        yield _divergence(system, channel, word, rate, lead)
     yield unknown(
-        "No P_o makes every admissible cycle contract, and no sequence was shown to diverge: the "
-        f"worst one found multiplies the error by {rate:.4g} a cycle. {MEND}"
+        "No P_o was found that makes every admissible cycle contract, and no sequence was shown to "
+        f"diverge: the worst one found multiplies the error by {rate:.4g} a cycle. {MEND}"
     )
 
 
 def find_sampled(system: System, proved: dict[str, Figures]) -> Iterator[Finding]:
     counts = packet_counts(system.design)
-    channels = [
-        _products(
-            [
-                np.stack([np.linalg.matrix_power(step, n) for n in each])
-                for step, each in zip(places, counts, strict=True)
-            ]
-        )
-        for places in system.packets
-    ]
+
+    def powers(step: Float[np.ndarray, "n n"], exponents: list[int]) -> Cycles:
+        return np.stack([np.linalg.matrix_power(step, n) for n in exponents])
+
+    channels = [_products(list(map(powers, places, counts))) for places in system.packets]
     if witness := _witness(channels):
-        yield Finding(
-            "proved",
-            lambda f: (
-                f"With no packet lost, each cycle leaves at most q = {shown(f['q'])} of the error, whatever the delay."
-            ),
-            witness,
-        )
+        yield proof(witness)
     yield unknown(
-        "No P_o makes the observer contract at this packet rate; the largest spectral radius of a "
-        f"cycle is {max(_radii(each).max() for each in channels):.4g}. Raise radio.rate, or run `tune` with the radio on."
+        "No P_o was found that makes the observer contract at this packet rate; the largest "
+        f"spectral radius of a cycle is {max(_radii(each).max() for each in channels):.4g}. "
+        "Raise radio.rate, or run `tune` with the radio on."
     )

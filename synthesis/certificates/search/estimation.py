@@ -13,7 +13,7 @@ from synthesis.certificates.checker.balls import as_floats
 from synthesis.certificates.checker.estimation import PIECES_PER_DWELL
 from synthesis.certificates.checker.figures import Figures, written
 from synthesis.certificates.search import sdp
-from synthesis.certificates.search.finding import Finding, shown
+from synthesis.certificates.search.finding import Finding, proof
 from synthesis.certificates.search.system import System
 
 Square = Float[np.ndarray, "n n"]
@@ -44,7 +44,8 @@ class _Ellipsoids:
         self.source, self.dwell_sets, self.top = D @ D.T, system.dwell_sets, cp.Variable()
         self.Qs = [sdp.symmetric(len(D)) for _ in self.dwell_sets]
         self.maps: list[tuple[int, float, np.ndarray, cp.Parameter, cp.Parameter]] = []
-        unit, constraints = np.eye(len(D)), [Q >> 0 for Q in self.Qs]
+        unit = np.eye(len(D))
+        constraints: list[cp.Constraint] = [Q >> 0 for Q in self.Qs]
         for place, dwells in enumerate(self.dwell_sets):
             following = self.Qs[(place + 1) % len(self.Qs)] - 1e-5 * self.top * unit
             constraints += [self._after(place, dwell, unit) << following for dwell in dwells]
@@ -56,10 +57,8 @@ class _Ellipsoids:
 
     def _after(self, place: int, time: float, rows: np.ndarray) -> cp.Expression:
         """What `rows` see of a place's ellipsoid, `time` into it."""
-        linear, constant = (
-            cp.Parameter((len(rows) ** 2, rows.shape[1] ** 2)),
-            cp.Parameter(len(rows) ** 2),
-        )
+        linear = cp.Parameter((len(rows) ** 2, rows.shape[1] ** 2))
+        constant = cp.Parameter(len(rows) ** 2)
         self.maps.append((place, time, rows, linear, constant))
         moved = linear @ cp.vec(self.Qs[place], order="C") + constant
         return cp.reshape(moved, (len(rows), len(rows)), order="C")
@@ -85,9 +84,8 @@ def _worst_attack(
     size, width = D.shape
 
     def pieces(A: Square, dwell: float) -> Float[np.ndarray, "n n+rate"]:
-        return expm(np.pad(np.hstack([A, D]), ((0, width), (0, 0))) * dwell / PIECES_PER_DWELL)[
-            :size
-        ]
+        held = np.pad(np.hstack([A, D]), ((0, width), (0, 0)))
+        return expm(held * dwell / PIECES_PER_DWELL)[:size]
 
     steps = [
         [pieces(A, dwell) for dwell in dwells]
@@ -104,11 +102,9 @@ def _worst_attack(
 
     def search(last: int, count: int) -> tuple[float, dict[str, Any]]:
         directions = np.linalg.eigh(pick @ Qs[(last + 1) % len(Qs)] @ pick.T)[1].T
-        rows, totals, paths = (
-            directions @ pick,
-            np.zeros(len(pick)),
-            [[k] for k in range(len(pick))],
-        )
+        rows, totals = directions @ pick, np.zeros(len(pick))
+        # A path is the index of its direction, then its dwells from the last to the first.
+        paths: list[list[float]] = [[k] for k in range(len(pick))]
         for index in reversed(range(cycles * len(places) + last + 1)):
             place = index % len(places)
             taken = count if len(paths[0]) == 1 else PIECES_PER_DWELL
@@ -157,14 +153,10 @@ def find(system: System, proved: dict[str, Figures]) -> Iterator[Finding]:
         for places, Qs in zip(system.errors, ellipsoids, strict=True)
     ]
     channel = int(np.argmax([total for total, _ in attacks]))
-    yield Finding(
-        "proved",
-        lambda f: (
-            f"An attack that changes at rate D leaves an error of at most {shown(f['gain'])} D, and one attack reaches {shown(f['attained'])} D. The paper's factor is {shown(f['c_e'], 's')}."
-        ),
+    yield proof(
         {
             "alpha": alpha,
             "Q": [[sdp.witness_matrix(Q) for Q in Qs] for Qs in ellipsoids],
             "attack": {"channel": channel + 1, **attacks[channel][1]},
-        },
+        }
     )

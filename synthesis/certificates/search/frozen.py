@@ -8,7 +8,7 @@ import numpy as np
 
 from synthesis.certificates.checker import frozen
 from synthesis.certificates.checker.figures import Figures
-from synthesis.certificates.search.finding import Finding, shown
+from synthesis.certificates.search.finding import Finding, proof
 from synthesis.certificates.search.sdp import decimals
 from synthesis.certificates.search.system import System
 
@@ -24,16 +24,12 @@ def _instability(system: System) -> Finding | None:
         return None
     mode, follower = unstable[0]
     pole = max(np.linalg.eigvals(system.block(follower)[mode - 1]), key=lambda each: each.real)
-    mend = (
-        "Make k1 positive"
-        if system.design.gains[mode - 1][0] <= 0
-        else "Raise k2 or k3, or lower k1"
-    )
+    pushes_back = system.design.gains[mode - 1][0] > 0
+    mend = "Raise k2 or k3, or lower k1" if pushes_back else "Make k1 positive"
     return Finding(
         "refuted",
-        lambda _: (
-            f"Follower {follower} is not stable in mode {mode}: it has a pole at {complex(pole):.3g}. {mend} in that mode, or run `tune`."
-        ),
+        f"Follower {follower} is not stable in mode {mode}: it has a pole at {complex(pole):.3g}. "
+        f"{mend} in that mode, or run `tune`.",
         {"mode": mode, "follower": follower},
         {
             "switching.cycle": [mode],
@@ -44,9 +40,7 @@ def _instability(system: System) -> Finding | None:
 
 
 def find_stability(system: System, proved: dict[str, Figures]) -> Iterator[Finding]:
-    yield _instability(system) or Finding(
-        "proved", lambda _: "Every follower passes the Routh-Hurwitz test in every mode."
-    )
+    yield _instability(system) or proof()
 
 
 def amplified_frequency(system: System) -> Finding | None:
@@ -58,12 +52,10 @@ def amplified_frequency(system: System) -> Finding | None:
     for mode in failing:
         # The amplified band lies between the roots of Lemma 3's parabola, however narrow it is.
         roots = np.roots([float(x) for x in frozen.attenuation(design, mode, design.headway)[::-1]])
-        omegas = np.sqrt(np.linspace(*np.maximum(np.sort(roots.real), 0), 200)[1:-1])
-        gains = abs(
-            np.linalg.solve(1j * omegas[:, None, None] * np.eye(3) - rates[mode], ahead[mode])[
-                :, 2, 0
-            ]
-        )
+        low, high = np.maximum(np.sort(roots.real), 0)
+        omegas = np.sqrt(np.linspace(low, high, 200)[1:-1])
+        resolvents = 1j * omegas[:, None, None] * np.eye(3) - rates[mode]
+        gains = abs(np.linalg.solve(resolvents, ahead[mode])[:, 2, 0])
         best = int(gains.argmax()) if gains.max() > 1 + 1e-12 else len(omegas) // 2
         peaks.append((gains[best], mode + 1, decimals(omegas[best], 9)))
     _, mode, omega = max(peaks)
@@ -71,9 +63,8 @@ def amplified_frequency(system: System) -> Finding | None:
     mend = "Raise k3" if least is None else f"Raise the headway to {float(least)} s"
     return Finding(
         "refuted",
-        lambda f: (
-            f"In mode {mode}, each vehicle multiplies a wave of {omega:.4g} rad/s by {shown(f['amplification'])}. {mend}, or run `tune`."
-        ),
+        f"In mode {mode}, each vehicle multiplies a wave of {omega:.4g} rad/s by $amplification. "
+        f"{mend}, or run `tune`.",
         {"mode": mode, "frequency": omega},
         {
             "switching.cycle": [mode],
@@ -85,13 +76,4 @@ def amplified_frequency(system: System) -> Finding | None:
 
 
 def find_string(system: System, proved: dict[str, Figures]) -> Iterator[Finding]:
-    yield (
-        _instability(system)
-        or amplified_frequency(system)
-        or Finding(
-            "proved",
-            lambda f: (
-                f"No mode has a gain above 1 at any frequency. With these gains, that holds down to a headway of {shown(f['min_headway'], 's')}."
-            ),
-        )
-    )
+    yield _instability(system) or amplified_frequency(system) or proof()

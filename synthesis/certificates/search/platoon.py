@@ -15,11 +15,17 @@ from synthesis.certificates.checker.exact import matrix
 from synthesis.certificates.checker.figures import Figures
 from synthesis.certificates.checker.platoon import MOST_DENSE_FOLLOWERS, block_coupling
 from synthesis.certificates.search import sdp
-from synthesis.certificates.search.finding import Finding, shown, unknown
+from synthesis.certificates.search.finding import Finding, proof, unknown
 from synthesis.certificates.search.frozen import divergence_replay
 from synthesis.certificates.search.system import System
 
 Blocks = list[list[Float[np.ndarray, "3 3"]]]
+Signal = list[tuple[int, float]]
+"""Modes, from 0, and their dwells."""
+MOST_KINDS = 100
+"""Of follower. Each kind takes searches of its own."""
+MOST_JUMPS = 300
+"""Ordered pairs of modes, over all kinds, that the search for separate P's takes on."""
 
 
 def _dense(system: System, fastest: float) -> dict[str, Any] | None:
@@ -63,7 +69,7 @@ class _ModeDependent:
     def __init__(self, rates: Float[np.ndarray, "mode 3 3"]) -> None:
         self.decay, self.jump = cp.Parameter(nonneg=True), cp.Parameter(nonneg=True)
         self.Ps, unit = [sdp.symmetric(3) for _ in rates], np.eye(3)
-        constraints = [P >> unit for P in self.Ps]
+        constraints: list[cp.Constraint] = [P >> unit for P in self.Ps]
         for P, A in zip(self.Ps, rates, strict=True):
             constraints.append(sdp.he(P @ A) + self.decay * P << -1e-4 * unit)
         for first, second in itertools.permutations(self.Ps, 2):
@@ -91,76 +97,73 @@ def _least_dwell(system: System, rates: list[np.ndarray], limit: float) -> dict[
     return best and _triangular(system, best[1][1], best[0], best[1][0], share=0.99)
 
 
-def _explain(figures: dict[str, Any]) -> str:
-    switching = "however it switches"
-    if figures["mu_c"] > 1:
-        switching = f"if the average dwell exceeds {shown(figures['min_average_dwell'], 's')}, as the study's does"
-    radius = f"stays within {shown(figures['radius'])} D of equilibrium"
-    if figures["log10_radius"] > 6:
-        radius = f"stays bounded, though the theorem's radius (about 10^{figures['log10_radius']:.0f} D) is too large to be of use"
-    return f"The platoon is stable {switching}. Under attacks of rate D, its state {radius}."
-
-
-def _divergence(system: System) -> Finding | None:
-    """The study's own cycle if that diverges; else one mode, or two in turn, at no faster a rate."""
+def _signals(system: System) -> Iterator[Signal]:
+    """The study's own cycle; then one mode, or two in turn, at no faster a rate."""
     design = system.design
-    own = [[(mode, float(dwell)) for mode, dwell in design.powertrain_cycle or []]]
-    signals = [[(mode, 1.0)] for mode in design.modes]
+    if design.powertrain_cycle:
+        yield [(mode, float(dwell)) for mode, dwell in design.powertrain_cycle]
+    yield from ([(mode, 1.0)] for mode in design.modes)
     if rate := float(design.switching_rate[0]):
         dwells = [sdp.decimals(each / rate, 6) for each in 1.00001 * np.geomspace(1, 8, 8)]
-        signals += [
-            list(zip(pair, both, strict=True))
-            for pair in itertools.combinations(design.modes, 2)
-            for both in itertools.product(dwells, repeat=2)
-        ]
-    for signal, follower in itertools.product(
-        filter(None, own + signals), design.distinct_followers
-    ):
+        for pair in itertools.combinations(design.modes, 2):
+            for both in itertools.product(dwells, repeat=2):
+                yield list(zip(pair, both, strict=True))
+
+
+def _divergences(system: System) -> Iterator[Finding]:
+    for signal, follower in itertools.product(_signals(system), system.design.distinct_followers):
         steps = [expm(system.block(follower)[mode] * dwell) for mode, dwell in signal]
         transition = np.nan_to_num(functools.reduce(lambda done, step: step @ done, steps))
-        if (radius := float(abs(np.linalg.eigvals(transition)).max())) > 1 + 1e-3:
-            cycle, dwells = [mode + 1 for mode, _ in signal], [dwell for _, dwell in signal]
-            mend = "Run `tune`" if len(cycle) == 1 else "Switch less often, or run `tune`"
-            return Finding(
-                "refuted",
-                lambda f, c=cycle, d=dwells, n=follower, m=mend: (
-                    f"Repeating the modes {c} for {d} s multiplies the error of follower {n} by {shown(f['growth_per_cycle'])} each time round. {m}."
-                ),
-                {
-                    "follower": follower,
-                    "cycle": cycle,
-                    "dwells": dwells,
-                    "squarings": sdp.squarings_to_show(radius),
-                },
-                {
-                    "switching.cycle": cycle,
-                    "switching.dwell": dwells,
-                    **divergence_replay(follower, math.log(radius) / sum(dwells)),
-                },
-            )
-    return None
+        radius = min(float(abs(np.linalg.eigvals(transition)).max()), 1e300)
+        if radius < 1.001:
+            continue
+        cycle, dwells = [mode + 1 for mode, _ in signal], [dwell for _, dwell in signal]
+        mend = "Run `tune`" if len(cycle) == 1 else "Switch less often, or run `tune`"
+        squarings = sdp.squarings_to_show(radius)
+        push = divergence_replay(follower, math.log(radius) / sum(dwells))
+        yield Finding(
+            "refuted",
+            f"Repeating the modes {cycle} for {dwells} s makes the error of follower {follower} "
+            f"grow, in the long run by at least $growth_per_cycle times each time round. {mend}.",
+            {"follower": follower, "cycle": cycle, "dwells": dwells, "squarings": squarings},
+            {"switching.cycle": cycle, "switching.dwell": dwells, **push},
+        )
+
+
+def _common_proofs(
+    system: System, common: list[sdp.CommonDecay], fastest: float
+) -> Iterator[Finding]:
+    design = system.design
+    if len(design.followers) <= MOST_DENSE_FOLLOWERS and (witness := _dense(system, fastest)):
+        yield proof(witness)
+    decay = sdp.decimals(0.7 * fastest, 4)
+    weights = [[P] * len(design.modes) for search in common if (P := search(decay)) is not None]
+    if len(weights) == len(common):
+        yield proof(_triangular(system, weights, decay, 1.0, share=0.2))
 
 
 def find(system: System, proved: dict[str, Figures]) -> Iterator[Finding]:
-    design = system.design
+    design, can_prove = system.design, "estimation_bound" in proved
+    if len(design.distinct_followers) > MOST_KINDS:
+        yield unknown(
+            f"The search covers {MOST_KINDS} kinds of follower, and this graph has "
+            f"{len(design.distinct_followers)}. Let more followers hear the same number ahead."
+        )
+        return
     rates = [system.block(follower) for follower in design.distinct_followers]
     common = [sdp.CommonDecay(each) for each in rates]
-    fastest = min(search.fastest(steps=6) or 0.0 for search in common)
-    if fastest and "estimation_bound" in proved:
-        if len(design.followers) <= MOST_DENSE_FOLLOWERS and (witness := _dense(system, fastest)):
-            yield Finding("proved", _explain, witness)
-        decay = sdp.decimals(0.7 * fastest, 4)
-        weights = [[P] * len(design.modes) for search in common if (P := search(decay)) is not None]
-        if len(weights) == len(common):
-            yield Finding("proved", _explain, _triangular(system, weights, decay, 1.0, share=0.2))
-    if not fastest and (divergence := _divergence(system)):
-        yield divergence
+    if fastest := min(search.fastest(steps=6) or 0.0 for search in common):
+        yield from _common_proofs(system, common, fastest) if can_prove else ()
+        return
+    yield from itertools.islice(_divergences(system), 3)
     limit = min(search.limit for search in common)
-    if not fastest and limit > 0 and (witness := _least_dwell(system, rates, limit)):
-        yield Finding("proved", _explain, witness)
+    affordable = len(rates) * math.perm(len(design.modes), 2) <= MOST_JUMPS
+    if can_prove and limit > 0 and affordable and (witness := _least_dwell(system, rates, limit)):
+        yield proof(witness)
         least = 2 * math.log(witness["mu_c"]) / witness["lambda_c"]
         if least * float(design.switching_rate[0]) >= 1:
             yield unknown(
-                f"The modes share no Lyapunov function, and separate ones need an average dwell of about {least:.4g} s, "
-                "which is longer than the study's. No schedule was shown to diverge. Switch less often, or run `tune`."
+                "No Lyapunov function was found that the modes share, and separate ones need an "
+                f"average dwell of about {least:.4g} s, which is longer than the study's. No "
+                "schedule was shown to diverge. Switch less often, or run `tune`."
             )

@@ -20,6 +20,11 @@ def solve(problem: cp.Problem) -> bool:
             problem.solve(solver=cp.CLARABEL, max_threads=1)
         except (cp.SolverError, ValueError):
             return False
+        except BaseException as error:
+            # Clarabel panics on some ill-scaled problems, with a class that cannot be imported.
+            if type(error).__name__ != "PanicException":
+                raise
+            return False
     return problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 
 
@@ -40,7 +45,8 @@ def decimals(array: Any, digits: int = 12) -> Any:
 
 def witness_matrix(value: Float[np.ndarray, "n n"] | None) -> list[list[float]]:
     assert value is not None
-    return decimals(he(value) / 2)
+    # Entries that are mere noise would only lengthen the fractions of the exact check.
+    return decimals(np.where(abs(value) < 1e-20 * abs(value).max(), 0.0, he(value) / 2))
 
 
 def bisect(

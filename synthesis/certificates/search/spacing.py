@@ -12,7 +12,7 @@ from synthesis.certificates.checker.balls import as_floats
 from synthesis.certificates.checker.figures import Figures, written
 from synthesis.certificates.checker.spacing import MOST_FOLLOWERS, gap_row
 from synthesis.certificates.search import sdp
-from synthesis.certificates.search.finding import Finding, shown, unknown
+from synthesis.certificates.search.finding import Finding, proof, unknown
 from synthesis.certificates.search.system import System
 
 
@@ -27,11 +27,8 @@ def _ellipsoid(
     """Of `count` followers, made thin in the gaps from the one at distance `first` on."""
     jerks = pushes / np.array(system.design.spec.platoon.lags)
     scale, unit = jerks.max(), np.eye(3 * count)
-    Q, alpha, inverse = (
-        sdp.symmetric(3 * count),
-        cp.Parameter(nonneg=True),
-        cp.Parameter(nonneg=True),
-    )
+    Q = sdp.symmetric(3 * count)
+    alpha, inverse = cp.Parameter(nonneg=True), cp.Parameter(nonneg=True)
     constraints = [
         sdp.he(A @ Q) + alpha * Q + inverse * (jerk / scale) ** 2 * np.diag(unit[2]) << -1e-6 * unit
         for A, jerk in zip(system.closed_loop(count), jerks, strict=True)
@@ -44,26 +41,12 @@ def _ellipsoid(
 
     def attempt(value: float) -> tuple[float, Any] | None:
         alpha.value, inverse.value = value, 1 / value
-        if not sdp.solve(problem) or np.linalg.eigvalsh(np.asarray(Q.value))[0] <= 0:
+        if not sdp.solve(problem) or np.linalg.eigvalsh(found := np.asarray(Q.value))[0] <= 0:
             return None
-        return float(np.sqrt(np.diag(rows @ Q.value @ rows.T)).sum()), np.asarray(
-            Q.value
-        ) * scale**2
+        return float(np.sqrt(np.diag(rows @ found @ rows.T)).sum()), found * scale**2
 
     best = sdp.minimise(attempt, *alphas, tries=tries)
     return best and {"alpha": best[0], "Q": sdp.witness_matrix(best[1])}
-
-
-def _explain(figures: dict[str, Any]) -> str:
-    covered, rate = len(figures["gap_loss"]), figures["safe_rate"]
-    who = "any follower" if rate is not None else f"the first {covered} followers"
-    ending = "Further back, no useful bound is known."
-    if rate is not None:
-        ending = f"In steady cruising the gaps stay positive for D below {shown(rate)}."
-    return (
-        f"Attacks of rate D on every link, starting from zero, change the spacing error of {who} by at most "
-        f"{shown(figures['spacing_error'][-1])} D m, and the gap by at most {shown(figures['gap_loss'][-1])} D m. {ending}"
-    )
 
 
 def find(system: System, proved: dict[str, Figures]) -> Iterator[Finding]:
@@ -82,6 +65,4 @@ def find(system: System, proved: dict[str, Figures]) -> Iterator[Finding]:
     near = [(count, count - 1, (0.0, fastest), 5) for count in range(1, min(covered, 3) + 1)]
     far = [(covered, 3, (0.0, 1.1 * fastest / math.sqrt(covered)), 2)] * (covered > 3)
     ellipsoids = [_ellipsoid(system, np.array(pushes), *each) for each in near + far]
-    yield Finding(
-        "proved", _explain, {"pushes": pushes, "ellipsoids": list(filter(None, ellipsoids))}
-    )
+    yield proof({"pushes": pushes, "ellipsoids": list(filter(None, ellipsoids))})

@@ -14,7 +14,7 @@ from scipy.linalg import eigh, expm
 from synthesis.certificates.checker.exact import rational
 from synthesis.certificates.checker.figures import Figures
 from synthesis.certificates.search import sdp
-from synthesis.certificates.search.finding import Finding, shown, unknown
+from synthesis.certificates.search.finding import Finding, proof, unknown
 from synthesis.certificates.search.frozen import amplified_frequency
 from synthesis.certificates.search.system import System
 from synthesis.certificates.surface import is_on_surface, nearest_on_surface, steady_errors
@@ -34,9 +34,8 @@ def _storage(system: System) -> list[list[str]] | None:
     constraints += [P @ np.array([float(c), float(h), 1]) == [0, 1, 0], P >> margin * np.eye(3)]
     if not sdp.solve(cp.Problem(cp.Maximize(margin), constraints)) or np.asarray(margin.value) <= 0:
         return None
-    (first, cross, _), (_, second, _), _ = (
-        map(rational, row) for row in sdp.witness_matrix(P.value)
-    )
+    rounded = sdp.witness_matrix(P.value)
+    first, cross, second = map(rational, (rounded[0][0], rounded[0][1], rounded[1][1]))
     upper, lower = -c * first - h * cross, 1 - c * cross - h * second
     rows: list[list[fmpq]] = [
         [first, cross, upper],
@@ -84,9 +83,8 @@ def _amplifying_run(system: System) -> Finding | None:
     modes, dwells = [mode for mode, _ in turns], [dwell for _, dwell in turns]
     return Finding(
         "refuted",
-        lambda f: (
-            f"With the modes {modes} repeating for {dwells} s, a leader's manoeuvre comes out {shown(f['amplification'])} times as strong in the first follower. {_cause(system)}"
-        ),
+        f"With the modes {modes} repeating for {dwells} s, a leader's manoeuvre comes out "
+        f"$amplification times as strong in the first follower, in L2. {_cause(system)}",
         {
             "step": STEP,
             "modes": (np.resize(cycle, STEPS) + 1).tolist(),
@@ -107,10 +105,13 @@ def _amplifying_run(system: System) -> Finding | None:
 def _cause(system: System) -> str:
     gains, headway = system.design.spec.controller.gains, system.design.spec.platoon.headway
     if min(k1 for k1, _, _ in gains) <= 0 or is_on_surface(gains, headway):
-        return "The modes share no storage function. Raise the headway, or run `tune`."
+        return (
+            "No storage function was found that the modes share. Raise the headway, or run `tune`."
+        )
     values = ", ".join(f"{float(each):.10g}" for each in steady_errors(gains, headway))
     return (
-        f"(1 - k2 h) / k1 must be exactly the same in every mode, and here it is {values}. "
+        "One storage function needs (1 - k2 h) / k1 to be exactly the same in every mode, and here "
+        f"it is {values}. "
         f"The nearest gains that meet this equality are {nearest_on_surface(gains, headway)}."
     )
 
@@ -119,24 +120,17 @@ def find_nominal(system: System, proved: dict[str, Figures]) -> Iterator[Finding
     spec = system.design.spec
     if sine := amplified_frequency(system):
         yield sine
-    if "frozen_string_stability" in proved and is_on_surface(
-        spec.controller.gains, spec.platoon.headway
-    ):
+    on_surface = is_on_surface(spec.controller.gains, spec.platoon.headway)
+    if "frozen_string_stability" in proved and on_surface:
         common = sdp.CommonDecay(system.link()[0])
         storage, fastest = _storage(system), common.fastest()
         decay = sdp.decimals(0.995 * (fastest or 0), 4)
         if storage and decay and (P := common(decay)) is not None:
-            yield Finding(
-                "proved",
-                lambda f: (
-                    f"One storage function serves every mode, so no follower's acceleration exceeds its predecessor's in L2. Its own errors decay at alpha_0 = {shown(f['alpha_0'], '/s')}."
-                ),
-                {"P_a": storage, "P_0": sdp.witness_matrix(P), "alpha_0": decay},
-            )
+            yield proof({"P_a": storage, "P_0": sdp.witness_matrix(P), "alpha_0": decay})
     if run := _amplifying_run(system):
         yield run
     yield unknown(
-        f"{_cause(system)} No manoeuvre of {STEP * STEPS:.0f} s was found that amplifies measurably."
+        f"{_cause(system)} No manoeuvre of {STEP * STEPS:.0f} s was shown to amplify measurably."
     )
 
 
@@ -148,10 +142,4 @@ def find_residual(system: System, proved: dict[str, Figures]) -> Iterator[Findin
     ]
     if sdp.solve(cp.Problem(cp.Minimize(squared), [*inequalities, P >> 1e-6 * unit])):
         gain = sdp.decimals(1.0001 * math.sqrt(np.asarray(squared.value)), 5)
-        yield Finding(
-            "proved",
-            lambda f: (
-                f"An estimation error adds at most gamma_r = {shown(f['gamma_r'])} times its RMS to the acceleration. So an attack of rate D adds at most {shown(f['link_propagation'])} D m/s² RMS for each link that it is on."
-            ),
-            {"P_r": sdp.witness_matrix(P.value), "gamma_r": gain},
-        )
+        yield proof({"P_r": sdp.witness_matrix(P.value), "gamma_r": gain})

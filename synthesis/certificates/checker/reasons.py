@@ -1,0 +1,116 @@
+"""What a proved claim promises, in words. The checker says it, so a file cannot promise more."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+Stated = dict[str, Any]
+
+
+def shown(figure: float | None, unit: str = "") -> str:
+    """A figure in full, since rounding it again could take it to the unsafe side."""
+    return "a bound too large to be of use" if figure is None else f"{figure:.6g} {unit}".strip()
+
+
+def numbers_in(reason: str) -> list[str]:
+    return re.findall(r"(?<![\w.])\d+(?:\.\d+)?(?:e[-+]?\d+)?", reason)
+
+
+def _observability(figures: Stated) -> str:
+    return (
+        "The modes' DC gains differ in every direction, so any "
+        f"{shown(figures['window'], 's')} of output determines a constant attack."
+    )
+
+
+def _contraction(figures: Stated) -> str:
+    return (
+        f"Whatever dwells are drawn, each cycle leaves at most q = {shown(figures['q'])} of the "
+        f"error, in the norm of P_o. So it decays at {shown(figures['lambda_e'], '/s')} or faster."
+    )
+
+
+def _estimation(figures: Stated) -> str:
+    return (
+        "An attack that starts from zero and changes at rate D leaves an error of at most "
+        f"{shown(figures['gain'], 'D')}, and one attack reaches {shown(figures['attained'], 'D')}. "
+        f"The paper's formula gives {shown(figures['c_e'], 'D')}."
+    )
+
+
+def _frozen_stability(figures: Stated) -> str:
+    return "Every follower passes the Routh-Hurwitz test in every mode."
+
+
+def _platoon(figures: Stated) -> str:
+    switching = "however it switches"
+    if figures["mu_c"] != 1:
+        least = shown(figures["min_average_dwell"], "s")
+        switching = f"if the average dwell exceeds {least}, as the study's does"
+    fate = f"settles within {shown(figures['radius'], 'D')} of equilibrium"
+    if figures["log10_radius"] > 6:
+        fate = (
+            f"stays bounded, though the theorem's radius (about 10^{figures['log10_radius']:.0f} "
+            "D) is too large to be of use"
+        )
+    return (
+        f"The platoon is stable {switching}. Behind a cruising leader, under attacks of rate D, "
+        f"its state {fate}."
+    )
+
+
+def _frozen_string(figures: Stated) -> str:
+    reason = "No mode has a gain above 1 at any frequency."
+    if figures["min_headway"] is None:
+        return reason
+    least = shown(figures["min_headway"], "s")
+    return f"{reason} With these gains, that holds down to a headway of {least}."
+
+
+def _string(figures: Stated) -> str:
+    return (
+        "One storage function serves every mode. From equilibrium and with no attack, no "
+        "follower's acceleration exceeds its predecessor's in L2. A follower's own errors decay "
+        f"at half of alpha_0 = {shown(figures['alpha_0'], '/s')}, or faster."
+    )
+
+
+def _residual(figures: Stated) -> str:
+    return (
+        f"In long-run RMS, an estimation error adds at most gamma_r = {shown(figures['gamma_r'])} "
+        "times its own size to the acceleration. So an attack of rate D adds at most "
+        f"{shown(figures['link_propagation'], 'D m/s²')} for each link that it is on."
+    )
+
+
+def _spacing(figures: Stated) -> str:
+    who, ending = "any follower", f"Gaps stay positive for D below {shown(figures['safe_rate'])}."
+    if figures["safe_rate"] is None:
+        who = f"the first {len(figures['gap_loss'])} followers"
+        ending = "Further back, no useful bound is known."
+    return (
+        "In steady cruising, attacks on every link that start from zero and change at rate D move "
+        f"the spacing error of {who} by at most {shown(figures['spacing_error'][-1], 'D m')}, "
+        f"and the gap by at most {shown(figures['gap_loss'][-1], 'D m')}. {ending}"
+    )
+
+
+def _sampled(figures: Stated) -> str:
+    return (
+        f"With no packet lost, each cycle leaves at most q = {shown(figures['q'])} of the error, "
+        "in the norm of P_o, whatever the delay."
+    )
+
+
+PROMISES: dict[str, Callable[[Stated], str]] = {
+    "observability": _observability,
+    "observer_contraction": _contraction,
+    "estimation_bound": _estimation,
+    "frozen_stability": _frozen_stability,
+    "platoon_stability": _platoon,
+    "frozen_string_stability": _frozen_string,
+    "string_stability": _string,
+    "residual_gain": _residual,
+    "spacing_bound": _spacing,
+    "sampled_observer_contraction": _sampled,
+}
