@@ -1,23 +1,47 @@
 """A study as nested tables, before validation: merging, and dotted keys."""
 
 import copy
+import re
 import tomllib
 from collections.abc import Iterable
 from typing import Any
 
 from jaxplatoon.errors import InputError
+from jaxplatoon.study import limits
 
 Document = dict[str, Any]
 
-_ALTERNATIVES = {"links": "predecessors", "predecessors": "links", "file": "time"}
+_ALTERNATIVES = {
+    "links": ["predecessors"],
+    "predecessors": ["links"],
+    "file": ["time", "speed", "columns"],
+    "time": ["file", "column", "time_column", "unit", "time_unit", "smoothing", "max_gap"],
+}
+
+
+def parse_toml(text: str) -> Document:
+    """Raises ValueError, also for what Python's parser accepts but later steps could not hold."""
+    try:
+        document = tomllib.loads(text)
+    except RecursionError:
+        raise ValueError("lists or tables are nested too deeply") from None
+    level: list[Any] = [document]
+    for _ in range(limits.NESTING):
+        if any(isinstance(value, int) and value.bit_length() > 64 for value in level):
+            raise ValueError("a whole number has more than 64 bits")
+        nested = (value for value in level if isinstance(value, dict | list))
+        level = [v for each in nested for v in (each.values() if isinstance(each, dict) else each)]
+    if level:
+        raise ValueError("lists or tables are nested too deeply")
+    return document
 
 
 def _make_room(table: Document, key: str, value: Any) -> None:
     """Drops what an earlier layer said that `key = value` takes the place of."""
     if key == "kind" and table.get("kind", value) != value:
         table.clear()
-    if key in _ALTERNATIVES:
-        table.pop(_ALTERNATIVES[key], None)
+    for other in _ALTERNATIVES.get(key, []):
+        table.pop(other, None)
 
 
 def merge(base: Document, changes: Document, *, depth: int = 0) -> Document:
@@ -45,26 +69,39 @@ def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
             raise InputError(
                 f"--set {setting}: write it as key=value, such as platoon.headway=1.0."
             )
+        parsed.pop(key, None)  # the last one counts, and in its own place
         try:
-            parsed[key] = tomllib.loads(f"value = {text}")["value"]
-        except (ValueError, RecursionError) as error:
+            parsed[key] = parse_toml(f"value = {text}")["value"]
+        except ValueError as error:
             if text.startswith(("[", "{")):
-                raise InputError(f"--set {key}: {text} is not a TOML value ({error}).") from None
-            parsed[key] = text
+                raise InputError(
+                    f"--set {key}: {text[:80]} is not a TOML value ({error}). Quote the whole "
+                    """setting for the shell, as in --set 'tune.free=["observer"]'."""
+                ) from None
+            parsed[key] = float(text) if re.fullmatch(r"[-+]?(\.\d+|\d+\.)", text) else text
     return parsed
 
 
 def _split(key: str) -> list[str]:
-    if key.startswith("vary."):  # the keys of [vary] have dots of their own
+    # The keys of [vary] have dots of their own.
+    if quoted := re.fullmatch(r"""vary\.(["'])(.+)\1\.(\w+)""", key):
+        return ["vary", quoted[2], quoted[3]]
+    if key.startswith("vary."):
         return ["vary", key.removeprefix("vary.").strip("\"'")]
-    return key.split(".")
+    parts = key.split(".")
+    if not all(parts) or len(parts) > limits.NESTING or "[" in key:
+        raise InputError(
+            f"{key[:80]!r} is not a key. Join its parts with dots, and count list entries "
+            "from 1, as in attacks.1.start."
+        )
+    return parts
 
 
 def _index(key: str, entries: list[Any], part: str, *, may_append: bool = False) -> int:
     if not (part.isdecimal() and len(part) < 10 and 1 <= int(part) <= len(entries) + may_append):
         raise InputError(
             f"{key}: {part!r} is not an entry of that list, which has {len(entries)}. "
-            "Entries count from 1."
+            "Entries count from 1. To change its length, set the whole list."
         )
     return int(part) - 1
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,11 +11,12 @@ from pydantic import ValidationError
 from jaxplatoon.errors import InputError
 from jaxplatoon.study import limits
 from jaxplatoon.study.consistency import check_consistency
-from jaxplatoon.study.document import Document, get_key, merge, set_key
-from jaxplatoon.study.messages import explain, nearest
+from jaxplatoon.study.document import Document, get_key, merge, parse_toml, set_key
+from jaxplatoon.study.messages import explain, explain_toml, nearest
 from jaxplatoon.study.recordings import anchor_files, inline_recordings
 from jaxplatoon.study.schema import FORMAT, StudySpec
 from jaxplatoon.study.text import read_text
+from jaxplatoon.study.tune_schema import Distribution
 
 PRESETS = Path(__file__).parent / "presets"
 PathLike = str | os.PathLike[str]
@@ -70,6 +70,8 @@ def locate(name: PathLike, folder: Path) -> Path:
         return path
     if os.fspath(name) in preset_names():
         return PRESETS / f"{name}.toml"
+    if os.path.isdir(path):  # noqa: PTH112
+        raise InputError(f"{path}: is a folder. Name a file, such as {path / 'design.toml'}.")
     raise InputError(
         f"{path}: no such file or preset. The nearest preset is "
         f"{nearest(path.stem, preset_names())!r}; there are {', '.join(preset_names())}."
@@ -88,11 +90,25 @@ def validate(document: Document) -> StudySpec:
 
 
 def _override(document: Document, overrides: Mapping[str, Any]) -> Document:
-    # A new kind clears its table, so it goes first, wherever it was written.
-    for key in sorted(overrides, key=lambda key: not key.endswith(".kind")):
-        value = overrides[key]
-        document = set_key(document, key, value.tolist() if hasattr(value, "tolist") else value)
+    for key, value in overrides.items():
+        # A new kind clears its table, so it goes before that table's keys, wherever it was written.
+        parts = key.split(".", limits.NESTING)
+        for kind in (".".join([*parts[:end], "kind"]) for end in range(1, len(parts))):
+            if kind in overrides:
+                document = set_key(document, kind, _plain(overrides[kind]))
+        document = set_key(document, key, _plain(value))
     return document
+
+
+def _plain(value: Any) -> Any:
+    """Arrays, tuples and paths as a file would hold them."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    if isinstance(value, Mapping):
+        return {key: _plain(entry) for key, entry in value.items()}
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def _finish(document: Document, name: str) -> Source:
@@ -105,13 +121,26 @@ def _finish(document: Document, name: str) -> Source:
 def _check_varied_keys(spec: StudySpec) -> None:
     document = as_document(spec) if spec.vary else {}
     for key, distribution in spec.vary.items():
-        example = next(values[0] for _, values in distribution if values)
         try:
-            if isinstance(get_key(document, key), str | bool | list | dict):
-                raise InputError(f"{key}: is not a number. Name one entry, counting from 1.")
-            validate(set_key(document, key, example))
+            _check_varied_key(document, key, distribution)
         except InputError as error:
             raise InputError(f'vary."{key}": cannot be varied so. {error}') from None
+
+
+def _check_varied_key(document: Document, key: str, distribution: Distribution) -> None:
+    present, listed = get_key(document, key), distribution.choice or distribution.grid
+    if isinstance(present, list):
+        raise InputError(f"{key}: is a list. Name one entry, counting from 1, as in {key}.1.")
+    if isinstance(present, str | bool | dict):
+        raise InputError(f"{key}: is not a number, and only numbers can be varied.")
+    if isinstance(present, int) and not listed:
+        raise InputError(f"{key}: is a whole number. List its values with choice or grid.")
+    values = listed or distribution.uniform or distribution.log_uniform
+    values = values or (distribution.normal or [])[:1]
+    # Each key's limits are a range, so the ends decide. A fraction may still lie between them.
+    fractions = [value for value in values if isinstance(value, float)]
+    for value in (min(values), max(values), *fractions[:1]):
+        validate(set_key(document, key, value))
 
 
 def _read_with_parents(path: Path, children: tuple[Path, ...]) -> Document:
@@ -119,24 +148,31 @@ def _read_with_parents(path: Path, children: tuple[Path, ...]) -> Document:
         names = " -> ".join(file.name for file in (*children, path))
         raise InputError(f"extends: these files form a cycle: {names}. Remove one `extends`.")
     if len(children) > limits.EXTENDS_DEPTH:
-        raise InputError(f"extends: goes deeper than the limit of {limits.EXTENDS_DEPTH} files.")
+        raise InputError(
+            f"extends: goes deeper than the limit of {limits.EXTENDS_DEPTH} files. Join some."
+        )
     text = read_text(path, limits.STUDY_BYTES)
     try:
-        document = anchor_files(tomllib.loads(text), path.parent)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: is not valid TOML: {error}.") from None
+        document = anchor_files(parse_toml(text), path.parent)
+    except ValueError as error:
+        raise InputError(f"{path}: {explain_toml(error, text)}") from None
     parent = document.pop("extends", None)
     if parent is None:
         return document
     if not isinstance(parent, str):
         raise InputError(f"{path}: extends should be a preset's name or a path, in quotes.")
-    base = _read_with_parents(locate(parent, path.parent), (*children, path.resolve()))
-    return merge(base, document)
+    try:
+        base = locate(parent, path.parent)
+    except InputError as error:
+        raise InputError(f"{path}: extends {error}") from None
+    return merge(_read_with_parents(base, (*children, path.resolve())), document)
 
 
 def _take_design(document: Document, path: Path) -> Document:
     try:
-        design = as_document(validate(_read_with_parents(path, ())))
+        # The lags are not taken, so a file that holds only a design need not give them.
+        whole = merge({"platoon": {"lags": [1.0]}}, _read_with_parents(path, ()))
+        design = as_document(validate(whole))
     except InputError as error:
         raise InputError(f"In the design {path}: {error}") from None
     for key in ("controller.gains", "platoon.headway", "observer"):

@@ -2,10 +2,12 @@
 
 from pathlib import Path
 
+from jaxplatoon.errors import InputError
 from jaxplatoon.study.document import Document
-from jaxplatoon.study.scenario_schema import AttackSpec, LeaderSpec, TraceSpec
+from jaxplatoon.study.scenario_schema import AttackSpec, LeaderSpec, RecordedAttackSpec, TraceSpec
 from jaxplatoon.study.schema import StudySpec
-from jaxplatoon.study.traces import read_recording, read_speed_trace
+
+_READING_KEYS = ("column", "time_column", "unit", "time_unit", "smoothing", "max_gap")
 
 
 def anchor_files(document: Document, folder: Path) -> Document:
@@ -24,32 +26,45 @@ def inline_recordings(spec: StudySpec) -> tuple[StudySpec, list[str]]:
     """The study with every file read, and what was understood of each."""
     notes: list[str] = []
 
-    def inline_leader(leader: LeaderSpec) -> LeaderSpec:
-        if leader.kind != "trace" or leader.file is None:
+    def inline_leader(key: str, leader: LeaderSpec) -> LeaderSpec:
+        if leader.kind != "trace" or (path := _file_of(key, leader)) is None:
             return leader
-        trace = read_speed_trace(
-            Path(leader.file),
-            column=leader.column,
-            time_column=leader.time_column,
-            unit=leader.unit,
-            time_unit=leader.time_unit,
-            smoothing=leader.smoothing,
-        )
-        notes.extend(trace.notes)
-        return TraceSpec.model_construct(kind="trace", time=trace.time, speed=trace.speed)
+        from jaxplatoon.study.traces import read_speed_trace  # NumPy loads only for a file
 
-    def inline_attack(attack: AttackSpec) -> AttackSpec:
-        if attack.kind != "recorded" or attack.file is None:
+        trace = read_speed_trace(path, key=key, **leader.model_dump(include=set(_READING_KEYS)))
+        notes.extend(trace.notes)
+        return TraceSpec(kind="trace", time=trace.time, speed=trace.speed)
+
+    def inline_attack(key: str, attack: AttackSpec) -> AttackSpec:
+        if attack.kind != "recorded" or (path := _file_of(key, attack)) is None:
             return attack
-        recording = read_recording(Path(attack.file), time_unit=attack.time_unit)
+        from jaxplatoon.study.traces import read_recording
+
+        recording = read_recording(path, time_unit=attack.time_unit, key=key)
         notes.extend(recording.notes)
         samples = {"time": recording.time, "columns": recording.columns}
         return attack.model_copy(update={"file": None, "time_unit": None, **samples})
 
-    leaders = spec.tune.leaders and [inline_leader(leader) for leader in spec.tune.leaders]
-    inlined = {
-        "leader": inline_leader(spec.leader),
-        "attacks": [inline_attack(attack) for attack in spec.attacks],
-        "tune": spec.tune.model_copy(update={"leaders": leaders}),
-    }
-    return spec.model_copy(update=inlined), notes
+    leader = inline_leader("leader", spec.leader)
+    attacks = [inline_attack(f"attacks.{n}", each) for n, each in enumerate(spec.attacks, 1)]
+    leaders = spec.tune.leaders and [
+        inline_leader(f"tune.leaders.{n}", each) for n, each in enumerate(spec.tune.leaders, 1)
+    ]
+    tune = spec.tune.model_copy(update={"leaders": leaders})
+    return spec.model_copy(update={"leader": leader, "attacks": attacks, "tune": tune}), notes
+
+
+def _file_of(key: str, table: TraceSpec | RecordedAttackSpec) -> Path | None:
+    """Refuses keys that would otherwise be ignored without a word."""
+    if table.file is None:
+        for name in _READING_KEYS:
+            if getattr(table, name, None) is not None:
+                raise InputError(
+                    f"{key}.{name}: says how to read a file, but there is no {key}.file. "
+                    "Name the file, or remove the key."
+                )
+        return None
+    for name in ("time", "speed", "columns"):
+        if getattr(table, name, None):
+            raise InputError(f"{key}.file takes the place of {key}.{name}. Keep one.")
+    return Path(table.file)

@@ -21,7 +21,7 @@ Links = Annotated[
     Annotated[Literal["all"], AS_WORD] | Annotated[list[Link], AS_ROWS],
     one_of('"all" or a list of [receiver, sender]'),
 ]
-TimeUnit = Literal["s", "ms", "min"]
+TimeUnit = Literal["s", "ms", "us", "ns", "min", "h"]
 
 
 class CruiseSpec(Table):
@@ -53,6 +53,7 @@ class TraceSpec(Table):
     unit: str | None = None
     time_unit: TimeUnit | None = None
     smoothing: NonNegative | None = None
+    max_gap: Seconds | None = None
     time: list[NonNegative] = []
     speed: list[Number] = []
 

@@ -6,13 +6,16 @@ from typing import Any
 import tomli_w
 
 from jaxplatoon.study.document import Document
+from jaxplatoon.wording import printable
 
 _NUMBER_LIST = re.compile(r"\[\n((?: +[-+.\de]+,\n){1,12}) *\]")
+_MEANT_WHEN_EMPTY = ("leaders", "auxiliary", "radio")
+"""Leaving one of these out says something else than leaving it empty."""
 
 
 def study_text(document: Document, heading: str = "") -> str:
     """Numbers are written in full, so reading the text gives back the very same study."""
-    comment = "".join(f"# {line}\n" for line in heading.splitlines())
+    comment = "".join(f"# {line}\n" for line in printable(heading).splitlines())
     text = tomli_w.dumps(_without_blanks(document), indent=2)
     return comment + _NUMBER_LIST.sub(lambda match: f"[{' '.join(match[1].split())[:-1]}]", text)
 
@@ -21,9 +24,9 @@ def _without_blanks(value: Any) -> Any:
     if isinstance(value, list):
         return [_without_blanks(entry) for entry in value]
     if isinstance(value, dict):
-        # No `leaders` at all means the default ones, so an empty list of them says something.
-        kept = {
-            key: entry for key, entry in value.items() if entry not in ([], {}) or key == "leaders"
+        return {
+            key: _without_blanks(entry)
+            for key, entry in value.items()
+            if entry not in ([], {}) or key in _MEANT_WHEN_EMPTY
         }
-        return {key: _without_blanks(entry) for key, entry in kept.items()}
     return value
