@@ -10,15 +10,25 @@ if TYPE_CHECKING:
     from synthesis.certificates.checker.verify import Verification, verify
     from synthesis.certificates.surface import nearest_on_surface
     from synthesis.sweeps.run import sweep
+    from synthesis.tuning.attack import WorstAttack, worst_attack
+    from synthesis.tuning.result import Tuned
+    from synthesis.tuning.trade_offs import TradeOffs, trade_offs
+    from synthesis.tuning.tune import tune
 
 __all__ = [
     "Certificate",
     "Claim",
+    "TradeOffs",
+    "Tuned",
     "Verification",
+    "WorstAttack",
     "certify",
     "nearest_on_surface",
     "sweep",
+    "trade_offs",
+    "tune",
     "verify",
+    "worst_attack",
 ]
 
 __getattr__ = lazy_exports(
@@ -29,5 +39,9 @@ __getattr__ = lazy_exports(
         "certificates.checker.verify": ["Verification", "verify"],
         "certificates.surface": ["nearest_on_surface"],
         "sweeps.run": ["sweep"],
+        "tuning.attack": ["WorstAttack", "worst_attack"],
+        "tuning.result": ["Tuned"],
+        "tuning.trade_offs": ["TradeOffs", "trade_offs"],
+        "tuning.tune": ["tune"],
     },
 )

@@ -1,6 +1,7 @@
 """Cuts a run whose timing is known into steps, and finds which of them are alike."""
 
 import math
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -94,3 +95,31 @@ def _step_starts(
     interval = np.searchsorted(edges, grid, side="right")
     place = np.arange(grid.size) - np.searchsorted(interval, interval)
     return np.union1d(edges, grid[(place > 0) & (place % stride == 0)])
+
+
+def stack_plans(plans: Sequence[Plan]) -> Plan:
+    """Plans of equally long runs, padded to one shape and stacked, for one compiled program."""
+    steps = max(plan.start.size for plan in plans)
+    per_stretch = stretch_length(steps, STEPS_PER_STRETCH)
+    stretches = math.ceil(steps / per_stretch)
+
+    def stacked(arrays: list[np.ndarray], rows: int = 0, fill: int | None = None) -> np.ndarray:
+        shape = np.max([array.shape for array in arrays], axis=0)
+        shape[0] = max(shape[0], rows)
+        how: dict = {"mode": "edge"} if fill is None else {"constant_values": fill}
+        return np.stack(
+            [np.pad(a, [(0, spare) for spare in shape - a.shape], **how) for a in arrays]
+        )
+
+    def by_step(name: str, fill: int | None = None) -> np.ndarray:
+        arrays = [getattr(plan, name) for plan in plans]
+        flat = stacked([a.reshape(-1, *a.shape[2:]) for a in arrays], stretches * per_stretch, fill)
+        return flat.reshape(len(plans), stretches, per_stretch, *flat.shape[2:])
+
+    sample = by_step("sample", -1)
+    tables = (
+        stacked([getattr(plan, name) for plan in plans])
+        for name in ("length", "exponential", "modes", "span")
+    )
+    rows = np.stack([np.flatnonzero(each >= 0) for each in sample])
+    return Plan(by_step("start"), by_step("kind"), sample, *tables, rows)

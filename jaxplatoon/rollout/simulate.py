@@ -20,7 +20,11 @@ from jaxplatoon.rollout.results import Rollout, Status, Trajectory
 
 
 def simulate(
-    study: Study | Batch, *, trajectory: bool | None = None, method: str | None = None
+    study: Study | Batch,
+    *,
+    trajectory: bool | None = None,
+    method: str | None = None,
+    sharded: bool = True,
 ) -> Rollout:
     """Runs a study, or a batch of them. It is pure: `jit`, `vmap` and `grad` all apply.
 
@@ -28,6 +32,7 @@ def simulate(
         study: from `load`, or a batch from `stack` or `vary`.
         trajectory: whether to keep every sample. By default one study does and a batch does not.
         method: in place of the study's `run.method`. `docs/architecture.md` describes the paths.
+        sharded: whether to spread a batch over every device, on every host.
     """
     if not isinstance(study, Study | Batch):
         raise InputError(f"simulate takes a study from `load`, not a {type(study).__name__}.")
@@ -37,7 +42,7 @@ def simulate(
     path = choose_path(batch, method or batch.study.run.method)
     if keep or isinstance(path, Adaptive):
         _require_room(batch)
-    return _run(path, batch, keep, single)
+    return _compiled(path, batch, keep, single, sharded)
 
 
 def _require_design(study: Study) -> None:
@@ -56,7 +61,14 @@ def _require_room(batch: Batch) -> None:
 
 
 @eqx.filter_jit
-def _run(path: AbstractPath, batch: Batch, keep: bool, single: bool) -> Rollout:
+def _compiled(path: AbstractPath, batch: Batch, keep: bool, single: bool, sharded: bool) -> Rollout:
+    rollout = run_path(path, batch, keep, sharded)
+    return jax.tree.map(lambda leaf: leaf[0], rollout) if single else rollout
+
+
+def run_path(path: AbstractPath, batch: Batch, keep: bool, sharded: bool) -> Rollout:
+    """The core of `simulate`, for callers that have chosen the path already."""
+
     def run_piece(shared: tuple[AbstractPath, Any], piece: Batch) -> Rollout:
         path, prepared = shared
         totals, record = path.run(prepared, piece, keep)
@@ -68,17 +80,15 @@ def _run(path: AbstractPath, batch: Batch, keep: bool, single: bool) -> Rollout:
             trajectory=piece.map(_trajectory, record) if keep else None,
             method=path.name,
         )
+        batch_first = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), rollout)
         return jax.tree.map(
-            lambda leaf: jnp.broadcast_to(
-                jnp.moveaxis(leaf, -1, 0), (piece.size, *leaf.shape[:-1])
-            ),
-            rollout,
+            lambda leaf: jnp.broadcast_to(leaf, (piece.size, *leaf.shape[1:])), batch_first
         )
 
     # Accelerators round float32 products to far fewer digits unless told not to.
     with jax.default_matmul_precision("highest"):
-        rollout = spread(run_piece, (path, path.prepare(batch, keep)), batch)
-    return jax.tree.map(lambda leaf: leaf[0], rollout) if single else rollout
+        shared = path, path.prepare(batch, keep)
+        return spread(run_piece, shared, batch) if sharded else run_piece(shared, batch)
 
 
 def _trajectory(study: Study, record: Record) -> Trajectory:

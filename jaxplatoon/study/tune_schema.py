@@ -58,6 +58,7 @@ class WeightsSpec(Table):
     tracking: NonNegative = 1.0
     estimation: NonNegative = 0.1
     spacing: NonNegative = 0.3
+    recovery: NonNegative = 0.5
     comfort: NonNegative = 0.3
     command: NonNegative = 0.1
     gap: NonNegative = 0.1
@@ -95,9 +96,9 @@ class TuneSpec(Table):
         "observer",
         "auxiliary",
     ]
-    steps: Annotated[int, Field(ge=1, le=100_000)] = 300
-    starts: Annotated[int, Field(ge=1, le=4096)] = 48
-    scenarios: Annotated[Count, Field(le=4096)] = 12
+    steps: Annotated[int, Field(ge=1, le=100_000)] = 120
+    starts: Annotated[int, Field(ge=1, le=4096)] = 8
+    scenarios: Annotated[Count, Field(le=4096)] = 24
     risk: Literal["mean", "tail"] = "mean"
     tail: Annotated[float, Field(gt=0, le=1)] = 0.25
     budget: BudgetSpec = BudgetSpec()

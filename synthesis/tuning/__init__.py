@@ -1,1 +1,1 @@
-
+"""Tuning: starts from cheap searches, then optax through batched rollouts."""

@@ -1,0 +1,138 @@
+"""What the training rollouts measure, and the loss that weighs it."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxplatoon.model.observer import Observer
+from jaxplatoon.rollout.batch import Batch
+from jaxplatoon.rollout.devices import over_devices
+from jaxplatoon.rollout.path import AbstractPath
+from jaxplatoon.rollout.simulate import run_path
+from synthesis.tuning.controller_search import with_gains
+from synthesis.tuning.training import KNOT, Role, TrainingSet
+
+BUDGETED = ("estimation_noise", "acceleration_noise", "command")
+GAP_UNIT = 5.0
+"""This many metres of least gap count as much as a factor e in another objective."""
+
+
+class Measures(eqx.Module):
+    """Mean squares, but for the peak `command` and the least `gap`."""
+
+    tracking: Float[Array, "group member"]
+    late_tracking: Float[Array, "group member"]
+    estimation: Float[Array, "group member"]
+    estimate: Float[Array, "group member"]
+    spacing: Float[Array, "group member"]
+    acceleration: Float[Array, "group member"]
+    jerk: Float[Array, "group member"]
+    command: Float[Array, "group member"]
+    gap: Float[Array, "group member"]
+
+
+def with_design(batch: Batch, gains: Float[Array, "mode 3"], observer: Observer) -> Batch:
+    """Every member with this design."""
+    study = dataclasses.replace(with_gains(batch.study, gains), observer=observer)
+    shared = jax.tree.map(lambda _: False, (study.controller, observer))
+    flags = dataclasses.replace(batch.flags(), controller=shared[0], observer=shared[1])
+    return Batch(study, tuple(jax.tree.leaves(flags)), batch.size)
+
+
+def measure(training: TrainingSet, gains: Float[Array, "mode 3"], observer: Observer) -> Measures:
+    def of_group(design: tuple[Array, Observer], group: tuple[Batch, AbstractPath]) -> Measures:
+        run = run_path(
+            group[1], with_design(group[0], *design), keep=True, sharded=False
+        ).trajectory
+        assert run is not None
+
+        def mean_square(values: Float[Array, "member time ..."]) -> Float[Array, " member"]:
+            return jnp.mean(values**2, axis=range(1, values.ndim))
+
+        tracking = run.squared_tracking_error.mean(axis=2)
+        return Measures(
+            tracking=tracking.mean(axis=1),
+            late_tracking=tracking[:, tracking.shape[1] // 2 :].mean(axis=1),
+            estimation=mean_square(run.attack - run.estimate),
+            estimate=mean_square(run.estimate),
+            spacing=mean_square(run.spacing_error),
+            acceleration=mean_square(run.acceleration),
+            jerk=mean_square(jnp.diff(run.acceleration, axis=1) / KNOT),
+            command=abs(run.command).max(axis=(1, 2)),
+            gap=run.gap.min(axis=(1, 2)),
+        )
+
+    groups = training.batch, training.path
+    return over_devices(of_group, (gains, observer), groups, training.roles.shape[1])
+
+
+class Objective(eqx.Module):
+    """Each term is the logarithm of an RMS over the reference design's, so units drop out.
+
+    `tail` is the share of the scenarios, the worst ones, that a term averages over.
+    """
+
+    weights: dict[str, Float[Array, ""]]
+    tail: Float[Array, ""]
+    reference: Measures
+
+    def terms(
+        self, measures: Measures, roles: Bool[Array, "role group member"]
+    ) -> dict[str, Float[Array, ""]]:
+        reference = self.reference
+
+        def gain(
+            new: Array, old: Array, floor: Array | float = 0.0
+        ) -> Float[Array, "group member"]:
+            floor = floor + 1e-5 * old + 1e-18
+            return jnp.log((new + floor) / (old + floor)) / 2
+
+        attacked, moving = roles[Role.ATTACK], roles[Role.MANOEUVRE] | roles[Role.OWN]
+        # An error that has died away can fall no further in any way that matters.
+        late = gain(measures.late_tracking, reference.late_tracking, 3e-5 * reference.tracking)
+        scenarios = {
+            "tracking": ((gain(measures.tracking, reference.tracking) + late) / 2, attacked),
+            "estimation": (gain(measures.estimation, reference.estimation), attacked),
+            "spacing": (
+                gain(measures.spacing, reference.spacing, 0.01 * reference.spacing),
+                moving,
+            ),
+            "recovery": (gain(measures.spacing, reference.spacing), roles[Role.OFFSET]),
+            "comfort": (
+                gain(
+                    measures.acceleration + measures.jerk, reference.acceleration + reference.jerk
+                ),
+                moving,
+            ),
+            "command": (gain(measures.command**2, reference.command**2), moving),
+            "gap": ((reference.gap - measures.gap) / GAP_UNIT, moving),
+        }
+        return {
+            name: self._risk(values.ravel(), mask.ravel())
+            for name, (values, mask) in scenarios.items()
+        }
+
+    def _risk(
+        self, values: Float[Array, " scenario"], mask: Bool[Array, " scenario"]
+    ) -> Float[Array, ""]:
+        rank = jnp.argsort(jnp.argsort(jnp.where(mask, -jax.lax.stop_gradient(values), jnp.inf)))
+        weights = jnp.clip(self.tail * mask.sum() - rank, 0.0, 1.0)
+        return jnp.sum(weights * values) / jnp.maximum(weights.sum(), 1e-9)
+
+    def __call__(
+        self, measures: Measures, roles: Bool[Array, "role group member"]
+    ) -> Float[Array, ""]:
+        terms = self.terms(measures, roles)
+        return sum((self.weights[name] * term for name, term in terms.items()), jnp.zeros(()))
+
+
+def budget_proxies(
+    measures: Measures, roles: Bool[Array, "role group member"]
+) -> Float[Array, "3"]:
+    """Logarithms of stand-ins for the `BUDGETED` figures. Full runs calibrate them now and then."""
+    squares = jnp.stack([measures.estimate, measures.acceleration, measures.command**2])
+    counted = roles[jnp.array([Role.NOISE, Role.NOISE, Role.OFFSET])]
+    return jnp.log(jnp.sum(squares, axis=(1, 2), where=counted) + 1e-30) / 2

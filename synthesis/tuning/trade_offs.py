@@ -1,0 +1,94 @@
+"""What one demand costs in another. Every point is tuned and certified by itself."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+from jaxplatoon.errors import InputError
+from jaxplatoon.model.study import Study
+from jaxplatoon.study.load import source_of
+from jaxplatoon.study.reader import PathLike, Source
+from synthesis.tuning.fit import Progress
+from synthesis.tuning.result import Tuned
+from synthesis.tuning.tune import tune
+
+NOISE_RATIOS = (0.6, 1.05, 2.0)
+HEADWAY_SHARES = (0.5, 0.75, 1.0, 1.5)
+
+
+@dataclasses.dataclass(frozen=True)
+class TradeOffs:
+    """The design for each noise budget, and for each headway."""
+
+    noise: dict[float, Tuned]
+    headway: dict[float, Tuned]
+
+    def rows(self) -> list[dict[str, Any]]:
+        return [
+            {
+                "curve": curve,
+                "setting": setting,
+                "certified": tuned.certified,
+                "headway": tuned.source.spec.platoon.headway,
+                **tuned.after.budgeted,
+                "attack_error": tuned.after.cases["low_frequency"]["late_rms_tracking_error"],
+                "braking_command": tuned.after.cases["braking"]["peak_command"],
+            }
+            for curve, points in (("noise", self.noise), ("headway", self.headway))
+            for setting, tuned in points.items()
+        ]
+
+    def __repr__(self) -> str:
+        rows = self.rows()
+        cells = [
+            list(rows[0]),
+            *(
+                [f"{x:.4g}" if isinstance(x, float) else str(x) for x in row.values()]
+                for row in rows
+            ),
+        ]
+        return "\n".join("".join(f"{cell:<20}" for cell in line).rstrip() for line in cells)
+
+
+def trade_offs(
+    study: Study | Source | PathLike = "paper",
+    *,
+    noise: Sequence[float] = NOISE_RATIOS,
+    headways: Sequence[float] | None = None,
+    progress: Progress | None = None,
+) -> TradeOffs:
+    """Attack error against noise, and headway against command size.
+
+    Args:
+        noise: budgets for the estimation noise, as ratios to the reference design's.
+        headways: in seconds. By default, from a half to one and a half times the study's.
+            At each, the controller is tuned for the smallest commands.
+    """
+    source = source_of(study)
+    if headways is None:
+        headways = [round(share * source.spec.platoon.headway, 3) for share in HEADWAY_SHARES]
+    if not (noise or headways):
+        raise InputError("Give at least one noise budget or headway.")
+    # Most of the acceleration's noise comes straight through the packet, whatever the observer.
+    frugal = {
+        "tune.weights.command": 1.0,
+        "tune.weights.spacing": 0.05,
+        "tune.budget.command": 10.0,
+    }
+    unlimited = {"tune.budget.max_acceleration_noise": 1e3}
+    by_noise = {ratio: source.changed({"tune.budget.noise": ratio, **unlimited}) for ratio in noise}
+    by_headway = {
+        h: source.changed({"platoon.headway": h, **frugal, **unlimited}) for h in headways
+    }
+
+    def tuned(label: str, each: Source) -> Tuned:
+        def labelled(stage: str, done: int, total: int) -> None:
+            if progress:
+                progress(f"{label}: {stage}", done, total)
+
+        return tune(each, progress=labelled)
+
+    return TradeOffs(
+        {ratio: tuned(f"Noise {ratio:g}", each) for ratio, each in by_noise.items()},
+        {h: tuned(f"Headway {h:g} s", each) for h, each in by_headway.items()},
+    )
