@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxplatoon.rollout.curves import Curves, before_divergence, in_pieces, on_host
-from jaxplatoon.rollout.results import Status, Trajectory
+from jaxplatoon.rollout.results import Rollout, Status, Trajectory
 from jaxplatoon.rollout.simulate import simulate
 from jaxplatoon.study.build import build
 from jaxplatoon.study.reader import Source
@@ -32,6 +32,11 @@ class Outcome:
     method: str
     metrics: dict[str, float]
 
+    @staticmethod
+    def of(source: Source, rollout: Rollout) -> "Outcome":
+        metrics = {name: value.item() for name, value in rollout.metrics.as_dict().items()}
+        return Outcome(source, Status(int(rollout.status)), rollout.method, metrics)
+
     @property
     def collision(self) -> Event | None:
         """The vehicle is the one that hit the one ahead."""
@@ -52,9 +57,7 @@ def run_study(source: Source) -> tuple[Outcome, Trajectory]:
     """The trajectory holds NumPy arrays."""
     rollout = simulate(build(source))
     assert rollout.trajectory is not None
-    metrics = {name: value.item() for name, value in rollout.metrics.as_dict().items()}
-    outcome = Outcome(source, Status(int(rollout.status)), rollout.method, metrics)
-    return outcome, on_host(rollout.trajectory)
+    return Outcome.of(source, rollout), on_host(rollout.trajectory)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,6 +68,10 @@ class LinkSignals:
     time: Float[np.ndarray, " time"]
     attack: Float[np.ndarray, "time packet"]
     estimate: Float[np.ndarray, "time packet"]
+
+    @property
+    def miss(self) -> Float[np.ndarray, "time packet"]:
+        return self.attack - self.estimate
 
     @staticmethod
     def of(trajectory: Trajectory, index: int) -> "LinkSignals":

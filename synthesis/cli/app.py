@@ -10,15 +10,25 @@ import typer
 
 import jaxplatoon
 from synthesis.cli import terminal
+from synthesis.cli.attack import attack
+from synthesis.cli.certify import certify
 from synthesis.cli.compare import compare
 from synthesis.cli.new import new
 from synthesis.cli.reproduce import reproduce
 from synthesis.cli.simulate import simulate
 from synthesis.cli.sweep import sweep
+from synthesis.cli.tradeoff import tradeoff
+from synthesis.cli.tune import tune
+from synthesis.cli.verify import verify
 
 COMMANDS = (
+    tune,
     simulate,
+    certify,
+    verify,
     sweep,
+    attack,
+    tradeoff,
     compare,
     reproduce,
     new,

@@ -5,12 +5,13 @@ import itertools
 import os
 import re
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from pathlib import Path
 
 import typer
 
 from jaxplatoon.errors import InputError
+from synthesis.cli import terminal
 
 RESULTS = Path("results")
 
@@ -39,6 +40,13 @@ def claim_folder(
             "Name another folder with --out."
         ) from None
     return folder
+
+
+def warn_of_leftovers(folder: Path, possible: Iterable[str], written: Container[str]) -> None:
+    """After `--force`, a file that this run did not write could pass for one of its results."""
+    for name in possible:
+        if name not in written and (folder / name).exists():
+            terminal.warn(f"{folder / name} is left from an earlier run.")
 
 
 def _refuse_earlier_result(folder: Path, force: bool, files: Iterable[str]) -> None:

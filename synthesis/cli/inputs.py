@@ -1,7 +1,10 @@
 """From the shared arguments to a validated study."""
 
+import math
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
+from jaxplatoon.errors import InputError
 from synthesis.cli import terminal
 
 if TYPE_CHECKING:
@@ -24,3 +27,9 @@ def read_source(
     for note in () if quiet else source.notes:
         terminal.say(note)
     return source
+
+
+def require_positive(option: str, values: Iterable[float]) -> None:
+    for value in values:
+        if not 0 < value < math.inf:
+            raise InputError(f"{option}: should be a positive number, such as 0.8, not {value:g}.")

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from synthesis.cli import options, terminal
-from synthesis.cli.folder import claim_folder
+from synthesis.cli.folder import claim_folder, warn_of_leftovers
 from synthesis.cli.inputs import read_source
 from synthesis.cli.runtime import start_jax
 
@@ -64,9 +64,7 @@ def simulate(
     terminal.show_notices(page.notices)
     if outcome.status is Status.OK:
         terminal.show_table(metrics_table(outcome))
-    for stale in (f"trajectory.{suffix}" for suffix in Format):
-        if stale not in trajectories and (folder / stale).exists():
-            terminal.warn(f"{folder / stale} is left from an earlier run.")
+    warn_of_leftovers(folder, [f"trajectory.{suffix}" for suffix in Format], trajectories)
     terminal.show_report(folder / "report.html")
     if outcome.status is not Status.OK:
         raise typer.Exit(1)

@@ -91,3 +91,33 @@ def progress(description: str, total: int, done: int = 0) -> Iterator[Callable[.
             bar.update(task, completed=done, note=_shown(note))
 
         yield update
+
+
+@contextlib.contextmanager
+def stages() -> Iterator[Callable[[str, int, int], None]]:
+    """A bar for the present stage. It yields `update(stage, done, total)`; a total of 0 is unknown.
+
+    In a log, where no bar can move, each stage gets a line.
+    """
+    from rich import progress as bars
+
+    console = _console(stderr=True)
+    columns = (
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
+        bars.TaskProgressColumn("{task.completed}/{task.total}"),
+        bars.TimeElapsedColumn(),
+    )
+    bar = bars.Progress(*columns, console=console, refresh_per_second=4, transient=True)
+
+    def update(stage: str, done: int, total: int) -> None:
+        if [task.description for task in bar.tasks] != [_shown(stage)]:
+            for task in bar.task_ids:
+                bar.remove_task(task)
+            bar.add_task(_shown(stage), total=total or None)
+            if not console.is_interactive:
+                say(stage, stderr=True)
+        bar.update(bar.task_ids[0], completed=done, total=total or None)
+
+    with bar if console.is_interactive else contextlib.nullcontext():
+        yield update

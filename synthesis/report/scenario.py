@@ -37,17 +37,20 @@ def caveat_notices(caveats: Caveats) -> list[Notice]:
 def scenario_table(spec: StudySpec, *, with_controller: bool = True) -> Table:
     run = f"{spec.duration:g} s, sampled every {spec.run.output_step:g} s; seed {spec.run.seed}"
     attacks = [(f"Attack {k}", _attack(attack)) for k, attack in enumerate(spec.attacks, 1)]
-    controller = f"{controller_words(spec)}; headway {spec.platoon.headway:g} s"
     rows = [
-        ("Platoon", _platoon(spec)),
-        ("Powertrain", _powertrain(spec)),
-        *[("Controller", controller)] * with_controller,
+        *platoon_rows(spec, with_controller=with_controller),
         ("Leader", _leader(spec.leader, spec.cruise_speed)),
         *(attacks or [("Attack", "None")]),
         ("Links", _links(spec)),
         ("Run", run),
     ]
     return Table(["", ""], rows)
+
+
+def platoon_rows(spec: StudySpec, *, with_controller: bool = True) -> list[tuple[str, str]]:
+    controller = f"{controller_words(spec)}; headway {spec.platoon.headway:g} s"
+    rows = [("Platoon", _platoon(spec)), ("Powertrain", _powertrain(spec))]
+    return rows + [("Controller", controller)] * with_controller
 
 
 def controller_words(spec: StudySpec) -> str:

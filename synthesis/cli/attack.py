@@ -1,0 +1,80 @@
+"""`jaxplatoon attack`."""
+
+import enum
+from typing import Annotated
+
+import typer
+
+from jaxplatoon.files import write_text
+from synthesis.cli import options, terminal
+from synthesis.cli.certificate_files import simulate_command
+from synthesis.cli.folder import claim_folder
+from synthesis.cli.inputs import read_source, require_positive
+from synthesis.cli.runtime import start_jax
+
+FILES = ("attack.csv", "study.toml", "metrics.json", "report.html")
+
+
+class Aim(enum.Enum):
+    GAP = "gap"
+    ESTIMATION = "estimation"
+
+
+def attack(
+    context: typer.Context,
+    rate: Annotated[
+        float,
+        typer.Option("--rate", metavar="D", help="How fast the false data on a link may change."),
+    ],
+    study: options.StudyArgument = options.DEFAULT_STUDY,
+    aim: Annotated[
+        Aim,
+        typer.Option(
+            "--aim",
+            metavar="gap|estimation",
+            help="Shrink the least gap, or raise the estimation error.",
+        ),
+    ] = Aim.GAP,
+    settings: options.SetOption = None,
+    design: options.DesignOption = None,
+    leader: options.LeaderOption = None,
+    out: options.OutOption = None,
+    force: options.ForceOption = False,
+) -> None:
+    """Find the worst attack of a given rate, and show it beside the proved bound."""
+    from jaxplatoon.study.consistency import require_design
+
+    require_positive("--rate", [rate])
+    source = read_source(study, settings, design, leader)
+    require_design(source.spec)
+    folder = claim_folder(context, out, force, FILES, source.name)
+    start_jax()
+
+    import synthesis
+    from jaxplatoon.rollout.results import Status
+    from synthesis.analysis.harm import Harm
+    from synthesis.report.attack import attack_page, attack_record, reaches_table, replay_study
+    from synthesis.report.exports import write_csv, write_json
+    from synthesis.report.html import write_page
+    from synthesis.report.provenance import provenance
+
+    with terminal.stages() as progress:
+        progress("Searching for the worst attack", 0, 0)
+        worst = synthesis.worst_attack(source, rate, aim.value)
+        progress("Proving the bounds", 0, 0)
+        harm = Harm.of(worst)
+    rows = zip(*worst.columns.values(), strict=True)
+    write_csv(folder / "attack.csv", list(worst.columns), rows)
+    write_text(folder / "study.toml", replay_study(worst, "attack.csv"))
+    write_json(folder / "metrics.json", attack_record(worst, harm))
+    replay = simulate_command(folder / "study.toml")
+    page = attack_page(worst, harm, replay, provenance(context.obj, source))
+    write_page(folder / "report.html", page)
+
+    terminal.show_verdict(page.verdict)
+    terminal.show_notices(page.notices)
+    terminal.show_table(reaches_table(harm))
+    terminal.say(f"To replay it: {replay}")
+    terminal.show_report(folder / "report.html")
+    if harm.outcome.status is not Status.OK:
+        raise typer.Exit(1)

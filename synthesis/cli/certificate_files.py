@@ -1,0 +1,46 @@
+"""The files that go with a certificate, for every command that issues one."""
+
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from jaxplatoon.files import write_text
+from synthesis.cli import terminal
+from synthesis.cli.folder import warn_of_leftovers
+
+if TYPE_CHECKING:
+    from synthesis.certificates.checker.certificate import Certificate
+
+
+def _counterexample(claim: str) -> str:
+    return f"counterexample-{claim}.toml"
+
+
+def certificate_files() -> list[str]:
+    """Every file that `write_certificate` may write."""
+    from synthesis.certificates.checker.rules import RULES
+
+    return ["certificate.json", *map(_counterexample, RULES)]
+
+
+def write_certificate(folder: Path, certificate: "Certificate") -> dict[str, str]:
+    """Returns, for each refuted claim, the command that replays its counterexample."""
+    certificate.save(folder / "certificate.json")
+    replays = {}
+    for claim, text in certificate.counterexamples().items():
+        path = folder / _counterexample(claim)
+        write_text(path, text)
+        replays[claim] = simulate_command(path)
+    warn_of_leftovers(
+        folder, certificate_files(), ["certificate.json", *map(_counterexample, replays)]
+    )
+    return replays
+
+
+def simulate_command(study: Path) -> str:
+    return shlex.join(["jaxplatoon", "simulate", *["--"] * str(study).startswith("-"), str(study)])
+
+
+def show_replays(replays: dict[str, str]) -> None:
+    for claim, command in replays.items():
+        terminal.say(f"To replay the counterexample to {claim}: {command}")

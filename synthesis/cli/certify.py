@@ -1,0 +1,68 @@
+"""`jaxplatoon certify`."""
+
+import enum
+from typing import Annotated
+
+import typer
+
+from synthesis.cli import options, terminal
+from synthesis.cli.certificate_files import certificate_files, show_replays, write_certificate
+from synthesis.cli.folder import claim_folder, warn_of_leftovers
+from synthesis.cli.inputs import read_source
+from synthesis.cli.runtime import start_jax
+
+
+class Format(enum.StrEnum):
+    MAT = "mat"
+
+
+def certify(
+    context: typer.Context,
+    study: options.StudyArgument = options.DEFAULT_STUDY,
+    settings: options.SetOption = None,
+    design: options.DesignOption = None,
+    leader: options.LeaderOption = None,
+    export: Annotated[
+        Format | None,
+        typer.Option("--export", metavar="mat", help="Also write the design for MATLAB."),
+    ] = None,
+    out: options.OutOption = None,
+    force: options.ForceOption = False,
+) -> None:
+    """Prove or refute each claim about a design."""
+    from jaxplatoon.study.consistency import require_design
+    from synthesis.certificates.checker.limits import require_within_limits
+
+    source = read_source(study, settings, design, leader)
+    require_design(source.spec)
+    require_within_limits(source.spec)
+    files = [*certificate_files(), "report.html", *["design.mat"] * bool(export)]
+    folder = claim_folder(context, out, force, files, source.name)
+    start_jax()
+
+    import synthesis
+    from synthesis.analysis.effects import probe
+    from synthesis.analysis.evidence import Evidence
+    from synthesis.report.certification import certification_page
+    from synthesis.report.claims import status_table
+    from synthesis.report.design import write_design_mat
+    from synthesis.report.html import write_page
+    from synthesis.report.provenance import provenance
+
+    certificate = synthesis.certify(source)
+    replays = write_certificate(folder, certificate)
+    if export:
+        write_design_mat(folder / "design.mat", source.spec, certificate.verdict, certificate)
+    evidence, probed = Evidence.of(certificate), probe(certificate)
+    origin = provenance(context.obj, source)
+    page = certification_page(source, certificate, evidence, probed, replays, origin)
+    write_page(folder / "report.html", page)
+
+    terminal.show_verdict(page.verdict)
+    terminal.show_table(status_table(certificate))
+    terminal.show_notices(page.notices)
+    show_replays(replays)
+    warn_of_leftovers(folder, ["design.mat"], files)
+    terminal.show_report(folder / "report.html")
+    if not certificate.certified:
+        raise typer.Exit(1)

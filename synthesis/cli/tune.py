@@ -1,0 +1,127 @@
+"""`jaxplatoon tune`."""
+
+import contextlib
+import os
+import shlex
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from jaxplatoon.errors import InputError
+from synthesis.cli import options, terminal
+from synthesis.cli.certificate_files import certificate_files, show_replays, write_certificate
+from synthesis.cli.folder import claim_folder
+from synthesis.cli.hosts import CoordinatorOption, Hosts, ProcessesOption, ProcessIdOption
+from synthesis.cli.inputs import read_source
+
+if TYPE_CHECKING:
+    from jaxplatoon.study.reader import Source
+    from synthesis.tuning.result import Tuned
+
+CHECKPOINT = "checkpoint.npz"
+FILES = ("design.toml", "design.mat", "metrics.json", "report.html", CHECKPOINT)
+
+
+def tune(
+    context: typer.Context,
+    study: options.StudyArgument = options.DEFAULT_STUDY,
+    settings: options.SetOption = None,
+    design: options.DesignOption = None,
+    leader: options.LeaderOption = None,
+    out: options.OutOption = None,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Go on from the checkpoint in --out.")
+    ] = False,
+    force: options.ForceOption = False,
+    coordinator: CoordinatorOption = None,
+    processes: ProcessesOption = None,
+    process_id: ProcessIdOption = None,
+) -> None:
+    """Tune the controller and the observer, certify the result, and report on it."""
+    from synthesis.certificates.checker.limits import require_within_limits
+
+    hosts = Hosts(coordinator, processes, process_id)
+    if resume and (out is None or force):
+        raise InputError("--resume: needs --out to name the run's folder, and takes no --force.")
+    source = read_source(study, settings, design, leader, quiet=not hosts.is_first)
+    require_within_limits(source.spec)
+    # Several processes must meet before they can share a folder. One alone can refuse sooner.
+    folder = None if coordinator else _claim(context, out, force, resume, source.name)
+    hosts.join()
+    folder = folder or hosts.folder(lambda: _claim(context, out, force, resume, source.name))
+
+    import synthesis
+
+    given = [("--design", design), ("--leader", leader), *(("--set", x) for x in settings or [])]
+    given += [("--coordinator", coordinator), ("--processes", processes)]
+    given += [("--process-id", process_id), ("--out", folder)]
+    with _resumable(folder, resume_command(study, given)):
+        with terminal.stages() if hosts.is_first else contextlib.nullcontext() as progress:
+            tuned = synthesis.tune(
+                source, checkpoint=folder / CHECKPOINT, resume=resume, progress=progress
+            )
+        if hosts.is_first:
+            _report(folder, source, tuned, context.obj)
+    if not tuned.certified:
+        raise typer.Exit(1)
+
+
+def resume_command(study: str, given: list[tuple[str, object]]) -> str:
+    """Quoted for a POSIX shell. Options whose value is None were not given."""
+    words = [word for name, value in given if value is not None for word in (name, str(value))]
+    named = f"./{study}" if study.startswith("-") else study
+    return shlex.join(["jaxplatoon", "tune", named, *words, "--resume"])
+
+
+def _claim(context: typer.Context, out: Path | None, force: bool, resume: bool, name: str) -> Path:
+    begun = out is not None and os.path.isfile(out / CHECKPOINT)  # noqa: PTH113 (it never raises)
+    if resume and not begun:
+        raise InputError(f"--resume: {out} holds no {CHECKPOINT}. Leave it out to start afresh.")
+    if begun and not (resume or force):
+        raise InputError(
+            f"{out}: already holds a tuning. Pass --resume to go on with it or --force to "
+            "overwrite it, or name another folder with --out."
+        )
+    # Resuming checks that the study is the same, so the results that it replaces are its own.
+    return claim_folder(context, out, force or resume, [*FILES, *certificate_files()], name)
+
+
+@contextlib.contextmanager
+def _resumable(folder: Path, command: str) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        if (folder / CHECKPOINT).exists():
+            terminal.warn(f"To go on later: {command}")
+        raise
+
+
+def _report(folder: Path, source: "Source", tuned: "Tuned", line: str) -> None:
+    from synthesis.analysis.envelopes import paired_envelopes
+    from synthesis.analysis.evidence import Evidence
+    from synthesis.analysis.improvement import Improvement
+    from synthesis.report.design import write_design_mat
+    from synthesis.report.exports import write_json
+    from synthesis.report.html import write_page
+    from synthesis.report.provenance import provenance
+    from synthesis.report.tuning import summary_table, tuning_page, tuning_record
+
+    certificate, improvement = tuned.certificate, Improvement.of(tuned)
+    tuned.save(folder / "design.toml")
+    replays = write_certificate(folder, certificate)
+    write_design_mat(folder / "design.mat", tuned.source.spec, tuned.verdict, certificate)
+    write_json(folder / "metrics.json", tuning_record(tuned, improvement))
+    pairs, evidence = paired_envelopes(tuned.before, tuned.after), Evidence.of(certificate)
+    page = tuning_page(tuned, improvement, pairs, evidence, replays, provenance(line, source))
+    write_page(folder / "report.html", page)
+
+    terminal.show_verdict(page.verdict)
+    terminal.show_notices(page.notices)
+    terminal.show_table(summary_table(improvement))
+    show_replays(replays)
+    terminal.say(
+        f"{'Design' if tuned.certified else 'Uncertified design'}: {folder / 'design.toml'}"
+    )
+    terminal.show_report(folder / "report.html")

@@ -1,0 +1,39 @@
+"""`jaxplatoon verify`. It loads no solver, no JAX and no matplotlib."""
+
+from typing import Annotated
+
+import typer
+
+from synthesis.cli import terminal
+
+
+def verify(
+    certificate: Annotated[
+        str, typer.Argument(metavar="CERTIFICATE", help="A certificate.json to recheck.")
+    ],
+    design: Annotated[
+        str | None,
+        typer.Option(
+            "--design", metavar="FILE", help="Confirm that the certificate is about this study."
+        ),
+    ] = None,
+) -> None:
+    """Recheck a certificate in exact arithmetic, with no solver."""
+    import synthesis
+    from synthesis.report.claims import certificate_verdict, failure_notice, status_table
+    from synthesis.report.page import Notice, Verdict
+
+    verification = synthesis.verify(certificate, design)
+    checked, problems = verification.certificate, verification.problems
+    if problems:
+        points = [f"{name}: {problem}" for name, problem in problems.items()]
+        terminal.show_verdict(Verdict("bad", "The certificate is not valid"))
+        terminal.show_notices([Notice("These fail the check:", points, "bad")])
+    else:
+        terminal.show_verdict(certificate_verdict(checked))
+        terminal.show_table(status_table(checked))
+        terminal.show_notices([failure_notice(checked)])
+        about = f", and the design is that of {design}" if design else ""
+        terminal.say(f"Every claim stands as written{about}.")
+    if not verification.certified:
+        raise typer.Exit(1)
