@@ -1,5 +1,6 @@
 """The samples of `[vary]`. Each is a function of the study's seed and its index alone."""
 
+import hashlib
 import math
 import zlib
 from statistics import NormalDist
@@ -17,7 +18,7 @@ def sample_overrides(spec: StudySpec, index: int, samples: int | None = None) ->
 
     Grids run through every combination, the last key fastest, and then start again. The other
     keys are drawn anew for each sample. `samples`, the number that will be taken, matters only
-    if it is too few for the grid: the points are then spread over it.
+    if it is too few for the grid: its points then come in a shuffled order.
     """
     columns = sample_columns(spec, range(index, index + 1), samples)
     return {key: column[0] for key, column in columns.items()}
@@ -28,12 +29,14 @@ def sample_columns(
 ) -> dict[str, list[int | float]]:
     """`sample_overrides` for consecutive indices, as a column for each key."""
     points = grid_size(spec)
-    stride = _spreading_stride(points) if samples is not None and samples < points else 1
+    places = [index % points for index in indices]
+    if samples is not None and samples < points:
+        places = [_shuffled(place, points, spec.run.seed) for place in places]
     columns, repeats = {}, points
     for key, distribution in spec.vary.items():
         if grid := distribution.grid:
             repeats //= len(grid)
-            columns[key] = [grid[index * stride // repeats % len(grid)] for index in indices]
+            columns[key] = [grid[place // repeats % len(grid)] for place in places]
         else:
             # A stream for each key, so that adding one does not redraw the others.
             random = generator(spec.run.seed, Stream.VARY, 1 + zlib.crc32(ascii(key).encode()))
@@ -66,12 +69,17 @@ def is_random(spec: StudySpec) -> bool:
     )
 
 
-def _spreading_stride(points: int) -> int:
-    """Steps of about the golden section visit every point once, and never bunch up."""
-    stride = points * 618_034 // 1_000_000
-    while math.gcd(stride, points) != 1:
-        stride += 1
-    return stride
+def _shuffled(place: int, points: int, seed: int) -> int:
+    """A permutation of range(points) that needs no table: a Feistel network, run until it lands."""
+    side = math.isqrt(points - 1) + 1
+    while True:
+        left, right = divmod(place, side)
+        for turn in range(4):
+            scramble = hashlib.sha256(f"{seed} {turn} {right}".encode()).digest()
+            left, right = right, (left + int.from_bytes(scramble)) % side
+        place = left * side + right
+        if place < points:
+            return place
 
 
 def _quantiles(distribution: Distribution, shares: list[float]) -> list[int | float]:

@@ -175,7 +175,7 @@ def _worst(result: Sweep, replay: Replay) -> list[Block]:
     return [
         Table(headings, rows),
         "Each command runs one of them again, from the folder where the sweep was started.",
-        *(Code(f"# sample {index}\n{replay(index)}") for index in worst),
+        *(block for index in worst for block in (f"Sample {index}:", Code(replay(index)))),
     ]
 
 

@@ -5,6 +5,7 @@ import math
 import jax
 
 from jaxplatoon.errors import InputError
+from jaxplatoon.rollout.devices import division
 from jaxplatoon.rollout.memory import require_memory
 from jaxplatoon.rollout.resolution import runge_kutta_step
 from synthesis.sweeps.recipe import Recipe
@@ -12,7 +13,7 @@ from synthesis.sweeps.recipe import Recipe
 RESERVED = 0.7e9
 """Bytes for Python, JAX, its compiler and the report."""
 COPIES = 5
-"""Of a chunk's arrays: as built, stacked, on the devices, padded, and transposed."""
+"""Of a chunk's arrays: as built, stacked, on the devices, transposed, and one to spare."""
 STUDY_OBJECTS = 50e3
 ROW, VALUE = 250, 60
 """Bytes for each sample's results and their sorting, and for each of its values."""
@@ -26,7 +27,19 @@ def chunk_size(recipe: Recipe, method: str, members: int, memory: float, wanted:
     if wanted is not None:
         require_memory(each * min(wanted, members), "A chunk of that size", "Make it smaller.")
     most = wanted or min(_fitting(recipe, each, memory), _brisk(recipe, method))
-    return math.ceil(members / math.ceil(members / most))
+    links = len(recipe.template.graph.links)
+    most = _unpadded(range(min(most, 2 * members + jax.device_count()), 1, -1), links) or most
+    even = math.ceil(members / math.ceil(members / most))
+    return _unpadded(range(even, most + 1), links) or even
+
+
+def _unpadded(sizes: range, links: int) -> int | None:
+    """The first size that needs no padding. To pad a batch, XLA copies it to every device."""
+    for size in sizes:
+        devices, pieces, width = division(size, links)
+        if len(devices) * pieces * width == size:
+            return size
+    return None
 
 
 def _fitting(recipe: Recipe, each: float, memory: float) -> int:
