@@ -72,7 +72,10 @@ def _check_graph(spec: StudySpec) -> None:
     for (receiver, sender), count in Counter(spec.links).items():
         link = f"platoon.links: [{receiver}, {sender}]"
         if not (0 <= receiver <= platoon.followers and 0 <= sender <= platoon.followers):
-            raise InputError(f"{link} names a vehicle outside 0 to {platoon.followers}.")
+            raise InputError(
+                f"{link} names a vehicle outside 0 to {platoon.followers}. "
+                "Correct it, or raise platoon.followers."
+            )
         if sender >= receiver:
             raise InputError(
                 f"{link} has vehicle {receiver} listen to one that is not ahead of it, which "
@@ -90,7 +93,8 @@ def _check_graph(spec: StudySpec) -> None:
 
 def _check_length(key: str, values: list[Any] | None, expected: int, each: str) -> None:
     if values is not None and len(values) != expected:
-        raise InputError(f"{key}: has {len(values)} entries. Give {expected}, one for each {each}.")
+        entries = "1 entry" if len(values) == 1 else f"{len(values)} entries"
+        raise InputError(f"{key}: has {entries}. Give {expected}, one for each {each}.")
 
 
 def _check_switching(spec: StudySpec) -> None:
@@ -156,9 +160,13 @@ def _check_observer(spec: StudySpec) -> None:
 
 def _check_times(key: str, time: list[float]) -> None:
     if len(time) < 2:
-        raise InputError(f"{key}: give a file, or at least two samples with their `time`.")
+        raise InputError(
+            f"{key}.file: missing. Add it, or give at least two samples with {key}.time."
+        )
     if any(later - earlier < 1e-6 for earlier, later in itertools.pairwise(time)):
-        raise InputError(f"{key}.time: must increase from each sample to the next.")
+        raise InputError(
+            f"{key}.time: must increase by at least 1e-6 s from each sample to the next."
+        )
 
 
 def _check_leader(key: str, leader: LeaderSpec, spec: StudySpec) -> None:
@@ -175,8 +183,10 @@ def _check_leader(key: str, leader: LeaderSpec, spec: StudySpec) -> None:
 
 
 def _check_links(key: str, links: Any, spec: StudySpec) -> None:
-    known = set() if links == "all" else set(spec.links)
-    for receiver, sender in [] if links == "all" else links:
+    if links == "all" or not links:
+        return
+    known = set(spec.links)
+    for receiver, sender in links:
         if (receiver, sender) not in known:
             heard = [j for i, j in spec.links if i == receiver]
             mend = (
@@ -203,13 +213,15 @@ def _check_recording(key: str, attack: RecordedAttackSpec, spec: StudySpec) -> N
     valid = packet_columns(spec)
     if not attack.columns:
         raise InputError(f"{key}: holds no signal. Name its columns from {', '.join(valid)}.")
+    known = set(spec.links)
     for name, values in attack.columns.items():
         component, link = split_column(name)
         if component not in valid:
             raise InputError(
                 f"{key}: unknown column {name!r}. Did you mean {nearest(component, valid)!r}?"
             )
-        _check_links(f"{key}, column {name!r}", [link] if link else [], spec)
+        if link and link not in known:
+            _check_links(f"{key}, column {name!r}", [link], spec)
         _check_length(f"{key}.columns.{name}", values, len(attack.time), "time")
 
 
@@ -229,7 +241,9 @@ def _check_radio(spec: StudySpec) -> None:
 
 def _check_size(spec: StudySpec) -> None:
     if spec.run.output_step > spec.duration:
-        raise InputError(f"run.output_step: must not exceed run.duration ({spec.duration} s).")
+        raise InputError(
+            f"run.output_step: must not exceed run.duration ({spec.duration} s). Shorten it."
+        )
     dwell = spec.switching.dwell
     dwells = [dwell.average] if isinstance(dwell, RandomDwellSpec) else dwell
     used = spec.auxiliary_dwells

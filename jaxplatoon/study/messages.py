@@ -58,7 +58,9 @@ def explain_toml(error: ValueError, text: str) -> str:
     }
     code = line.partition("#")[0]
     mend = next((f" {mend}" for sign, mend in mends.items() if re.search(sign, code)), "")
-    return f"is not valid TOML: {error}.{mend}" + (f"\n    {line[:100]}" if line else "")
+    return (
+        f"is not valid TOML: {error}" + (f", which reads {line[:100]!r}." if line else ".") + mend
+    )
 
 
 def _tables_in(annotation: Any) -> Iterator[type[BaseModel]]:
@@ -144,6 +146,8 @@ def _explain_one(finding: ErrorDetails) -> str:
         return f"{key}: should be a list of tables. Write [[{key}]], with double brackets."
     if parts[:1] == ["vary"] and len(parts) == 2:
         return f"{key}: should be a distribution such as {{ uniform = [1.0, 2.0] }}, not {given}."
+    if kind == "int_type" and parts[-1] in ("column", "time_column"):
+        return f"{key}: should be a heading in quotes, or a column's number, not {given}."
     if kind in _EXPECTED:
         return f"{key}: should be {_EXPECTED[kind]}, not {given}."
     if context.get("ge") == 1e-6:

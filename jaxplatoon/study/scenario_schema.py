@@ -21,7 +21,7 @@ Links = Annotated[
     Annotated[Literal["all"], AS_WORD] | Annotated[list[Link], AS_ROWS],
     one_of('"all" or a list of [receiver, sender]'),
 ]
-TimeUnit = Literal["s", "ms", "us", "ns", "min", "h"]
+TimeUnit = Literal["s", "ms", "us", "ns", "min", "h", "d"]
 
 
 class CruiseSpec(Table):

@@ -4,7 +4,7 @@ import re
 import unicodedata
 
 SPEED_UNITS = {"m/s": 1.0, "km/h": 1 / 3.6, "mph": 0.44704}
-TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}
+TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
 # The patterns match whole words of `plain(heading)`.
 _PER = r"(?:/| per | p | )"
@@ -77,19 +77,19 @@ def is_unit(cell: str) -> bool:
 
 def split_headings(text: str, count: int) -> list[str] | None:
     """Parts a line such as `Time (s) Speed (km/h)` into `count` headings, if it can be done."""
-    words = text.split()
+    words = re.findall(r"(?i)date time\b|\S+", text)  # a stamp's two halves are one cell
     by_name: list[str] = []
     by_unit = [""]
     for word in words:
         follows = word[0] in "([/" or is_unit(word) or word.lower() == "in"
-        if by_name and (follows or f"{by_name[-1]} {word}".lower() == "date time"):
+        if by_name and follows:
             by_name[-1] += f" {word}"
         else:
             by_name.append(word)
         by_unit[-1] += f" {word}"
         if is_unit(word) or word[-1] in ")]":
             by_unit.append("")
-    for parts in (by_name, by_unit, re.split(r"\s{2,}", text)):
+    for parts in (by_name, by_unit, re.split(r"\s{2,}", text), words):
         headings = [part.strip(" ,;") for part in parts if part.strip()]
         if len(headings) == count:
             return headings

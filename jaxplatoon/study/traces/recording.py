@@ -5,13 +5,16 @@ import re
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxplatoon.study.fields import LARGEST
-from jaxplatoon.study.traces import headings
+from jaxplatoon.study.traces import cells, headings
 from jaxplatoon.study.traces.columns import time_column
 from jaxplatoon.study.traces.table import Table, read_table
 from jaxplatoon.study.traces.timeline import LONGEST_RECORDING, mend_timeline, refuse_long_gaps
 from jaxplatoon.study.traces.times import read_times
+
+Column = Float[np.ndarray, " row"]
 
 _FACTORS = {
     "position": {"m": 1.0},
@@ -38,17 +41,7 @@ def read_recording(
         raise table.error("has no headings. Start it with a row such as time,position,speed.")
     clock = time_column(table, "Head that column `time`.")
     times = read_times(table, clock, time_unit, key)
-    signals, unnamed = {}, []
-    for column in (column for column in table.filled_columns() if column != clock):
-        name, factor = _name_and_factor(table, column)
-        if name in signals:
-            raise table.error(f"has two columns named {name!r}. Keep one.")
-        if name:
-            signals[name] = factor * table.signal(column, times.seconds)
-        else:
-            unnamed.append(table.warning(f"left out column {column + 1}, which has no heading."))
-    if not signals:
-        raise table.error("has no column beside the time. Add one such as position.")
+    signals, doubts = _signals(table, clock, times.seconds)
     samples = np.stack(list(signals.values()))
     known = times.seconds[np.isfinite(times.seconds)]
     own_time = not times.is_clock and bool(((known >= 0) & (known <= LONGEST_RECORDING)).all())
@@ -67,10 +60,30 @@ def read_recording(
         f"{time.size:,} samples, from {time[0]:.7g} to {time[-1]:.7g} s after the attack's start"
         + ("." if own_time else ": the first row is taken as 0."),
         *map(table.warning, table.warnings),
-        *unnamed,
+        *map(table.warning, doubts),
         *timeline.warnings,
     ]
     return Recording(time.tolist(), dict(zip(signals, samples.tolist(), strict=True)), notes)
+
+
+def _signals(table: Table, clock: int, seconds: Column) -> tuple[dict[str, Column], list[str]]:
+    signals, doubts = {}, []
+    for column in (column for column in range(len(table.headings)) if column != clock):
+        label, texts = table.label(column), table.cells(column)
+        heading, filled = table.headings[column], any(map(cells.is_number, texts))
+        if not (heading and filled):
+            lack = "numbers" if heading else "heading"
+            doubts += [f"left out {label}, which has no {lack}."] if heading or filled else []
+            continue
+        name, factor = _name_and_factor(table, column)
+        if name in signals:
+            raise table.error(f"has two columns named {name!r}. Keep one.")
+        signals[name] = factor * table.signal(column, seconds)
+        if cells.may_be_grouped(texts) and any(re.fullmatch(r"-?\d{3}", text) for text in texts):
+            doubts.append(f"in {label}, 1,200 and 1.200 are read as 1.2. Remove thousands marks.")
+    if not signals:
+        raise table.error("has no column beside the time. Add one such as position.")
+    return signals, doubts
 
 
 def _name_and_factor(table: Table, column: int) -> tuple[str, float]:

@@ -18,6 +18,7 @@ from jaxplatoon.study.traces.workbook import sheets_of
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces", ",": "commas"}
 """Where two part a file equally well, the earlier wins: a comma may be a decimal one."""
 _WORD = re.compile(rf'"[^"]*"|{DATE} \d+:\S+(?: [AP]M\b)?|\S+')
+_WIDE_TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 
 
@@ -52,6 +53,7 @@ def read_rows(path: Path) -> Rows:
     if data.startswith(b"PK\x03\x04"):
         return _workbook_rows(data, path)
     text, code_page = decode(data, path)
+    text = text if text.isascii() else text.translate(_WIDE_TO_ASCII)
     separator = _separator(text)
     try:
         rows = _tidy(_split(text, separator), path)
@@ -71,7 +73,10 @@ def _workbook_rows(data: bytes, path: Path) -> Rows:
     sheets = {name: _tidy(enumerate(rows, 1), path) for name, rows in sheets_of(data, path).items()}
     filled = [name for name, rows in sheets.items() if sum(r.values > 1 for r in spread(rows)) > 1]
     if not filled:
-        raise InputError(f"{path}: no sheet has rows of numbers. Give a time and a value in each.")
+        raise InputError(
+            f"{path}: no sheet has rows of numbers. Give a time and a value in each, "
+            "with any unit in the heading only."
+        )
     name = max(filled, key=lambda name: len(sheets[name]))
     warning = (
         f"{len(filled)} sheets hold numbers, and the longest, {name!r}, is used. "

@@ -82,13 +82,20 @@ def read_table(path: Path) -> Table:
     if not sample:
         raise InputError(
             f"{path}: has no rows with both a time and a value. Give a column for each, "
-            "separated by commas, semicolons, tabs or spaces."
+            "separated by commas, semicolons, tabs or spaces, with any unit in the heading only."
         )
     sample = sample[len(sample) // 3 :]  # metadata may hold numbers too
     width = Counter(len(row.cells) for row in sample).most_common(1)[0][0]
     start = _first_data_row(file.rows, sample)
+    names = _headings(file.rows[:start][-_LOOK_BACK:], width, file.separator)
+    # Below the headings, a row with a damaged time is still data, and gets its warning.
+    while (
+        names
+        and file.rows[start - 1].values
+        and not _fit(file.rows[start - 1], width, file.separator)
+    ):
+        start -= 1
     preamble, rows = file.rows[:start], file.rows[start:]
-    names = _headings(preamble[-_LOOK_BACK:], width, file.separator)
     if file.separator in (",", " "):
         _require_aligned(path, rows, len(names) or width, file.separator)
     names += [""] * (width - len(names))

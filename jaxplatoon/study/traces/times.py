@@ -51,7 +51,7 @@ def doubt_seconds(table: Table, times: Times, key: str) -> list[str]:
         return []
     step = float(np.median(steps[steps > 0]))
     doubt = f"the time has no unit, and moves in steps of {step:g}"
-    mend = f"--set {key}.time_unit=ms (or s, us, ns, min, h)"
+    mend = f"--set {key}.time_unit=ms (or s, us, ns, min, h, d)"
     # A short table with long steps is a manoeuvre typed by its corners.
     if step >= (10 if known.size > 30 else 50) or step < 5e-4 or np.median(known) > 1e11:
         raise table.error(f"{doubt}, which is odd for seconds. Give the unit with {mend}.")
