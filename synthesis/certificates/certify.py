@@ -5,6 +5,7 @@ from string import Template
 from typing import Any
 
 import numpy as np
+from scipy.sparse.linalg import ArpackError
 
 from jaxplatoon.model.study import Study
 from jaxplatoon.study.load import source_of
@@ -82,7 +83,7 @@ def _settle(name: str, system: System, proved: dict[str, Figures]) -> Claim:
                 if finding.status == "proved":
                     proved[name] = figures
                 return _claim(name, finding, written(figures))
-    except (Rejected, ArithmeticError, ValueError) as error:  # overflow ends in either of the last
+    except (Rejected, ArithmeticError, ValueError, ArpackError) as error:  # as after an overflow
         trouble = f"The search broke down ({error})."
     if missing:
         trouble, mend = f"It rests on {' and '.join(missing)}.", "Mend that first."

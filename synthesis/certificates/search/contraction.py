@@ -8,11 +8,11 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg import expm
 
 from synthesis.certificates.checker.contraction import packet_counts
 from synthesis.certificates.checker.figures import Figures
 from synthesis.certificates.search import sdp
+from synthesis.certificates.search.exponential import expm
 from synthesis.certificates.search.finding import Finding, proof, unknown
 from synthesis.certificates.search.system import System
 

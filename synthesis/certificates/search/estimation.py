@@ -2,27 +2,20 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg import expm
 
 from synthesis.certificates.checker.balls import as_floats
-from synthesis.certificates.checker.estimation import PIECES_PER_DWELL
 from synthesis.certificates.checker.figures import Figures, written
 from synthesis.certificates.search import sdp
+from synthesis.certificates.search.attack import worst_attack
+from synthesis.certificates.search.exponential import expm
 from synthesis.certificates.search.finding import Finding, proof
 from synthesis.certificates.search.system import System
 
 Square = Float[np.ndarray, "n n"]
-BEAM = 24
-
-
-def _selectors(system: System) -> tuple[Float[np.ndarray, "n rate"], Float[np.ndarray, "x n"]]:
-    channel = system.design.channels[0]
-    return as_floats(channel.attack_rates), as_floats(channel.state_attack)
 
 
 def _spread(rate: Square, source: Square, time: float) -> tuple[Square, Square]:
@@ -40,7 +33,8 @@ class _Ellipsoids:
     """The thinnest ellipsoids of one channel. cvxpy compiles the problem once for all of them."""
 
     def __init__(self, system: System) -> None:
-        D, self.pick = _selectors(system)
+        channel = system.design.channels[0]
+        D, self.pick = as_floats(channel.attack_rates), as_floats(channel.state_attack)
         self.source, self.dwell_sets, self.top = D @ D.T, system.dwell_sets, cp.Variable()
         self.Qs = [sdp.symmetric(len(D)) for _ in self.dwell_sets]
         self.maps: list[tuple[int, float, np.ndarray, cp.Parameter, cp.Parameter]] = []
@@ -66,70 +60,13 @@ class _Ellipsoids:
     def __call__(
         self, places: Float[np.ndarray, "place n n"], alpha: float
     ) -> tuple[float, list[Square]] | None:
+        rates = places + alpha / 2 * np.eye(len(self.source))
         for place, time, rows, linear, constant in self.maps:
-            F, W = _spread(
-                places[place] + alpha / 2 * np.eye(len(self.source)), self.source / alpha, time
-            )
+            F, W = _spread(rates[place], self.source / alpha, time)
             linear.value, constant.value = np.kron(rows @ F, rows @ F), (rows @ W @ rows.T).ravel()
         if not sdp.solve(self.problem):
             return None
         return float(np.asarray(self.top.value)), [np.asarray(Q.value) for Q in self.Qs]
-
-
-def _worst_attack(
-    system: System, places: Float[np.ndarray, "place n n"], Qs: list[Square], cycles: int
-) -> tuple[float, dict[str, Any]]:
-    """A beam search backwards in time. The ellipsoids bound what the earlier past can still add."""
-    D, pick = _selectors(system)
-    size, width = D.shape
-
-    def pieces(A: Square, dwell: float) -> Float[np.ndarray, "n n+rate"]:
-        held = np.pad(np.hstack([A, D]), ((0, width), (0, 0)))
-        return expm(held * dwell / PIECES_PER_DWELL)[:size]
-
-    steps = [
-        [pieces(A, dwell) for dwell in dwells]
-        for A, dwells in zip(places, system.dwell_sets, strict=True)
-    ]
-
-    def extend(
-        rows: np.ndarray, totals: np.ndarray, step: np.ndarray, count: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        for _ in range(count):
-            moved = rows @ step
-            rows, totals = moved[:, :size], totals + np.linalg.norm(moved[:, size:], axis=1)
-        return rows, totals
-
-    def search(last: int, count: int) -> tuple[float, dict[str, Any]]:
-        directions = np.linalg.eigh(pick @ Qs[(last + 1) % len(Qs)] @ pick.T)[1].T
-        rows, totals = directions @ pick, np.zeros(len(pick))
-        # A path is the index of its direction, then its dwells from the last to the first.
-        paths: list[list[float]] = [[k] for k in range(len(pick))]
-        for index in reversed(range(cycles * len(places) + last + 1)):
-            place = index % len(places)
-            taken = count if len(paths[0]) == 1 else PIECES_PER_DWELL
-            options = [extend(rows, totals, step, taken) for step in steps[place]]
-            rows, totals = (np.concatenate(each) for each in zip(*options, strict=True))
-            promise = np.sqrt(abs(np.einsum("bi,ij,bj->b", rows, Qs[place], rows))) * 0.7
-            kept = np.argsort(-totals - promise)[:BEAM]
-            paths = [
-                [*paths[k % len(paths)], system.dwell_sets[place][k // len(paths)]] for k in kept
-            ]
-            rows, totals = rows[kept], totals[kept]
-        direction, *dwells = paths[int(totals.argmax())]
-        attack = {
-            "direction": sdp.decimals(directions[int(direction)], 6),
-            "dwells": dwells[::-1],
-            "pieces": count,
-        }
-        return float(totals.max()), attack
-
-    ends = [
-        (last, count)
-        for last in range(min(len(places), 4))
-        for count in range(2, PIECES_PER_DWELL + 1, 2)
-    ]
-    return max((search(*end) for end in ends), key=lambda found: found[0])
 
 
 def find(system: System, proved: dict[str, Figures]) -> Iterator[Finding]:
@@ -148,15 +85,7 @@ def find(system: System, proved: dict[str, Figures]) -> Iterator[Finding]:
         return
     alpha, ellipsoids = best
     cycles = min(math.ceil(-9 / math.log(contraction["q"])), 300 // len(system.dwell_sets))
-    attacks = [
-        _worst_attack(system, places, Qs, cycles)
-        for places, Qs in zip(system.errors, ellipsoids, strict=True)
-    ]
-    channel = int(np.argmax([total for total, _ in attacks]))
-    yield proof(
-        {
-            "alpha": alpha,
-            "Q": [[sdp.witness_matrix(Q) for Q in Qs] for Qs in ellipsoids],
-            "attack": {"channel": channel + 1, **attacks[channel][1]},
-        }
-    )
+    attacks = [worst_attack(system, channel, Qs, cycles) for channel, Qs in enumerate(ellipsoids)]
+    _, attack = max(attacks, key=lambda found: found[0])
+    Q = [[sdp.witness_matrix(each) for each in Qs] for Qs in ellipsoids]
+    yield proof({"alpha": alpha, "Q": Q, "attack": attack})

@@ -9,12 +9,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg import expm
 
 from synthesis.certificates.checker.exact import matrix
 from synthesis.certificates.checker.figures import Figures
+from synthesis.certificates.checker.frozen import unstable_blocks
 from synthesis.certificates.checker.platoon import MOST_DENSE_FOLLOWERS, block_coupling
 from synthesis.certificates.search import sdp
+from synthesis.certificates.search.exponential import expm
 from synthesis.certificates.search.finding import Finding, proof, unknown
 from synthesis.certificates.search.frozen import divergence_replay
 from synthesis.certificates.search.system import System
@@ -118,7 +119,9 @@ def _divergences(system: System) -> Iterator[Finding]:
         if radius < 1.001:
             continue
         cycle, dwells = [mode + 1 for mode, _ in signal], [dwell for _, dwell in signal]
-        mend = "Run `tune`" if len(cycle) == 1 else "Switch less often, or run `tune`"
+        mend = (
+            "Run `tune`" if unstable_blocks(system.design) else "Switch less often, or run `tune`"
+        )
         squarings = sdp.squarings_to_show(radius)
         push = divergence_replay(follower, math.log(radius) / sum(dwells))
         yield Finding(
@@ -156,6 +159,9 @@ def find(system: System, proved: dict[str, Figures]) -> Iterator[Finding]:
         yield from _common_proofs(system, common, fastest) if can_prove else ()
         return
     yield from itertools.islice(_divergences(system), 3)
+    if unstable_blocks(design):
+        yield unknown("It needs each mode to be stable. Mend frozen_stability first.")
+        return
     limit = min(search.limit for search in common)
     affordable = len(rates) * math.perm(len(design.modes), 2) <= MOST_JUMPS
     if can_prove and limit > 0 and affordable and (witness := _least_dwell(system, rates, limit)):

@@ -9,11 +9,13 @@ import cvxpy as cp
 import numpy as np
 from flint import fmpq
 from jaxtyping import Float
-from scipy.linalg import eigh, expm
+from scipy.sparse.linalg import aslinearoperator, eigsh
 
 from synthesis.certificates.checker.exact import rational
 from synthesis.certificates.checker.figures import Figures
+from synthesis.certificates.checker.frozen import unstable_blocks
 from synthesis.certificates.search import sdp
+from synthesis.certificates.search.exponential import expm
 from synthesis.certificates.search.finding import Finding, proof, unknown
 from synthesis.certificates.search.frozen import amplified_frequency
 from synthesis.certificates.search.system import System
@@ -54,9 +56,9 @@ def _worst_leader(
     for index, mode in enumerate(modes):
         state[3] = np.arange(len(modes)) == index
         rows.append(np.sqrt(weights)[:, None] * (flows[mode, :3, 2] @ state))
-        state[:3] = np.clip(flows[mode, 3] @ state, -1e100, 1e100)
-    response = np.concatenate(rows)
-    values, vectors = eigh(response.T @ response, subset_by_index=[len(modes) - 1] * 2)
+        state[:3] = np.clip(flows[mode, 3] @ state, -1e50, 1e50)
+    response = aslinearoperator(np.concatenate(rows))
+    values, vectors = eigsh(response.T @ response, k=1, v0=np.ones(len(modes)), tol=1e-7)
     return math.sqrt(values[0]), vectors[:, 0]
 
 
@@ -104,7 +106,9 @@ def _amplifying_run(system: System) -> Finding | None:
 
 def _cause(system: System) -> str:
     gains, headway = system.design.spec.controller.gains, system.design.spec.platoon.headway
-    if min(k1 for k1, _, _ in gains) <= 0 or is_on_surface(gains, headway):
+    if unstable_blocks(system.design):
+        return "It needs each mode to be stable. Mend frozen_stability first."
+    if is_on_surface(gains, headway):
         return (
             "No storage function was found that the modes share. Raise the headway, or run `tune`."
         )
