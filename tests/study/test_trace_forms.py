@@ -51,6 +51,8 @@ FORMS = {
     "speed first": drive("id,SpeedKmh,accel (m/s²),time_gap,TimeMs", "car,{v},0.1,1.2,{ms}"),
     "one case": drive("CYCSECS,CYCMPH", "{t},{mph}"),
     "engine speed": drive("t,engine speed (rpm),speed (km/h)", "{t},900,{v}"),
+    "distance called s": drive("s,h (m),t,kph,a (km/h/s)", "{ms},{ms},{t},{v},0"),
+    "comments": drive("# 2024 run\n# by Ann\n# time kph\n# no-time left", "{t} {v}"),
     "index first": drive(",time,speed_kph", "{ms},{t},{v}"),
     "thousands": drive("time (ms)\tkph", "{ms:,}\t{v}"),
     "Unix time": drive(row="{late},{v}"),

@@ -61,13 +61,15 @@ def time_column(table: Table, mend: str) -> int:
         for column in filled
         if headings.names_time(table.headings[column]) or holds_stamps(table, column)
     ]
+    # A lone s or h is more often a distance or a height.
+    likely = [c for c in likely if table.headings[c].lower() not in ("s", "h")] or likely
     if not likely and not any(table.headings):
         likely = filled[:1]
     if not likely:
         raise table.error(f"no heading among {_listed(table, filled)} names the time. {mend}")
 
     def merit(column: int) -> float:
-        sample = table.cells(column)[:1000]
+        sample = table.cells(column)[:20_000]
         stamps = holds_stamps(table, column)
         values = clock_seconds(sample, hours_first=False) if stamps else cells.numbers(sample)
         # A counter such as `time_step` rises too, so a stated unit or a clock breaks the tie.
@@ -75,7 +77,7 @@ def time_column(table: Table, mend: str) -> int:
         plain = headings.plain(table.headings[column]) in ("time", "t")
         return rising_share(values) + 0.1 * certain + 0.05 * plain
 
-    return max(likely, key=merit)
+    return max(likely, key=merit) if likely[1:] else likely[0]
 
 
 def is_openacc(table: Table) -> bool:

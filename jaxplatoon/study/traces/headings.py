@@ -27,6 +27,7 @@ _TIME += r"|tid|czas|cas|время|时间|時間"
 _SPEED = r"v|vx|vel|spd|\w*speed|velocity|\w*geschwindigkeit|vitesse|velocidade?|velocita"
 _SPEED += r"|snelheid|hastighet|predkosc|rychlost|скорость|速度|车速|車速"
 _OTHER_UNIT = r"rpm|rad|deg|1/min|u/min"
+_NOT_A_TIME = r"\b(?:k?m|mph|kph|rad|deg|l|g|1)/|^[sh] k?m$"
 
 
 def plain(heading: str) -> str:
@@ -43,6 +44,8 @@ def _has(pattern: str, heading: str) -> bool:
 
 
 def speed_unit(heading: str) -> str | None:
+    if _has(r"(?:h|mph|kph|kmh)/s(?:ec)?", heading):  # an acceleration
+        return None
     found = [unit for unit, pattern in _SPEED_SPELLINGS.items() if _has(pattern, heading)]
     # In one letter case, as in CYCMPS, nothing parts the unit from the name.
     if not found and (glued := re.search(r"(?<!a)(?<!ju)(mps|mph|kph|kmh)$", plain(heading))):
@@ -51,7 +54,7 @@ def speed_unit(heading: str) -> str | None:
 
 
 def time_unit(heading: str) -> str | None:
-    if speed_unit(heading) or re.search(r"\b(?:k?m|rad|deg|l|g|1)/", plain(heading)):
+    if speed_unit(heading) or re.search(_NOT_A_TIME, plain(heading)):
         return None
     for unit, pattern in _TIME_SPELLINGS.items():
         if _has(pattern, heading):

@@ -45,14 +45,13 @@ def read_recording(
     samples = np.stack(list(signals.values()))
     known = times.seconds[np.isfinite(times.seconds)]
     own_time = not times.is_clock and bool(((known >= 0) & (known <= LONGEST_RECORDING)).all())
-    timeline = mend_timeline(
-        table, times.seconds, np.isfinite(samples).all(axis=0), from_zero=not own_time
-    )
+    filled = np.isnan(samples).sum(axis=0) == 0
+    timeline = mend_timeline(table, times.seconds, filled, from_zero=not own_time)
     mend = "Fill in the rows between."
     refuse_long_gaps(table, timeline, timeline.longest_gap, mend, spacing_is_free=True)
     time, samples = timeline.time, samples[:, timeline.kept]
     if abs(samples).max() > LARGEST:
-        row = timeline.kept[abs(samples).max(axis=0).argmax()]
+        row = int(timeline.kept[abs(samples).max(axis=0).argmax()])
         raise table.error(f"a value passes the limit of {LARGEST:g}. Correct it.", row)
     names = ", ".join(list(signals)[:6]) + (f" and {len(signals) - 6} more" * (len(signals) > 6))
     notes = [

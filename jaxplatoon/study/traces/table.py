@@ -84,7 +84,7 @@ def read_table(path: Path) -> Table:
             f"{path}: has no rows with both a time and a value. Give a column for each, "
             "separated by commas, semicolons, tabs or spaces, with any unit in the heading only."
         )
-    sample = sample[len(sample) // 3 :]  # metadata may hold numbers too
+    sample = sample[-max(5, len(sample) // 4) :]  # metadata may hold numbers too
     width = Counter(len(row.cells) for row in sample).most_common(1)[0][0]
     start = _first_data_row(file.rows, sample)
     names = _headings(file.rows[:start][-_LOOK_BACK:], width, file.separator)
@@ -111,7 +111,8 @@ def _first_data_row(rows: Sequence[Row], sample: Sequence[Row]) -> int:
     def is_data(row: Row) -> bool:
         """Metadata has a name where the data has its first number."""
         values = [row.cell(column) for column in numeric]
-        return not cells.is_text(values[0]) and any(map(cells.is_value, values))
+        named = cells.is_text(values[0]) or row.cells[0].startswith("#")
+        return not named and any(map(cells.is_value, values))
 
     for index, row in enumerate(rows):
         after = rows[index + 1 : index + 2]
@@ -122,13 +123,13 @@ def _first_data_row(rows: Sequence[Row], sample: Sequence[Row]) -> int:
 
 
 def _headings(above: Sequence[Row], width: int, separator: str | None) -> list[str]:
-    """The nearest row that names a time, or else the nearest that fits, joined to its units."""
+    """Of the rows that fit, the nearest that names a time and a speed, joined to its units."""
     fitting = [names for row in above if (names := _fit(row, width, separator))]
     named = [names for names in fitting if not _are_units(names)] or fitting
     if not named:
         return []
-    timed = [names for names in named if any(map(headings.names_time, names))]
-    chosen = (timed or named)[-1]
+    tests = (headings.names_time, headings.names_speed)
+    chosen = max(reversed(named), key=lambda names: [any(map(test, names)) for test in tests])
     units = fitting[-1] if fitting[-1] is not chosen and _are_units(fitting[-1]) else []
     units = [unit.strip("()[]") for unit in units] + [""] * len(chosen)
     return [

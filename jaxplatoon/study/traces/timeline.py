@@ -129,7 +129,7 @@ def _refuse_restart(
         raise table.error(
             f"the time goes back by {-steps[fall]:g} s, and too many rows are out of order to "
             "mend. Keep one run of one vehicle in the file, oldest row first.",
-            rows[fall + 1],
+            int(rows[fall + 1]),
         )
 
 
