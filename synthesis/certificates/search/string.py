@@ -58,7 +58,9 @@ def _worst_leader(
         rows.append(np.sqrt(weights)[:, None] * (flows[mode, :3, 2] @ state))
         state[:3] = np.clip(flows[mode, 3] @ state, -1e50, 1e50)
     response = aslinearoperator(np.concatenate(rows))
-    values, vectors = eigsh(response.T @ response, k=1, v0=np.ones(len(modes)), tol=1e-7)
+    # SciPy's default tolerance is the integer 0, so pyright infers the wrong type for it.
+    tolerance: Any = 1e-7
+    values, vectors = eigsh(response.T @ response, k=1, v0=np.ones(len(modes)), tol=tolerance)
     return math.sqrt(values[0]), vectors[:, 0]
 
 
