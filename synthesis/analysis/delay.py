@@ -105,8 +105,19 @@ def least_headway(spec: StudySpec, law: Law, delays: Delays) -> float:
     # A pole crosses the axis only inside an interval, so one test settles each gap between them.
     for headway in reached[reached <= np.append(low[order], np.inf)]:
         if headway <= LONGEST_HEADWAY and all(mode.is_stable(headway) for mode in modes):
-            return float(headway)
+            return _refined(spec, law, delays, modes, float(headway)) if headway else 0.0
     return math.inf
+
+
+def _refined(
+    spec: StudySpec, law: Law, delays: Delays, modes: list[Transfer], headway: float
+) -> float:
+    """Looks again around the frequency that binds, since a sharp peak falls between the others."""
+    gains = np.nan_to_num([mode.gain(headway) for mode in modes])
+    mode, index = np.unravel_index(gains.argmax(), gains.shape)
+    around = np.geomspace(0.99, 1.01, 201) * FREQUENCIES[index]
+    intervals = transfers(spec, law, delays, around)[mode].amplifying_headways()
+    return float(intervals.max(initial=headway))
 
 
 def passes(spec: StudySpec, law: Law, delays: Delays) -> bool:

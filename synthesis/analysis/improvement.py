@@ -39,20 +39,22 @@ class Change:
         return self.before - self.after if self.more_is_better else self.after - self.before
 
     @property
-    def _threshold(self) -> float:
+    def threshold(self) -> float:
         return max(NEGLIGIBLE, NOTICEABLE * abs(np.nan_to_num(self.before)))
 
     @property
     def is_worse(self) -> bool:
-        return self.loss > self._threshold
+        return self.loss > self.threshold
 
     @property
     def is_better(self) -> bool:
-        return -self.loss > self._threshold
+        return -self.loss > self.threshold
 
     @property
     def ratio(self) -> float:
-        """After over before, or NaN if either is not a positive number."""
+        """After over before. It is NaN unless both are positive, and not both negligible."""
+        if self.before < NEGLIGIBLE and self.after < NEGLIGIBLE:
+            return math.nan
         return self.after / self.before if self.before > 0 and self.after > 0 else math.nan
 
 
@@ -97,18 +99,33 @@ class Improvement:
         )
 
     @property
+    def _groups(self) -> dict[str, dict[str, Change]]:
+        return {"worst_attack": self.worst_attack, "budgeted": self.budgeted, **self.cases}
+
+    @property
+    def figure_count(self) -> int:
+        """A held-out figure counts once, as it does among the setbacks."""
+        return sum(map(len, self._groups.values())) + len(self.held_out)
+
+    @property
+    def crashes(self) -> list[Setback]:
+        """The runs in which the new design collides or diverges, whatever the old one did."""
+        gaps = [(case, each["min_gap"], ()) for case, each in self.cases.items()]
+        gaps += [("held_out", each, (k,)) for k, each in enumerate(self.held_out["min_gap"], 1)]
+        return [Setback(where, "min_gap", gap, k) for where, gap, k in gaps if not gap.after > 0]
+
+    @property
     def setbacks(self) -> list[Setback]:
-        groups = {"worst_attack": self.worst_attack, "budgeted": self.budgeted, **self.cases}
         found = [
             Setback(where, name, change)
-            for where, changes in groups.items()
+            for where, changes in self._groups.items()
             for name, change in changes.items()
             if change.is_worse
         ]
         for name, changes in self.held_out.items():
             worse = {number: each for number, each in enumerate(changes, 1) if each.is_worse}
             if worse:
-                worst = max(worse.values(), key=lambda each: each.loss)
+                worst = max(worse.values(), key=lambda each: each.loss / each.threshold)
                 found.append(Setback("held_out", name, worst, tuple(worse)))
         return found
 

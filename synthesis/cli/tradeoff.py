@@ -36,11 +36,13 @@ def tradeoff(
 ) -> None:
     """Tune and certify a design for each of several noise budgets and headways."""
     from synthesis.certificates.checker.limits import require_within_limits
+    from synthesis.tuning.settings import free_parts
 
     require_positive("--noise", noise or [])
     require_positive("--headway", headway or [])
     source = read_source(study, settings, design, leader)
     require_within_limits(source.spec)
+    free_parts(source.spec)  # refuses a study that cannot be tuned, before JAX loads
     earlier = [f"{curve}.png" for curve in CURVES] + _earlier_points(out)
     folder = claim_folder(
         context, out, force, ["tradeoffs.csv", "report.html", *earlier], source.name

@@ -41,12 +41,14 @@ def tune(
 ) -> None:
     """Tune the controller and the observer, certify the result, and report on it."""
     from synthesis.certificates.checker.limits import require_within_limits
+    from synthesis.tuning.settings import free_parts
 
     hosts = Hosts(coordinator, processes, process_id)
     if resume and (out is None or force):
         raise InputError("--resume: needs --out to name the run's folder, and takes no --force.")
     source = read_source(study, settings, design, leader, quiet=not hosts.is_first)
     require_within_limits(source.spec)
+    free_parts(source.spec)  # refuses a study that cannot be tuned, before JAX loads
     # Several processes must meet before they can share a folder. One alone can refuse sooner.
     folder = None if coordinator else _claim(context, out, force, resume, source.name)
     hosts.join()

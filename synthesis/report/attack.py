@@ -105,12 +105,13 @@ def _bounds(harm: Harm) -> list[Block]:
     blocks: list[Block] = [reaches_table(harm)]
     if harm.bounds.safe_rate is not None:
         safe = (
-            "In steady cruising from equilibrium, no gap of the ideal model closes at any rate "
-            f"below {in_full(harm.bounds.safe_rate)}."
+            f"In steady cruising at {harm.outcome.source.spec.cruise_speed:g} m/s, from "
+            "equilibrium, no gap of the ideal model closes at any rate below "
+            f"{in_full(harm.bounds.safe_rate)}."
         )
         if harm.disturbances:
             safe += (
-                f" That assumption does not hold for this study, which has "
+                " That assumption does not hold for this study, which has "
                 f"{' and '.join(harm.disturbances)}: the bounds limit only what the attack adds."
             )
         blocks.append(safe)

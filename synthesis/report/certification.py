@@ -117,8 +117,10 @@ def _spacing(certificate: Certificate) -> list[Block]:
         for name, words in (("gap_loss", "Gap lost (m)"), ("spacing_error", "Spacing error (m)"))
     ]
     followers = [str(follower) for follower in range(1, bounds.covered + 1)]
+    speed = certificate.design["platoon"]["cruise_speed"]
     safe = (
-        f"No gap closes while the attack's rate D stays below {in_full(bounds.safe_rate)}."
+        f"At the study's cruise speed of {speed:g} m/s, no gap closes while the attack's rate D "
+        f"stays below {in_full(bounds.safe_rate)}."
         if bounds.safe_rate is not None
         else f"The bound covers the first {bounds.covered} followers. Further back no useful bound "
         "is known, so no rate is proved safe for the whole platoon."

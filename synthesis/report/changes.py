@@ -59,7 +59,8 @@ def ratio_words(ratio: float) -> str:
             f"{number(100 * abs(ratio - 1), 2 + (ratio > 1.99))}% {'more' if ratio > 1 else 'less'}"
         )
     factor = max(ratio, 1 / ratio)
-    return f"{number(factor, 3)} times {'larger' if ratio > 1 else 'smaller'}"
+    size = number(factor, 3) if factor < 999.5 else "1,000+"
+    return f"{size} times {'larger' if ratio > 1 else 'smaller'}"
 
 
 def change_entries(change: Change) -> list[Entry]:
@@ -135,15 +136,17 @@ def attacks_table(words: Sequence[str], changes: Sequence[Change]) -> Table:
 
 
 def setbacks_table(setbacks: Iterable[Setback]) -> Table:
-    rows = [(_where(each), FIGURES[each.figure], *change_entries(each.change)) for each in setbacks]
+    rows = [
+        (place_words(each), FIGURES[each.figure], *change_entries(each.change)) for each in setbacks
+    ]
     caption = (
         "Every measured figure that is worse by more than 0.1%. Where several held-out attacks "
-        "are, the numbers are those of the one that loses most."
+        "are, the numbers are those of the one that loses most in proportion."
     )
     return Table(["Where", "Figure", "Before", "After", "Change"], rows, caption)
 
 
-def _where(setback: Setback) -> str:
+def place_words(setback: Setback) -> str:
     if not setback.attacks:
         return _GROUPS[setback.where]
     return f"Held-out attack{'s' * (len(setback.attacks) > 1)} {_ranges(setback.attacks)}"

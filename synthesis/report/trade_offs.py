@@ -36,7 +36,7 @@ CURVES = {
         "estimation_noise",
         ("attack_error",),
         "The late RMS tracking error under the low-frequency attack, against the RMS estimation "
-        "error under noise alone. Each point is labelled with its noise budget.",
+        "error under noise alone. A budget is a ratio to the reference design's noise.",
     ),
     "headway": Curve(
         "Headway against command size",
@@ -105,7 +105,7 @@ def _verdict(points: Sequence[Tuned]) -> Verdict:
     caution = ideal_only(points[0].certificate.not_covered)
     details = [
         *caution,
-        "Each point was tuned by itself. Its folder holds its design and certificate.",
+        "Each point was tuned by itself. Its design and certificate are in a subfolder.",
     ]
     total, failed = counted(len(points), "point"), sum(not each.certified for each in points)
     if failed:
@@ -128,13 +128,12 @@ def points_table(result: TradeOffs, name: str) -> Table:
     columns += ["acceleration_noise"] * (name == "noise")
     rows = []
     for row in _rows(result, name):
-        folder = point_name(name, row["setting"])
-        tuned = points[folder]
+        tuned = points[point_name(name, row["setting"])]
         status = Cell("Certified", "good") if tuned.certified else Cell("Not certified", "bad")
         if tuned.certified and tuned.certificate.not_covered:
             status = Cell("Ideal model only", "caution")
-        rows.append((row["setting"], *map(row.get, columns), status, Cell(folder, code=True)))
-    return Table([curve.setting, *(_COLUMNS[each] for each in columns), "Verdict", "Folder"], rows)
+        rows.append((row["setting"], *map(row.get, columns), status))
+    return Table([curve.setting, *(_COLUMNS[each] for each in columns), "Verdict"], rows)
 
 
 def _figure(curve: Curve, rows: Sequence[Row]) -> Figure:
@@ -159,11 +158,11 @@ def _figure(curve: Curve, rows: Sequence[Row]) -> Figure:
         for row in rows if curve.across != "headway" else ():
             place = (row[curve.across], row[column])
             axes.annotate(
-                f"× {row['setting']:g}", place, (5, 6), textcoords="offset points", size=9
+                f"Budget {row['setting']:g}", place, (5, 6), textcoords="offset points", size=9
             )
         axes.set_xlabel(_COLUMNS[curve.across], fontsize=9.5)
         axes.set_ylabel(_COLUMNS[column], fontsize=9.5)
-        axes.set_xmargin(0.1)
+        axes.set_xmargin(0.15)
         axes.set_ylim(0, 1.15 * axes.get_ylim()[1])
     drawing.add_legend(figure, panels[0])
     return figure

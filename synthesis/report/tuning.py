@@ -1,11 +1,12 @@
 """The report of `tune`."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any
 
-from jaxplatoon.wording import counted, number
-from synthesis.analysis.bounds import Bounds, Reach
+from jaxplatoon.wording import number
+from synthesis.analysis.bounds import Bounds
 from synthesis.analysis.envelopes import Pair
 from synthesis.analysis.evidence import Evidence
 from synthesis.analysis.improvement import Improvement
@@ -22,6 +23,14 @@ from synthesis.tuning.result import Tuned
 _ATTACKS, _MANOEUVRES = ("low_frequency", "ramp"), ("braking", "drive_cycle")
 _UNDER_ATTACK = ("late_rms_tracking_error", "peak_tracking_error", "late_rms_estimation_error")
 _DRIVING = ("rms_spacing_error", "rms_acceleration", "peak_command", "min_gap")
+_SUMMARY = (
+    ("low_frequency", "late_rms_tracking_error", "Low frequency: late RMS tracking error"),
+    ("ramp", "late_rms_tracking_error", "Ramp: late RMS tracking error"),
+    ("braking", "rms_spacing_error", "Braking: RMS spacing error (m)"),
+    ("drive_cycle", "rms_spacing_error", "Drive cycle: RMS spacing error (m)"),
+    ("study", "rms_spacing_error", "The study: RMS spacing error (m)"),
+    ("study", "min_gap", "The study: least gap (m)"),
+)
 
 
 def tuning_record(tuned: Tuned, improvement: Improvement) -> dict[str, Any]:
@@ -67,13 +76,17 @@ def tuning_page(
     provenance: Provenance,
 ) -> Page:
     certificate, setbacks = tuned.certificate, improvement.setbacks
-    loss = "The objective at each step. The reference design scores 0, and lower is better."
+    loss = (
+        "The objective at each step, from the best start that the searches found. "
+        "The reference design scores 0, and lower is better."
+    )
     return Page(
         kind="Tuning",
         title=tuned.source.name,
         verdict=tuning_verdict(tuned, improvement),
         notices=[
             Notice("These demands are not met either:", tuned.unmet[1:], "bad"),
+            _crash_notice(improvement),
             *certification.assumption_notices(tuned.source.spec),
             Notice("About this tuning:", tuned.notes, "plain"),
         ],
@@ -109,31 +122,46 @@ def tuning_verdict(tuned: Tuned, improvement: Improvement) -> Verdict:
     best, median, worst = map(changes.ratio_words, improvement.spread("rms_tracking_error"))
     if any(each.ratio > 0 for each in errors):
         details.append(
-            f"Over {len(errors)} attacks that it was not trained on, the RMS tracking error is "
-            f"{median} than before in the median: {best} at best, and {worst} at worst."
+            f"On {len(errors)} attacks that it was not trained on, the median RMS tracking error "
+            f"is {median} (at best {best}, at worst {worst})."
         )
-    if setbacks := improvement.setbacks:
-        attacks = " The worst attacks are among them." * any(
-            each.where == "worst_attack" for each in setbacks
-        )
-        details.append(
-            f"It is within every budget, but worse on {counted(len(setbacks), 'figure')}, "
-            f"which the report lists.{attacks}"
-        )
-    else:
-        details.append("It is within every budget, and worse on no measured figure.")
+    setbacks = improvement.setbacks
+    worse = f"worse on {len(setbacks) or 'none'} of {improvement.figure_count} measured figures"
+    is_weaker = any(each.where == "worst_attack" for each in setbacks)
+    details.append(
+        f"It keeps every budget. It is {worse}"
+        + ", a worst attack among them" * is_weaker
+        + ("; the report lists them." if setbacks else ".")
+    )
     return dataclasses.replace(verdict, details=[*verdict.details, *details])
+
+
+def _crash_notice(improvement: Improvement) -> Notice:
+    points = [
+        f"{changes.place_words(each)}: "
+        + ("it diverges." if math.isnan(gap) else f"the least gap is {number(gap)} m.")
+        for each in improvement.crashes
+        for gap in [each.change.after]
+    ]
+    return Notice("The new design collides or diverges in these runs:", points, "bad")
 
 
 def summary_table(improvement: Improvement) -> Table:
     """The short form, for the terminal."""
-    shown = dict.fromkeys(_ATTACKS, _UNDER_ATTACK[:1]) | dict.fromkeys(_MANOEUVRES, _DRIVING[:1])
-    return changes.cases_table(improvement, shown | {"study": ["rms_spacing_error", "min_gap"]}, "")
+    rows = [
+        (words, *changes.change_entries(improvement.cases[case][name]))
+        for case, name, words in _SUMMARY
+        if case in improvement.cases
+    ]
+    return Table(["", "Before", "After", "Change"], rows)
 
 
 def _under_attack(improvement: Improvement, pairs: Mapping[str, Pair]) -> list[Block]:
     shown = dict.fromkeys(_ATTACKS, (*_UNDER_ATTACK, "min_gap"))
-    caption = f"The paper's two attacks, with no noise. {changes.UNITS} A dash marks divergence."
+    caption = (
+        "The paper's two attacks, with no noise. Peaks count from the attack's start. "
+        f"{changes.UNITS} A dash marks divergence."
+    )
     return [
         changes.cases_table(improvement, shown, caption),
         Picture(
@@ -143,7 +171,8 @@ def _under_attack(improvement: Improvement, pairs: Mapping[str, Pair]) -> list[B
         ),
         Picture(
             figures.estimate_figure(pairs, _ATTACKS),
-            "The attack against each design's estimate of it, on the link that is estimated worst.",
+            "The attack against each design's estimate of it, on the link that is estimated worst. "
+            "A solid band is a ripple at the pace of the auxiliary cycle.",
         ),
     ]
 
@@ -156,7 +185,7 @@ def _manoeuvres(improvement: Improvement, pairs: Mapping[str, Pair]) -> list[Blo
             figures.cases_figure(pairs, _MANOEUVRES, ["leader_speed", "spacing_error", "command"]),
             "The leader's speed, and the largest spacing error and command among the followers.",
         ),
-        *([] if "study" in pairs else [_space_time(pairs, "drive_cycle")]),
+        _space_time(pairs, "drive_cycle"),
     ]
 
 
@@ -197,7 +226,7 @@ def _held_out(tuned: Tuned, improvement: Improvement) -> list[Block]:
 
 def _worst(tuned: Tuned, improvement: Improvement) -> Table:
     bounds = Bounds.of(tuned.certificate)
-    reaches: dict[str, Reach] = bounds.beside(tuned.worst_attack["after"])
+    reaches = bounds.beside(tuned.worst_attack["after"])
     rows = [
         (
             changes.FIGURES[name],
@@ -209,7 +238,8 @@ def _worst(tuned: Tuned, improvement: Improvement) -> Table:
     ]
     caption = (
         "The most that a search could do to each design at a rate of D = 1 on every link, in the "
-        "ideal model at a steady cruise. The bound is the new design's."
+        "ideal model at a steady cruise, with the study's own switching and dwells. The bound is "
+        "the new design's, and covers every admissible schedule."
     )
     if 0 < bounds.covered < tuned.source.spec.platoon.followers:
         caption += f" That on the gap covers the first {number(bounds.covered)} followers."

@@ -62,12 +62,13 @@ def estimate_figure(pairs: Mapping[str, Pair], cases: Sequence[str]) -> Figure:
     figure, (signals, misses) = _grid(["False position (m)", "Its error (m)"], cases)
     for top, bottom, case in zip(signals, misses, cases, strict=True):
         links = [run.findings.worst_link for run in pairs[case]]
-        for link, style in zip(links, (_BEFORE, _AFTER), strict=True):
+        # A fast observer's ripple is wide, and would hide the line before.
+        for link, style in zip(links, (_BEFORE | {"zorder": 3}, _AFTER), strict=True):
             if link is not None:
                 drawing.draw_line(top, link.time, link.estimate[:, 0], **style)
                 drawing.draw_line(bottom, link.time, link.miss[:, 0], **style)
         if (link := links[1]) is not None:
-            style = {"color": drawing.BLACK, "linestyle": "--", "linewidth": 1.0}
+            style = {"color": drawing.BLACK, "linestyle": "--", "linewidth": 1.0, "zorder": 4}
             drawing.draw_line(top, link.time, link.attack[:, 0], label="Injected", **style)
     drawing.add_legend(figure, signals[0])
     return figure

@@ -1,4 +1,7 @@
 import dataclasses
+import html
+import re
+from pathlib import Path
 
 import pytest
 
@@ -24,3 +27,22 @@ def cli(capsys, monkeypatch, tmp_path):
         return Outcome(status, *capsys.readouterr())
 
     return invoke
+
+
+@pytest.fixture(scope="session")
+def stored_certificate():
+    """The path of the published design's certificate."""
+    return Path(__file__).parents[1] / "fixtures" / "format-1" / "certificate.json"
+
+
+@pytest.fixture(scope="session")
+def report_text():
+    """The words of a folder's report, from its verdict up to how to make it again."""
+
+    def read(folder):
+        page = Path(folder, "report.html").read_text()
+        body = page[page.index("<main>") : page.index('<section id="provenance">')]
+        body = re.sub(r'<span class="mark".*?</span>|<[^>]*>', " ", body)
+        return " ".join(html.unescape(body).split())
+
+    return read
