@@ -12,7 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxplatoon.model.signal import AbstractSignal, interval_of, progress, safe_inverse
+from jaxplatoon.model.signal import (
+    AbstractSignal,
+    interval_of,
+    progress,
+    safe_inverse,
+    sine_and_cosine,
+)
 
 Derivatives = tuple[Float[Array, ""], Float[Array, ""], Float[Array, ""]]
 
@@ -92,7 +98,7 @@ class SineAttack(AbstractSmoothInjection):
     onset: Literal["quintic", "cubic"] = eqx.field(static=True)
 
     def shape(self, elapsed: Float[Array, ""]) -> Float[Array, "1 packet"]:
-        sine, cosine = jnp.sin(self.omega * elapsed), jnp.cos(self.omega * elapsed)
+        sine, cosine = sine_and_cosine(self.omega * elapsed)
         wave = (sine, self.omega * cosine, -(self.omega**2) * sine)
         return self.false_trajectory(elapsed, wave, self.amplitude, self.auxiliary)
 

@@ -5,7 +5,13 @@ from abc import abstractmethod
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxplatoon.model.signal import AbstractSignal, interval_of, progress, safe_inverse
+from jaxplatoon.model.signal import (
+    AbstractSignal,
+    interval_of,
+    progress,
+    safe_inverse,
+    sine_and_cosine,
+)
 
 
 class AbstractLeader(AbstractSignal):
@@ -31,7 +37,7 @@ class SineLeader(AbstractLeader):
 
     def motion(self, time: Float[Array, ""]) -> Float[Array, "4"]:
         omega = self.omega
-        sine, cosine = jnp.sin(omega * (time - self.start)), jnp.cos(omega * (time - self.start))
+        sine, cosine = sine_and_cosine(omega * (time - self.start))
         shape = jnp.stack([(1 - cosine) / omega, sine, omega * cosine, -(omega**2) * sine])
         return jnp.where(time >= self.start, self.amplitude * shape, 0.0)
 

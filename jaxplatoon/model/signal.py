@@ -1,8 +1,10 @@
 """What leaders and attacks have in common: they are piecewise smooth functions of time."""
 
+import math
 from abc import abstractmethod
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -25,6 +27,26 @@ def safe_inverse(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 def progress(elapsed: Float[Array, ""], rise: Float[Array, ""]) -> Float[Array, ""]:
     """From 0 to 1 in a straight line over `rise`, which may be zero."""
     return jnp.where(elapsed >= rise, 1.0, jnp.where(elapsed > 0, elapsed * safe_inverse(rise), 0))
+
+
+@jax.custom_jvp
+def sine_and_cosine(angle: Float[Array, ""]) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """By series, to rounding. On a CPU, `jnp.sin` keeps a whole loop from being vectorised."""
+    turns = angle / (2 * math.pi)
+    half = (turns - jnp.round(turns)) * math.pi
+    sine = cosine = 0.0
+    for k in reversed(range(11)):
+        sine = sine * half**2 + (-1) ** k / math.factorial(2 * k + 1)
+        cosine = cosine * half**2 + (-1) ** k / math.factorial(2 * k)
+    return 2 * half * sine * cosine, 1 - 2 * (half * sine) ** 2
+
+
+@sine_and_cosine.defjvp
+def _turned(
+    angle: tuple[Array], change: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    sine, cosine = sine_and_cosine(*angle)
+    return (sine, cosine), (cosine * change[0], -sine * change[0])
 
 
 def interval_of(knots: Float[Array, " knot"], time: Float[Array, ""]) -> Int[Array, ""]:

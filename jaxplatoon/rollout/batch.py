@@ -49,7 +49,7 @@ class Batch(eqx.Module):
     def layout(self) -> Study:
         """A member with shapes in place of its arrays."""
         return jax.tree.map(
-            lambda leaf, varied: jax.ShapeDtypeStruct(jnp.shape(leaf)[varied:], float),
+            lambda leaf, varied: jax.ShapeDtypeStruct(np.shape(leaf)[varied:], float),
             self.study,
             self.flags(),
         )

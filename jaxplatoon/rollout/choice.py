@@ -9,7 +9,8 @@ from jaxplatoon.rollout.linear import loop_parts
 from jaxplatoon.rollout.path import AbstractPath
 from jaxplatoon.rollout.plan import known_breakpoints, plan_run
 from jaxplatoon.rollout.stepped import Stepped
-from jaxplatoon.rollout.tabulated import Tabulated, table_width
+from jaxplatoon.rollout.table import Sizes
+from jaxplatoon.rollout.tabulated import Tabulated
 from jaxplatoon.rollout.timeline import timing_parts
 
 METHODS = ("auto", "tabulated", "direct", "stepped", "adaptive")
@@ -57,7 +58,7 @@ def _tabulated(batch: Batch, wanted: bool) -> Tabulated | None:
     study = batch.study
     if study.noise or batch.varies(table_parts):
         return None
-    if table_width(batch.layout()) > WIDEST_TABLE * (4 if wanted else 1):
+    if Sizes.of(batch.layout()).width > WIDEST_TABLE * (4 if wanted else 1):
         return None
     breakpoints = known_breakpoints(study)
     if breakpoints is None:

@@ -75,8 +75,10 @@ def spread(run: Callable[[PyTree, Batch], PyTree], shared: PyTree, batch: Batch)
     count = math.ceil(batch.size / width)
     common, varied = eqx.partition(batch.study, jax.tree.map(lambda flag: not flag, batch.flags()))
 
+    common, functions = eqx.partition(common, eqx.is_array)  # a user's controller may hold some
+
     def run_piece(shared: tuple[PyTree, Study], own: Study) -> PyTree:
-        return run(shared[0], Batch(eqx.combine(shared[1], own), batch.varied, width))
+        return run(shared[0], Batch(eqx.combine(shared[1], own, functions), batch.varied, width))
 
     pieces = jax.tree.map(
         lambda leaf: _lengthened(leaf, count * width).reshape(count, width, *leaf.shape[1:]), varied

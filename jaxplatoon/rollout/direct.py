@@ -18,7 +18,14 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxplatoon.model.leader import Cruise
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch
-from jaxplatoon.rollout.forcing import MEANS, at_each, node_times, noise_means, smooth_means
+from jaxplatoon.rollout.forcing import (
+    MEANS,
+    leader_at,
+    node_times,
+    noise_means,
+    smooth_means,
+    sources_at,
+)
 from jaxplatoon.rollout.linear import Coupling, loop_parts, observer_matrices
 from jaxplatoon.rollout.metrics import Samples, Totals
 from jaxplatoon.rollout.path import AbstractPath, Record, in_stretches, record_of, stretch_length
@@ -27,7 +34,6 @@ from jaxplatoon.rollout.timeline import Timeline, grid_spacing, timeline_of, tim
 
 STEPS_PER_STRETCH = 8
 
-_LAST = np.array([0.0, 0.0, 1.0])[:, None, None]
 
 State = tuple[Float[Array, "3 follower batch"], Float[Array, "n channel stream batch"]]
 
@@ -52,7 +58,8 @@ class Stepper:
     @staticmethod
     def of(batch: Batch) -> "Stepper":
         weights = batch.map(Study.attack_weights, reads=lambda s: [a.weights for a in s.injections])
-        return Stepper(batch, *batch.map(_matrices, reads=loop_parts), weights)
+        own, heard, blocks = batch.map(_matrices, reads=loop_parts)
+        return Stepper(batch, own, heard, blocks, weights)
 
     @property
     def by_link(self) -> bool:
@@ -75,37 +82,21 @@ class Stepper:
         followers = jnp.broadcast_to(initial, (*initial.shape[:2], size))
         return followers, jnp.zeros((states, channels, streams, size))
 
-    def leader_at(self, times: Float[Array, "*time #batch"]) -> Float[Array, "*time 3 #batch"]:
-        return self.batch.map(
-            lambda study, times: at_each(study.leader.motion, times)[..., :3],
-            times,
-            reads=lambda study: study.leader,
-        )
-
-    def sources_at(
-        self, times: Float[Array, "*time #batch"]
-    ) -> Float[Array, "*time packet source #batch"]:
-        return self.batch.map(
-            lambda study, times: at_each(study.attack_sources, times).swapaxes(-1, -2),
-            times,
-            reads=lambda study: study.attacks,
-        )
-
     def forcing(self, steps: Timeline) -> Forcing:
         study = self.batch.study
         times = node_times(steps.start, steps.length, time_nudge(study.run))
-        injected = self.to_streams(smooth_means(self.sources_at(times)))
+        injected = self.to_streams(smooth_means(sources_at(self.batch, times).swapaxes(1, 2)))
         if study.noise is not None:
             injected += self.batch.map(
-                lambda study, *step: noise_means(
-                    study.noise, *step, grid_spacing(study.run)
+                lambda study, start, length: noise_means(
+                    study.noise, start, length, grid_spacing(study.run)
                 ).swapaxes(2, 3),
                 steps.start,
                 steps.length,
                 reads=lambda study: study.noise,
             )
         cruising = isinstance(study.leader, Cruise)
-        return Forcing(None if cruising else smooth_means(self.leader_at(times)), injected)
+        return Forcing(None if cruising else smooth_means(leader_at(self.batch, times)), injected)
 
     def step(self, state: State, steps: Timeline, forcing: Forcing) -> State:
         run, graph = self.batch.study.run, self.batch.study.graph
@@ -130,7 +121,10 @@ class Stepper:
             )
             change = sum(block[:, k] * column for k, column in enumerate([*observers, *packet]))
             # Padding and adding stays vectorised, which concatenating does not.
-            motion = jnp.pad(followers[1:], ((0, 1), (0, 0), (0, 0))) + _LAST * jerk
+            motion = (
+                jnp.pad(followers[1:], ((0, 1), (0, 0), (0, 0)))
+                + np.eye(3)[2, :, None, None] * jerk
+            )
             rate = (motion, change)
             return jax.tree.map(
                 lambda value, slope: value + steps.length / order * slope, state, rate
@@ -145,10 +139,13 @@ class Stepper:
 
         state, (followers, observers) = jax.lax.scan(step, state, (steps, self.forcing(steps)))
         times = steps.start + time_nudge(self.batch.study.run)
-        attack = self.to_streams(self.sources_at(times)[:, :3])
+        attack = self.to_streams(sources_at(self.batch, times).swapaxes(1, 2)[:, :3])
         miss = self.to_links(attack - jax.vmap(_state_estimate)(observers))
         samples = Samples(
-            steps.sample, followers, self.leader_at(times), 3 * jnp.mean(miss**2, axis=(1, 2))
+            steps.sample,
+            followers,
+            leader_at(self.batch, times),
+            3 * jnp.mean(miss**2, axis=(1, 2)),
         )
         return state, samples, (followers, observers) if keep else None
 

@@ -1,14 +1,14 @@
-"""The inputs of a linear step, as the weighted means that its Taylor series needs.
+"""The inputs of the linear paths, and the weighted means of them that a Taylor step needs.
 
 For dx/dt = A x + B u, a step of length h is Horner's rule, from the highest order j down to 1:
 
-    x_j = x + (h / j) (A x_{j+1} + B u_j),    u_j = j * integral over [0, 1] of (1 - s)^(j-1) u(h s).
+    x_j = x + (h / j) (A x_{j+1} + B u_j)
+    u_j = j * integral over [0, 1] of (1 - s)^(j-1) u(h s).
 
 This holds for rough inputs too, so a step may span many samples of noise.
 """
 
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 
 from jaxplatoon.model.channel import Noise
 from jaxplatoon.model.signal import safe_inverse
+from jaxplatoon.rollout.batch import Batch
 from jaxplatoon.rollout.resolution import NODES
 
 MEANS = 5
@@ -31,21 +32,34 @@ def _node_weights() -> Float[np.ndarray, "mean node"]:
 
 def node_times(
     start: Float[Array, "step #batch"], length: Float[Array, "step #batch"], nudge: float
-) -> Float[Array, "node step #batch"]:
+) -> Float[Array, "node*step #batch"]:
     """A step of no length lies before its breakpoint, and must see the signal from that side."""
     nodes = start + length * NODES[:, None, None]
-    return jnp.minimum(nodes, start + length - nudge)
+    return jnp.minimum(nodes, start + length - nudge).reshape(-1, nodes.shape[-1])
 
 
-def smooth_means(values: Float[Array, "node step ..."]) -> Float[Array, "step mean ..."]:
+def smooth_means(values: Float[Array, "node*step ..."]) -> Float[Array, "step mean ..."]:
     """From a signal's values at the nodes, through the cubic that they define."""
-    return jnp.moveaxis(jnp.tensordot(_node_weights(), values, axes=1), 0, 1)
+    by_node = values.reshape(NODES.size, len(values) // NODES.size, *values.shape[1:])
+    return jnp.moveaxis(jnp.tensordot(_node_weights(), by_node, axes=1), 0, 1)
 
 
-def at_each(signal: Callable[[Array], Array], times: Float[Array, "*time"]) -> Float[Array, "..."]:
-    for _ in times.shape:
-        signal = jax.vmap(signal)
-    return signal(times)
+def leader_at(batch: Batch, times: Float[Array, "time #batch"]) -> Float[Array, "time 3 #batch"]:
+    return batch.map(
+        lambda study, times: jax.vmap(study.leader.motion)(times)[:, :3],
+        times,
+        reads=lambda study: study.leader,
+    )
+
+
+def sources_at(
+    batch: Batch, times: Float[Array, "time #batch"]
+) -> Float[Array, "time source packet #batch"]:
+    return batch.map(
+        lambda study, times: jax.vmap(study.attack_sources)(times),
+        times,
+        reads=lambda study: study.attacks,
+    )
 
 
 def noise_means(

@@ -102,13 +102,17 @@ def record_of(
 ) -> Record:
     """Adds the attacks and commands, which follow from the states when links are continuous."""
 
-    def at(time: Array, followers: Array, estimated: Array, memory: Array | None) -> Record:
+    def command_at(given: tuple[Array, Array, Array, Array | None]) -> Float[Array, " follower"]:
+        time, followers, estimated, memory = given
         blank, inputs = loop.initial_state(study), loop.inputs_at(study, time)
         memory = blank.memory if memory is None else memory
         state = loop.LoopState(followers, memory, blank.senders, blank.observers)
         trusted = loop.received_messages(study, inputs, state) - loop.as_message(estimated)
-        command, _ = loop.control(study, inputs, state, trusted)
-        return Record(followers, command, inputs.attack, estimated)
+        return loop.control(study, inputs, state, trusted)[0]
 
     times = jnp.asarray(study.run.output_times())
-    return jax.vmap(at)(times, followers, estimated, memory)
+    given = times, followers, estimated, memory
+    # All samples at once is faster, but holds several copies of a long platoon's messages.
+    is_long = len(study.graph.links) > 100
+    command = jax.lax.map(command_at, given) if is_long else jax.vmap(command_at)(given)
+    return Record(followers, command, jax.vmap(study.injection)(times), estimated)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Float, Int
 
 from jaxplatoon.model.study import Study
@@ -41,7 +42,7 @@ def known_breakpoints(study: Study) -> Float[np.ndarray, " breakpoint"] | None:
     switches = jax.tree.leaves((study.switching, study.auxiliary_switching))
     with jax.ensure_compile_time_eval():
         corners = [signal.breakpoints() for signal in (study.leader, *study.injections)]
-    if any(isinstance(array, jax.core.Tracer) for array in switches + corners):
+    if any(isinstance(array, Tracer) for array in switches + corners):
         return None
     return np.concatenate([study.switching.times, study.auxiliary_switching.times, *corners])
 
@@ -117,9 +118,9 @@ def stack_plans(plans: Sequence[Plan]) -> Plan:
         return flat.reshape(len(plans), stretches, per_stretch, *flat.shape[2:])
 
     sample = by_step("sample", -1)
-    tables = (
+    length, exponential, modes, span = (
         stacked([getattr(plan, name) for plan in plans])
         for name in ("length", "exponential", "modes", "span")
     )
     rows = np.stack([np.flatnonzero(each >= 0) for each in sample])
-    return Plan(by_step("start"), by_step("kind"), sample, *tables, rows)
+    return Plan(by_step("start"), by_step("kind"), sample, length, exponential, modes, span, rows)

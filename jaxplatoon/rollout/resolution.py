@@ -7,6 +7,7 @@ numbers. A rollout checks its actual numbers against them, and says so if they h
 import math
 from types import ModuleType
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +20,11 @@ from jaxplatoon.model.study import Run, Study
 from jaxplatoon.model.vehicle import Platoon
 
 NODES = (np.polynomial.legendre.leggauss(4)[0] + 1) / 2
-"""Where a step samples its inputs. None is at an end, so a jump there does no harm."""
+"""Where a step samples its inputs. None is at an end, so a jump there does no harm.
+
+Hand JAX a view of it, never the array itself: JAX remembers an array's precision by its identity,
+and fails if the precision setting then changes.
+"""
 
 HEADROOM = 2.5
 """How much faster than at `load` the loop or its inputs may become."""
@@ -93,7 +98,8 @@ def stiffness(
 
 
 def is_resolved(study: Study) -> Bool[Array, ""]:
-    study = jax.lax.stop_gradient(study)
+    arrays, rest = eqx.partition(study, eqx.is_array)
+    study = eqx.combine(jax.lax.stop_gradient(arrays), rest)
     run, observer = study.run, None if study.radio else study.observer
     fastest = stiffness(study.platoon, study.graph, study.controller, observer)
     resolved = ~(fastest > HEADROOM * run.stiffness)

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, Int
 
 if TYPE_CHECKING:
@@ -109,12 +110,10 @@ class Trajectory(eqx.Module):
 
     @property
     def squared_tracking_error(self) -> Float[Array, "*batch time follower"]:
-        states = np.moveaxis if isinstance(self.deviation, np.ndarray) else jnp.moveaxis
-        followers, leader = self.deviation[..., 1:, :], self.deviation[..., :1, :]
-        places = np.arange(1, self.deviation.shape[-2])
-        return squared_tracking_error(
-            states(followers, -1, 0), states(leader, -1, 0), places * _spread(self.headway)
-        )
+        followers = [self.deviation[..., 1:, k] for k in range(3)]
+        leader = [self.deviation[..., :1, k] for k in range(3)]
+        time_gaps = _spread(self.headway) * np.arange(1, self.deviation.shape[-2])
+        return squared_tracking_error(followers, leader, time_gaps)
 
     @property
     def tracking_error(self) -> Float[Array, "*batch time follower"]:
@@ -129,8 +128,8 @@ def _spread(value: Float[Array, "*batch"]) -> Float[Array, "*batch 1 1"]:
 
 
 def squared_tracking_error(
-    followers: Float[Array, "3 *axes"] | np.ndarray,
-    leader: Float[Array, "3 *#axes"] | np.ndarray,
+    followers: Float[Array, "3 *axes"] | list[Array],
+    leader: Float[Array, "3 *#axes"] | list[Array],
     time_gaps: Float[Array, "*#axes"],
 ) -> Float[Array, "*axes"]:
     """Of x_i - [s_0 - i (d + h v_0), v_0, a_0], from deviations. `time_gaps` is i h."""
@@ -158,8 +157,7 @@ class Rollout(eqx.Module):
 
     def __repr__(self) -> str:
         if any(
-            not eqx.is_array(leaf) or isinstance(leaf, jax.core.Tracer)
-            for leaf in jax.tree.leaves(self)
+            not eqx.is_array(leaf) or isinstance(leaf, Tracer) for leaf in jax.tree.leaves(self)
         ):
             return eqx.tree_pformat(self)
         status, metrics = np.asarray(self.status), self.metrics.as_dict()

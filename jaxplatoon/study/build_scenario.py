@@ -43,16 +43,16 @@ def build_leader(leader: LeaderSpec) -> AbstractLeader:
 def build_attack(spec: StudySpec, index: int) -> AbstractInjection | Forgery:
     attack: AttackSpec = spec.attacks[index]
     targets = link_mask(spec, attack.links)
-    window = leaf(attack.start), leaf(NEVER if attack.end is None else attack.end)
+    start, end = leaf(attack.start), leaf(NEVER if attack.end is None else attack.end)
     if isinstance(attack, ForgerySpec):
         delay, factor = getattr(attack, "delay", 0.0), getattr(attack, "factor", 1.0)
-        return Forgery(leaf(targets), *window, leaf(delay), leaf(factor), attack.kind)
+        return Forgery(leaf(targets), start, end, leaf(delay), leaf(factor), attack.kind)
     receivers = np.array([receiver for receiver, _ in spec.links])
     weights = targets * (1 + attack.link_growth * (receivers - 1))
     if attack.kind == "recorded":
         reach, samples = _recorded_sources(spec, attack)
-        return RecordedAttack(leaf(reach * weights), *window, leaf(attack.time), leaf(samples))
-    shared = leaf(weights[None]), *window
+        return RecordedAttack(leaf(reach * weights), start, end, leaf(attack.time), leaf(samples))
+    shared = leaf(weights[None]), start, end
     auxiliary = leaf(attack.auxiliary or np.zeros(spec.auxiliary_outputs))
     match attack.kind:
         case "sine":
@@ -73,7 +73,7 @@ def build_attack(spec: StudySpec, index: int) -> AbstractInjection | Forgery:
             random = generator(spec.run.seed, Stream.ATTACK, index)
             samples = size * random.uniform(-1, 1, (time.size, targets.sum(), size.size))
             each = (np.flatnonzero(targets)[:, None] == np.arange(targets.size)) * weights
-            return RecordedAttack(leaf(each), *window, leaf(time), leaf(samples), held=True)
+            return RecordedAttack(leaf(each), start, end, leaf(time), leaf(samples), held=True)
 
 
 def _recorded_sources(

@@ -12,6 +12,8 @@ import math
 from collections.abc import Sequence
 from fractions import Fraction
 
+from jaxplatoon.errors import InputError
+
 Gains = Sequence[Sequence[float]]
 
 
@@ -42,8 +44,13 @@ def _slid(gains: Gains, headway: float, anchor: Sequence[float], digits: int) ->
 def nearest_on_surface(gains: Gains, headway: float) -> list[list[float]]:
     """Gains with few digits that lie on the surface exactly, and about as near as any do.
 
-    Every k1 must be positive.
+    Gains that are on it already come back unchanged. Every k1 must be positive.
     """
+    gains = [[float(k) for k in row] for row in gains]
+    if not all(len(row) == 3 and row[0] > 0 and math.isfinite(sum(row)) for row in gains):
+        raise InputError("gains: give a finite [k1, k2, k3] for each mode, with k1 positive.")
+    if is_on_surface(gains, headway):
+        return gains
     middle = [sum(column) / len(gains) for column in zip(*gains, strict=True)]
     anchors = [*gains, *([round(k, digits) for k in middle] for digits in (2, 3, 4))]
     # A headway of many digits leaves only u = 0, which the negative number of digits gives.

@@ -28,7 +28,7 @@ from jaxplatoon.study.build_scenario import leaf
 from jaxplatoon.study.consistency import packet_columns, require_design
 from jaxplatoon.study.load import source_of
 from jaxplatoon.study.reader import PathLike, Source
-from synthesis.tuning.training import STIFFNESS, quiet_source
+from synthesis.tuning import scenarios
 
 Aim = Literal["gap", "estimation"]
 KNOT = 0.1
@@ -55,7 +55,7 @@ class WorstAttack:
 
     @property
     def figures(self) -> dict[str, float]:
-        """The least gap; and the most that the attack itself moves a gap, a spacing error, an estimate."""
+        """The least gap, and the most that the attack moves a gap, spacing error or estimate."""
         run, calm = self.rollout.trajectory, self.unattacked.trajectory
         assert run is not None and calm is not None
         miss = run.attack - run.estimate - (calm.attack - calm.estimate)
@@ -125,7 +125,11 @@ def _search(
         leaf(np.arange(knots + 1) * KNOT),
         leaf(np.zeros((knots + 1, *shape[2:]))),
     )
-    stiffness = run.stiffness if study.radio else max(run.stiffness, STIFFNESS * math.sqrt(2))
+    stiffness = (
+        run.stiffness
+        if study.radio
+        else max(run.stiffness, scenarios.TUNED_STIFFNESS * math.sqrt(2))
+    )
     study = dataclasses.replace(
         study, attacks=(blank,), run=dataclasses.replace(run, stiffness=stiffness)
     )
@@ -154,7 +158,7 @@ def _search(
 
 
 def _first_targets(closeness: Float[np.ndarray, "time link"], step: float, aims: int) -> np.ndarray:
-    """Where the unattacked gaps are least in each part of the run, and the last link near the end."""
+    """The least unattacked gap in each part of the run, and the last link near the end."""
     samples, links = closeness.shape
     allowed, count = np.zeros((TARGETS, 1, samples, links), bool), TARGETS // aims
     parts = np.array_split(np.arange(samples), min(count // 2, samples))
@@ -219,7 +223,7 @@ def unit_harm(source: Source) -> dict[str, float]:
         "switching.per_vehicle": False,
         "controller.mode_delay": 0.0,
     }
-    cruising = quiet_source(source).changed(ideal | {"run.duration": 30.0})
+    cruising = scenarios.quiet(source, 30.0, KNOT).changed(ideal)
     (closeness, _), (squared_error, _) = _search(cruising, 1.0, ["gap", "estimation"])
     platoon = cruising.spec.platoon
     cruise_gap = platoon.standstill_gap + platoon.headway * platoon.cruise_speed

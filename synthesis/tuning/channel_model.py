@@ -92,7 +92,7 @@ class ChannelModel(eqx.Module):
     def residual_squares(
         self, dwells: Dwells
     ) -> tuple[Float[Array, " rate"], Float[Array, " rate"]]:
-        """Under a slow attack on each input: the residual as vehicles feel it, smoothed; and as it is."""
+        """Under a slow attack on each input: the residual as vehicles smooth it, and as it is."""
         size, rates = self.noise.shape[1:]
         lengths = jnp.asarray(dwells.length)[dwells.runs.T]
         waves = jnp.sin(ATTACK_OMEGA * (jnp.cumsum(lengths, axis=0) - lengths / 2))

@@ -108,7 +108,7 @@ def find_controller(
     count: int,
     random: np.random.Generator,
 ) -> tuple[ControllerPoint, bool]:
-    """The given gains if they can be certified, else modest ones that can; and whether it is the given."""
+    """The given gains and True if they can be certified; else modest ones that can, and False."""
     headway, count = float(space.study.platoon.headway), min(count, 12) + 1
     k1 = np.exp(random.uniform(-1.2, 0.3, (count, 1))) * np.ones(len(given))
     k2 = random.uniform(1.0, 2.0, (count, 1)) / headway * np.ones(len(given))

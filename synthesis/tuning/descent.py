@@ -27,7 +27,7 @@ def descend(
     ) -> tuple[tuple[Point, optax.OptState], Array]:
         points, state = carry
         values, pull_back = jax.vjp(losses, points)
-        updates, state = optimiser.update(*pull_back(jnp.ones_like(values)), state)
+        updates, state = optimiser.update(pull_back(jnp.ones_like(values))[0], state)
         return (project(jax.tree.map(jnp.add, points, updates)), state), values
 
     (points, _), values = jax.lax.scan(

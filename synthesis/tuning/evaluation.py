@@ -21,12 +21,11 @@ from synthesis.tuning import scenarios
 from synthesis.tuning.attack import unit_harm
 from synthesis.tuning.objective import with_design
 from synthesis.tuning.problem import Design
-from synthesis.tuning.training import STIFFNESS, quiet_source
 
 DURATION, LATE, OUTPUT_STEP = 160.0, 30.0, 0.02
 NOISE_SEEDS = 5
 HELD_OUT = 24
-NAMED_CASES = ("low_frequency", "ramp", "braking", "drive_cycle")
+NAMED_CASES: tuple[str, ...] = ("low_frequency", "ramp", "braking", "drive_cycle")
 _LEADER_TIMES = np.arange(0.0, DURATION + 0.25, 0.5)
 _IDLE = {"sine": {"amplitude": 0.0, "omega": 0.05}, "ramp": {"slope": 0.0}, "constant": {}}
 
@@ -81,9 +80,10 @@ def run_cases(cases: Cases, design: Design) -> tuple[Figures, Trajectory]:
 
 
 def _cases(sources: list[Source], onset: list[float], end: list[float], shown: int = 0) -> Cases:
-    """Steps are chosen for the fastest observer that tuning gives, not for the one it starts from."""
     studies = [build(source) for source in sources]
-    run = dataclasses.replace(studies[0].run, stiffness=max(studies[0].run.stiffness, STIFFNESS))
+    run = dataclasses.replace(
+        studies[0].run, stiffness=max(studies[0].run.stiffness, scenarios.TUNED_STIFFNESS)
+    )
     return Cases(
         stack([dataclasses.replace(studies[0], run=run), *studies[1:]]),
         np.array(onset),
@@ -92,13 +92,12 @@ def _cases(sources: list[Source], onset: list[float], end: list[float], shown: i
     )
 
 
-def _full_length(source: Source) -> Source:
-    return quiet_source(source).changed({"run.duration": DURATION, "run.output_step": OUTPUT_STEP})
-
-
 def budget_cases(source: Source) -> Cases:
     """The initial offsets alone, and then noise alone from the study's seed onwards."""
-    spec, quiet = source.spec, _full_length(source).changed({"noise.enabled": True})
+    spec, quiet = (
+        source.spec,
+        scenarios.quiet(source, DURATION, OUTPUT_STEP).changed({"noise.enabled": True}),
+    )
     silence = {"noise.state": [0.0] * 3, "noise.auxiliary": [0.0] * spec.auxiliary_outputs}
     noisy = [quiet.changed({"run.seed": spec.run.seed + k}) for k in range(NOISE_SEEDS)]
     sources = [quiet.changed({"initial": scenarios.offsets(spec), **silence}), *noisy]
@@ -117,7 +116,7 @@ def _case(quiet: Source, attack: Document | None, leader: Document | None, **key
 
 def held_out_cases(source: Source) -> tuple[Cases, list[str]]:
     """The named cases, then attacks drawn afresh; and words for each of those."""
-    spec, quiet = source.spec, _full_length(source)
+    spec, quiet = source.spec, scenarios.quiet(source, DURATION, OUTPUT_STEP)
     random, speed = generator(spec.run.seed, Stream.TUNING, 100), spec.platoon.cruise_speed
     published = [read_study(name).spec for name in ("low-frequency", "ramp")]
     attacks = [each.attacks[0].model_dump(exclude_none=True) for each in published]

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxplatoon.study.build_scenario import leaf
 from jaxplatoon.study.reader import Source
 from jaxplatoon.study.tune_schema import BudgetSpec
 from synthesis.certificates.checker.certificate import Certificate
@@ -76,11 +77,9 @@ def task_of(source: Source, problem: Problem, training: TrainingSet) -> Task:
     settings = source.spec.tune
     hardest = np.full(problem.aims.shape, SLOWEST_CONTRACTION)
     hardest[0] = problem.aims[0] if settings.budget.contraction else hardest[0]
-    ones = Measures(*[np.ones(training.roles.shape[1:])] * len(dataclasses.fields(Measures)))
-    weights = {name: np.array(weight) for name, weight in settings.weights}
-    objective = Objective(
-        weights, np.array(settings.tail if settings.risk == "tail" else 1.0), ones
-    )
+    ones = Measures(*[leaf(np.ones(training.roles.shape[1:]))] * len(dataclasses.fields(Measures)))
+    weights = {name: leaf(weight) for name, weight in settings.weights}
+    objective = Objective(weights, leaf(settings.tail if settings.risk == "tail" else 1.0), ones)
     task = jax.device_get(
         Task(problem.space, problem.start, training, objective, problem.aims, hardest)
     )
@@ -128,14 +127,6 @@ def fit(
             losses.append(
                 float(reading.loss) if np.isfinite(reading.loss) else (losses or [0.0])[-1]
             )
-            if __import__("os").environ.get("DBG") and index % 20 == 0:
-                print(
-                    index,
-                    round(losses[-1], 3),
-                    round(float(reading.score), 3),
-                    reading.demands.round(3),
-                    flush=True,
-                )
             if len(losses) % SAVE_EVERY == 0 or len(losses) == end:
                 checkpoint.save(state, losses)
             progress("Tuning", len(losses), end)

@@ -13,7 +13,8 @@ from jaxplatoon.rollout.devices import over_devices
 from jaxplatoon.rollout.path import AbstractPath
 from jaxplatoon.rollout.simulate import run_path
 from synthesis.tuning.controller_search import with_gains
-from synthesis.tuning.training import KNOT, Role, TrainingSet
+from synthesis.tuning.members import KNOT, Role
+from synthesis.tuning.training import TrainingSet
 
 BUDGETED = ("estimation_noise", "acceleration_noise", "command")
 GAP_UNIT = 5.0

@@ -1,4 +1,4 @@
-"""A good observer from many starts. Its landscape has several basins, and most starts are unstable."""
+"""A good observer from many starts. There are several basins, and most starts are unstable."""
 
 import dataclasses
 

@@ -82,8 +82,7 @@ def unflattened(task: Task, flat: Flat) -> Point:
     return jax.tree.unflatten(structure, parts)
 
 
-def initial_state(start: Point) -> State:
-    point = flattened(start, np)
+def initial_state(point: Flat) -> State:
     adam = jax.device_get(_ADAM.init(point))
     return State(
         point,
@@ -159,7 +158,7 @@ def _moved(
         point = unflattened(task, flat)
         slow, margins = _margins(task, point)
         chained = optax.tree.vdot(design_slope, task.space.design(point))
-        return chained + slow + _penalty(margins, state.multipliers[budgets.size :]), (
+        return slow + _penalty(margins, state.multipliers[budgets.size :]) + chained, (
             slow,
             margins,
         )
@@ -186,7 +185,7 @@ def _moved(
 
 
 def step(task: Task, state: State, pace: float) -> tuple[State, Reading]:
-    """One step, at `pace` times the full rate. One that meets a NaN goes back, and saves nothing."""
+    """One step, at `pace` times the full rate. One that meets a NaN goes back."""
     # Results pass through the host, so that every step's inputs lie alike and nothing recompiles.
     light: Any = dataclasses.replace(task, training=None)
     design, multipliers = (

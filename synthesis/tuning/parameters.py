@@ -72,14 +72,14 @@ class ObserverSpace(eqx.Module):
         given: Observer, budget: BudgetSpec, free_auxiliary: bool, free_gains: bool
     ) -> "ObserverSpace":
         scale = np.abs(given.auxiliary.C).max(axis=0) if free_auxiliary else np.ones(3)
-        numbers = (
-            np.where(scale > 1e-3, scale, 1.0),
-            budget.poles,
-            budget.signal_gain,
-            budget.observer_gain,
-        )
         return ObserverSpace(
-            jax.tree.map(jnp.asarray, given), *map(jnp.asarray, numbers), free_auxiliary, free_gains
+            given=jax.tree.map(jnp.asarray, given),
+            output_scale=jnp.asarray(np.where(scale > 1e-3, scale, 1.0)),
+            poles=jnp.asarray(budget.poles),
+            signal_gain=jnp.asarray(budget.signal_gain),
+            gain_limit=jnp.asarray(budget.observer_gain),
+            free_auxiliary=free_auxiliary,
+            free_gains=free_gains,
         )
 
     def observer(self, parameters: ObserverParameters) -> Observer:
@@ -109,7 +109,7 @@ class ObserverSpace(eqx.Module):
         # Modes whose DC gains have opposite signs are the easiest to tell apart.
         signs = np.where(np.arange(shape[1]) % 2, -1.0, 1.0)[:, None]
         drawn: list[Any] = [
-            random.uniform(*np.asarray(self.poles), shape),
+            random.uniform(float(self.poles[0]), float(self.poles[1]), shape),
             random.uniform(0.5, 1, shape) * np.where(random.random(shape) < 0.5, signs, 1.0),
             random.uniform(0.5, 1, shape) * random.choice([-1.0, 1.0], shape),
         ]

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxplatoon.errors import InputError
 from jaxplatoon.model.controller import LinkFeedback
 from jaxplatoon.model.observer import Observer
 from jaxplatoon.rollout.batch import without_source
@@ -21,16 +20,17 @@ from jaxplatoon.study.load import observer_tables
 from jaxplatoon.study.reader import Source, read_study
 from jaxplatoon.study.schema import StudySpec
 from synthesis.certificates.checker.design import Design as ExactDesign
+from synthesis.tuning import scenarios
 from synthesis.tuning.background import Background
 from synthesis.tuning.channel_model import ChannelModel
 from synthesis.tuning.controller_search import ControllerPoint, ControllerSpace, find_controller
 from synthesis.tuning.dwells import Dwells
 from synthesis.tuning.observer_search import ObserverAims, ObserverPoint, find_observer, noise_gains
 from synthesis.tuning.parameters import ObserverSpace, exported_gains
-from synthesis.tuning.training import quiet_source
+from synthesis.tuning.settings import free_parts
 
 AIMED_DECAY = -math.log(0.588) / 0.8
-"""With no budget on q, the error should shrink this fast: q just under 0.6 over the paper's cycle."""
+"""The decay to aim for if no budget sets q: just under 0.6 over the paper's cycle."""
 
 
 class Point(eqx.Module):
@@ -88,38 +88,6 @@ class Problem:
     reference: Design
     aims: Float[np.ndarray, " model"]
     notes: tuple[str, ...]
-
-
-def free_parts(spec: StudySpec) -> tuple[set[str], list[str]]:
-    """What `tune` may move, and notes on anything that it must leave. It needs no JAX."""
-    if not spec.runs_observer:
-        raise InputError(
-            "tune: only the paper's control laws with controller.defence = 'observer' can be "
-            "certified. Use those, or `compare` to judge a baseline."
-        )
-    if spec.platoon.headway == 0:
-        raise InputError(
-            "platoon.headway: `tune` needs a positive one; no gains are string stable at 0."
-        )
-    if len(set(spec.auxiliary_cycle)) < 2:
-        raise InputError("observer.cycle: `tune` needs at least two auxiliary modes in it.")
-    free, notes, modes = set(spec.tune.free), [], spec.observer.modes
-    given = {
-        "controller": spec.controller.gains,
-        "auxiliary": modes,
-        "observer": modes and all(mode.Lz and mode.Ly and mode.Lx for mode in modes),
-    }
-    for part in sorted(given.keys() - free):
-        if not given[part]:
-            raise InputError(
-                f"tune.free: the study leaves out the {part}'s numbers, so add {part!r} to it."
-            )
-    if modes and "auxiliary" in free and len(build_observer(spec.observer).channels) == 1:
-        free.remove("auxiliary")
-        notes.append(
-            "The auxiliary matrices stay as given, because only diagonal ones of size 3 are tuned."
-        )
-    return free, notes
 
 
 def _variances(spec: StudySpec, channels: int) -> Float[np.ndarray, "channel rate"]:
@@ -185,7 +153,9 @@ def pose(source: Source, background: Background) -> Problem:
     spec, budget = source.spec, source.spec.tune.budget
     free, notes = free_parts(spec)
     randoms = [generator(spec.run.seed, Stream.TUNING, index) for index in (1, 2)]
-    ideal = without_source(build(quiet_source(source).changed({"vehicles": {}, "radio": None})))
+    ideal = without_source(
+        build(scenarios.quiet(source, 1.0, 1.0).changed({"vehicles": {}, "radio": None}))
+    )
     assert isinstance(ideal.controller, LinkFeedback) and ideal.observer is not None
     models = [Dwells.of(spec, randoms[0], sampled) for sampled in (False, True)]
     frozen = None if "controller" in free else ideal.controller.gains
@@ -220,7 +190,7 @@ def pose(source: Source, background: Background) -> Problem:
         )
     if not is_usable:
         notes.append(
-            "The study has no contracting observer, so budgets are measured from the first one found."
+            "The study has no contracting observer, so budgets are measured from a first one."
         )
     reference = Design(
         ideal.controller.gains if is_certifiable else found.gains,

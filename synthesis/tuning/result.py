@@ -113,9 +113,8 @@ class Tuned:
             "drive_cycle": "rms_spacing_error",
         }
         for case, name in figures.items():
-            lines.append(
-                f"  {case}, {name}: {self.before.cases[case][name]:.4g} -> {self.after.cases[case][name]:.4g}"
-            )
+            before, after = self.before.cases[case][name], self.after.cases[case][name]
+            lines.append(f"  {case}, {name}: {before:.4g} -> {after:.4g}")
         lines += [
             f"  {name}: {self.before.budgeted[name]:.4g} -> {value:.4g}"
             for name, value in self.after.budgeted.items()
@@ -125,6 +124,7 @@ class Tuned:
         )
         low, middle, high = np.quantile(gains, [0, 0.5, 1])
         lines.append(
-            f"  held-out attacks, rms_tracking_error: {middle:.3g} times smaller (from {low:.3g} to {high:.3g})"
+            f"  held-out attacks, rms_tracking_error: {middle:.3g} times smaller "
+            f"(from {low:.3g} to {high:.3g})"
         )
         return "\n".join(lines)

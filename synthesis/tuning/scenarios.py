@@ -10,6 +10,15 @@ from jaxplatoon.study.schema import StudySpec
 
 MOST_FOLLOWERS = 10
 """A longer platoon is tuned on its first followers, and then certified whole."""
+TUNED_STIFFNESS = 16.0
+"""Steps are chosen for this, in 1/s: tuned observers are faster than their starts."""
+
+
+def quiet(source: Source, duration: float, output_step: float) -> Source:
+    """The platoon with its options, but with nothing happening to it."""
+    calm = {"attacks": [], "leader": {"kind": "cruise"}, "initial": {}, "noise.enabled": False}
+    run = {"run.method": "auto", "run.duration": duration, "run.output_step": output_step}
+    return source.changed(calm | run | {"vary": {}, "tune.leaders": []})
 
 
 def shortened(source: Source) -> Source:
@@ -70,7 +79,7 @@ def draw_links(spec: StudySpec, random: np.random.Generator) -> list[list[int]]:
 
 
 def drive_cycle(random: np.random.Generator, duration: float, start_speed: float) -> Document:
-    """Brisk driving: spells of steady speed between pulls of up to 2.5 m/s² and stops of up to 3."""
+    """Brisk driving: steady spells between pulls of up to 2.5 m/s² and stops of up to 3."""
     time, speed = [0.0, 2.0], [start_speed] * 2
     while time[-1] < duration:
         target = float(np.clip(speed[-1] + random.choice([-1, 1]) * random.uniform(3, 15), 0, 35))

@@ -5,9 +5,6 @@ structure, so one compiled rollout serves attacks, noise, manoeuvres and offsets
 """
 
 import dataclasses
-import enum
-import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxplatoon.errors import InputError
 from jaxplatoon.model.attack import RecordedAttack
+from jaxplatoon.model.forgery import Forgery
 from jaxplatoon.model.leader import Trace
 from jaxplatoon.model.schedule import NEVER
 from jaxplatoon.model.study import Study
@@ -29,24 +27,10 @@ from jaxplatoon.study.build_scenario import leaf
 from jaxplatoon.study.reader import Source
 from jaxplatoon.study.sampling import sample_overrides
 from synthesis.tuning import scenarios
+from synthesis.tuning.members import DURATION, KNOT, KNOTS, Member, Role, halves_of
 
-DURATION = 40.0
-KNOT = 0.1
-KNOTS = np.round(np.arange(round(DURATION / KNOT) + 1) * KNOT, 9)
-NOISY_MEMBERS = 4
-MOST_WINDOWS = 6
-STIFFNESS = 16.0
-"""Tuned observers are faster than the one that the study starts with."""
-
-
-class Role(enum.IntEnum):
-    """`OWN` is the study's own leader with its own attacks."""
-
-    ATTACK = 0
-    NOISE = 1
-    MANOEUVRE = 2
-    OFFSET = 3
-    OWN = 4
+SCENARIO_KEYS = ("attacks.", "leader.", "initial.", "run.")
+"""These keys of `[vary]` reach the study's own scenario only. The others reach every member."""
 
 
 class TrainingSet(eqx.Module):
@@ -61,179 +45,64 @@ class TrainingSet(eqx.Module):
     roles: Bool[Array, "role group member"]
 
 
-@dataclasses.dataclass(frozen=True)
-class Member:
-    """`study` gives the leader and the attacks, which are read from time `shift` on."""
-
-    role: Role
-    study: Study
-    shift: float = 0.0
-
-
-@eqx.filter_jit
-def _sampled(signal: Any, times: Float[Array, " knot"]) -> Float[Array, "knot ..."]:
-    return jax.vmap(signal.motion if hasattr(signal, "motion") else signal.sources)(times)
-
-
-def _recorded(
-    member: Member, random: np.random.Generator
-) -> tuple[Float[np.ndarray, " knot"], Float[np.ndarray, "knot packet"]]:
-    """The leader's speed, and the injection on the link that is attacked hardest."""
-    study, times = member.study, KNOTS + member.shift
-    speed = study.platoon.cruise_speed + np.asarray(_sampled(study.leader, times))[:, 1]
-    if member.role == Role.NOISE:
-        # White samples at this spacing have much the spectrum of the study's correlated noise.
-        spec = study.source.spec  # pyright: ignore[reportAttributeAccessIssue]
-        deviations = np.array(spec.noise.state + spec.auxiliary_noise)
-        return speed, deviations * random.standard_normal((KNOTS.size, study.packet_size))
-    injected = np.zeros((KNOTS.size, len(study.graph.links), study.packet_size))
-    for attack in study.injections:
-        injected += np.asarray(attack.weights).T @ np.asarray(_sampled(attack, times))
-    return speed, injected[:, np.argmax(abs(injected).sum(axis=(0, 2)))]
-
-
-def _windows(role: Role, study: Study) -> list[Member]:
-    """The stretches of a run in which its leader accelerates most, or else the attacks' onset."""
-    leader = study.leader
-    if not isinstance(leader, Trace) or leader.time[-1] <= DURATION:
-        signals = (leader, *study.attacks)
-        first = min((float(each.start) for each in signals if hasattr(each, "start")), default=0.0)  # pyright: ignore[reportAttributeAccessIssue]
-        return [Member(role, study, max(first - 2, 0.0))]
-    shifts = np.arange(
-        0, max(min(float(leader.time[-1]), study.run.duration) - DURATION / 2, 1), DURATION
-    )
-    effort = [
-        np.sum(np.diff(np.interp(KNOTS + shift, leader.time, leader.speed)) ** 2)
-        for shift in shifts
-    ]
-    return [
-        Member(role, study, float(shift))
-        for shift in shifts[np.argsort(effort)[::-1][:MOST_WINDOWS]]
-    ]
-
-
-def _groups(source: Source, quiet: Source, random: np.random.Generator) -> list[list[Member]]:
-    spec = source.spec
-    moves = [
-        member
-        for leader in scenarios.training_leaders(spec, random, DURATION)
-        for member in _windows(
-            Role.MANOEUVRE,
-            build(
-                quiet.changed(
-                    {
-                        "leader": leader,
-                        "run.duration": leader.get("time", [DURATION])[-1] + DURATION,
-                    }
-                )
-            ),
-        )
-    ]
-    own = (
-        [source.changed(sample_overrides(spec, index, 6)) for index in range(6)]
-        if spec.vary
-        else [source]
-    )
-    for each in own:
-        study = build(each.changed({"noise.enabled": False, "initial": {}}))
-        if spec.leader.kind != "cruise":
-            moves += _windows(Role.OWN if spec.attacks else Role.MANOEUVRE, study)[
-                : max(MOST_WINDOWS // len(own), 1)
-            ]
-        elif spec.attacks:
-            moves += _windows(Role.ATTACK, study)
-    offset = Member(Role.OFFSET, build(quiet.changed({"initial": scenarios.offsets(spec)})))
-    noise = [Member(Role.NOISE, build(quiet))] * NOISY_MEMBERS
-    groups = [[offset, *noise, *moves[4::2]], [*moves[:4], *moves[5::2]]]
-    size = max(math.ceil((sum(map(len, groups)) + spec.tune.scenarios) / 2), *map(len, groups))
-    for group in groups:
-        for index in range(size + -size % 4 - len(group)):
-            attacked = quiet.changed({"attacks": [scenarios.draw_attack(spec, index, random)]})
-            group.append(Member(Role.ATTACK, build(attacked)))
-    return groups
-
-
-def quiet_source(source: Source) -> Source:
-    """The platoon with its options, but with nothing happening to it."""
-    calm = {
-        "attacks": [],
-        "leader": {"kind": "cruise"},
-        "initial": {},
-        "vary": {},
-        "noise.enabled": False,
-    }
-    return source.changed(
-        calm
-        | {
-            "tune.leaders": [],
-            "run.method": "auto",
-            "run.duration": DURATION,
-            "run.output_step": KNOT,
-        }
-    )
-
-
 def training_set(source: Source, random: np.random.Generator) -> TrainingSet:
-    spec, quiet = source.spec, quiet_source(source)
-    links = spec.links
+    spec, quiet = source.spec, scenarios.quiet(source, DURATION, KNOT)
     subset = scenarios.draw_links(spec, random)
-    weights = [np.ones(len(links)), [list(link) in subset for link in links]]
-    schedules = [{}, {"observer.dwells": "random"}]
-    forgeries = build(source.changed({"noise.enabled": False})).forgeries
-    groups, studies = _groups(source, quiet, random), []
-    for group, weight, schedule in zip(groups, weights, schedules, strict=True):
-        for index, member in enumerate(group):
-            varied = sample_overrides(spec, len(studies))
-            varied = {
-                key: value
-                for key, value in varied.items()
-                if not key.startswith(("attacks.", "leader.", "initial.", "run."))
-            }
+    weights = [np.ones(len(spec.links)), [list(link) in subset for link in spec.links]]
+    halves, studies = halves_of(source, quiet, random), []
+    forgeries = max((member.study.forgeries for half in halves for member in half), key=len)
+    for half, weight, schedule in zip(
+        halves, weights, [{}, {"observer.dwells": "random"}], strict=True
+    ):
+        for index, member in enumerate(half):
+            drawn = sample_overrides(spec, len(studies))
+            varied = {key: x for key, x in drawn.items() if not key.startswith(SCENARIO_KEYS)}
             # Losses differ by member; schedules need not, and sharing them keeps the fast path.
             seed = {"run.seed": spec.run.seed + 1 + index * (spec.active_radio is not None)}
+            injected = member.injection(spec, random)[:, None]
             frame = build(quiet.changed(varied | schedule | seed))
-            studies.append(_member_study(frame, member, leaf([weight]), forgeries, random))
+            studies.append(_member_study(frame, member, leaf([weight]), leaf(injected), forgeries))
     try:
         whole = stack(studies)
     except InputError:
         raise InputError(
-            "vary: `tune` cannot train on keys that change a study's size or options."
+            "vary: `tune` cannot train on keys that change sizes or options."
         ) from None
-    size = len(groups[0])
-    count = 2 * max(cut for cut in range(1, max(jax.device_count() // 2, 1) + 1) if size % cut == 0)
-    roles = np.reshape([member.role for group in groups for member in group], (count, -1))
+    cuts = range(1, max(jax.device_count() // 2, 1) + 1)
+    count = 2 * max(cut for cut in cuts if len(halves[0]) % cut == 0)
+    roles = np.reshape([member.role for half in halves for member in half], (count, -1))
     batch = _regrouped(whole, count)
-    masks: Any = roles == np.arange(len(Role))[:, None, None]
-    return TrainingSet(batch, _paths(batch, count), masks)
+    return TrainingSet(batch, _paths(batch, count), leaf([roles == role for role in Role], bool))
 
 
 def _member_study(
-    frame: Study, member: Member, weights: Array, forgeries: tuple, random: np.random.Generator
+    frame: Study,
+    member: Member,
+    weights: Float[Array, "1 link"],
+    injected: Float[Array, "knot 1 packet"],
+    forgeries: tuple[Forgery, ...],
 ) -> Study:
-    speed, injected = _recorded(member, random)
-    attack = RecordedAttack(weights, leaf(0.0), leaf(NEVER), leaf(KNOTS), leaf(injected[:, None]))
-    active = bool(member.study.forgeries)
-    shifted = [
+    """A member with no forgeries of its own gets idle ones, so that all have one structure."""
+    speed, own = member.speed(), member.study.forgeries
+    forged = [
         dataclasses.replace(
             each,
-            targets=leaf(each.targets * active),
+            targets=leaf(each.targets * bool(own)),
             start=leaf(each.start - member.shift),
             end=leaf(each.end - member.shift),
         )
-        for each in (member.study.forgeries or forgeries)
+        for each in own or forgeries
     ]
-    stiffness = max(frame.run.stiffness, STIFFNESS)
+    stiffness = max(frame.run.stiffness, scenarios.TUNED_STIFFNESS)
+    lookback = max(frame.run.lookback, member.study.run.lookback)
     return dataclasses.replace(
         frame,
         platoon=dataclasses.replace(frame.platoon, cruise_speed=leaf(speed[0])),
         leader=Trace(leaf(KNOTS), leaf(speed)),
-        attacks=(attack, *shifted),
+        attacks=(RecordedAttack(weights, leaf(0.0), leaf(NEVER), leaf(KNOTS), injected), *forged),
         initial=member.study.initial,
         run=dataclasses.replace(
-            frame.run,
-            stiffness=stiffness,
-            step=0.8 / stiffness,
-            lookback=max(frame.run.lookback, member.study.run.lookback),
+            frame.run, stiffness=stiffness, step=0.8 / stiffness, lookback=lookback
         ),
     )
 

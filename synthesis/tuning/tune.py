@@ -5,6 +5,7 @@ import tomllib
 from pathlib import Path
 
 import jax
+import numpy as np
 
 from jaxplatoon.model.controller import LinkFeedback
 from jaxplatoon.model.study import Study
@@ -23,6 +24,7 @@ from synthesis.tuning.evaluation import Judge
 from synthesis.tuning.fit import Progress, budgets_of, fit, limits_of, task_of
 from synthesis.tuning.problem import Design, pose
 from synthesis.tuning.result import Tuned
+from synthesis.tuning.settings import free_parts
 from synthesis.tuning.training import training_set
 
 
@@ -45,6 +47,7 @@ def tune(
     """
     whole = source_of(study)
     require_within_limits(whole.spec)
+    free_parts(whole.spec)
     store = Checkpoint(None if checkpoint is None else Path(checkpoint), whole.spec)
     saved = store.read() if resume else store.save(None, [])
     with jax.enable_x64(True), Background() as background:
@@ -65,7 +68,10 @@ def _tune(
     reference = background.submit(judge.budgeted, problem.reference)
     before = background.submit(judge.evaluate, first)
     training = training_set(source, generator(source.spec.run.seed, Stream.TUNING))
-    task, fresh = task_of(source, problem, training), optimiser.initial_state(problem.start)
+    task, fresh = (
+        task_of(source, problem, training),
+        optimiser.initial_state(optimiser.flattened(problem.start, np)),
+    )
     limits = limits_of(settings.budget, reference.result())
     state, losses = store.restore(saved, fresh) if saved else (fresh, [])
     design, reached = fit(task, state, losses, limits, judge, settings.steps, store, progress)

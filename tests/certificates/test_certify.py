@@ -234,6 +234,7 @@ def test_the_nearest_gains_lie_on_the_surface_and_are_near(seed):
     nearest = synthesis.nearest_on_surface(gains.tolist(), headway)
     assert is_on_surface(nearest, headway)
     np.testing.assert_allclose(nearest, gains, atol=0.01)
+    assert synthesis.nearest_on_surface(nearest, headway) == nearest
 
 
 def test_the_published_gains_are_their_own_nearest():

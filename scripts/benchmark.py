@@ -1,0 +1,48 @@
+"""Times jaxplatoon beside its peers, after checking that they all agree.
+
+    scripts/test --version   # installs the peers, once
+    .venv/bin/python -m scripts.benchmark [SECTION ...]
+
+Run it with nothing else running. It prints Markdown, which `docs/benchmarks.md` holds.
+"""
+
+import argparse
+import platform
+
+from synthesis.cli.runtime import available_cores
+
+SECTIONS = ("peers", "noise", "varied", "gradient", "matmul", "growth", "sumo", "float32")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=(__doc__ or "").splitlines()[0])
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default all")
+    parser.add_argument("--batches", type=int, nargs="+", default=[1, 128, 4096])
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(SECTIONS):
+        parser.error(f"no such section: {', '.join(sorted(unknown))}")
+
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", available_cores())
+    from scripts.benchmarks import comparisons, growth
+
+    print(f"{platform.machine()}, {available_cores()} cores, JAX {jax.__version__}")
+    sections = {
+        "peers": lambda: comparisons.against_peers("plain", arguments.batches),
+        "noise": lambda: comparisons.against_peers("noise", arguments.batches),
+        "varied": lambda: comparisons.against_peers("varied", arguments.batches),
+        "gradient": lambda: comparisons.gradients(arguments.batches),
+        "matmul": lambda: comparisons.share_of_matmul(max(arguments.batches)),
+        "growth": growth.growth,
+        "sumo": comparisons.against_sumo,
+        "float32": comparisons.single_precision,
+    }
+    for name in arguments.sections or SECTIONS:
+        print(f"\n## {name}\n", flush=True)
+        sections[name]()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,213 @@
+"""jaxplatoon and its peers, side by side."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxplatoon
+from jaxplatoon.rollout.choice import choose_path
+from scripts.benchmarks.timing import print_heading, print_row, timed
+from scripts.benchmarks.workloads import metrics_of, workload
+from scripts.peers import plain, sumo
+from scripts.peers.numba_rk4 import numba_metrics
+from scripts.peers.workload import Constants, Members, plain_arrays
+
+ACCURACY = 1e-5
+TOLERANCES = [10 ** -(k / 2) for k in range(8, 22)]
+Solve = Callable[[Constants, Members, Any], Any]
+
+
+def _diffrax(constants: Constants) -> Solve:
+    solve = jax.jit(functools.partial(plain.diffrax_metrics, constants))
+    return lambda _, members, tolerance: solve(members, tolerance)
+
+
+@dataclasses.dataclass(frozen=True)
+class Peer:
+    """`settings` run from the cheapest. A slow peer runs only `most` members, and is scaled up."""
+
+    name: str
+    solve: Solve
+    settings: Sequence[Any]
+    most: int
+
+
+def _peers(kind: str, constants: Constants) -> list[Peer]:
+    noisy = kind == "noise"
+    peers = [
+        Peer(
+            "Numba RK4, steps per output",
+            numba_metrics,
+            range(5, 41, 5) if noisy else range(1, 41),
+            4096,
+        ),
+        Peer("diffrax Tsit5, tolerance", _diffrax(constants), TOLERANCES, 16 if noisy else 128),
+        Peer("NumPy RK4, step", plain.numpy_metrics, [0.005], 1),
+        Peer("SciPy solve_ivp, tolerance", plain.scipy_metrics, TOLERANCES[::2], 1),
+    ]
+    return peers[:2] if kind == "varied" else peers
+
+
+def _error(result: Any, reference: np.ndarray) -> float:
+    return float(np.max(np.abs(np.asarray(result) / reference[: len(result)] - 1)))
+
+
+def _require_agreement(name: str, error: float) -> None:
+    if not error <= ACCURACY:
+        raise SystemExit(f"{name} is off by {error:.1e}, so timing it would mean nothing.")
+
+
+def _reference(constants: Constants, members: Members) -> np.ndarray:
+    """Runge-Kutta at 0.002 s, confirmed by SciPy at a tight tolerance on the first member."""
+    reference = numba_metrics(constants, members, 50)
+    if _error(plain.scipy_metrics(constants, members.first(1), 1e-10), reference) > ACCURACY / 100:
+        raise SystemExit("The two references disagree.")
+    return reference
+
+
+def _cheapest(peer: Peer, constants: Constants, members: Members, reference: np.ndarray) -> Any:
+    for setting in peer.settings:
+        if _error(peer.solve(constants, members, setting), reference) <= ACCURACY:
+            return setting
+    raise SystemExit(f"{peer.name}: no setting agrees with the reference.")
+
+
+def against_peers(kind: str, sizes: list[int]) -> None:
+    """Settings are the cheapest that suit 128 members; each is timed in every batch as it is."""
+    largest = workload(kind, max(sizes))
+    constants, members = plain_arrays(largest, 128)
+    reference = _reference(constants, members)
+    peers = _peers(kind, constants)
+    settings = [_cheapest(peer, constants, members.first(peer.most), reference) for peer in peers]
+    print_heading("Batch", "Solver", "Error", "Compile (s)", "Run (ms)", "Times ours")
+
+    @functools.cache
+    def time_peer(index: int, count: int) -> tuple[float, float, float]:
+        own = members.first(count) if count <= 128 else plain_arrays(largest, count)[1]
+        run = timed(lambda: peers[index].solve(constants, own, settings[index]))
+        return _error(run.result[:128], reference), run.compilation, run.seconds / count
+
+    for size in sizes:
+        batch = largest if size == max(sizes) else workload(kind, size)
+        ours = timed(functools.partial(metrics_of, batch))
+        error, each = _error(ours.result[:128], reference), ours.seconds / batch.size
+        _require_agreement("jaxplatoon", error)
+        method = choose_path(batch, "auto").name
+        print_row(size, f"jaxplatoon ({method})", error, ours.compilation, 1e3 * each * size, 1)
+        for index, peer in enumerate(peers):
+            error, compilation, theirs = time_peer(index, min(batch.size, peer.most))
+            name = f"{peer.name} {settings[index]:.2g}"
+            print_row(size, name, error, compilation, 1e3 * theirs * size, theirs / each)
+
+
+def gradients(sizes: list[int]) -> None:
+    """Of the mean RMS tracking error, in the controller's and the observer's numbers."""
+    print_heading(
+        "Batch", "Solver", "Difference", "Compile (s)", "Run (ms)", "Times ours", "Times its value"
+    )
+    theirs = {}
+    for size in sizes:
+        batch, count = workload("plain", size), min(size, 128)
+        design = batch.study.controller.gains, batch.study.observer
+
+        def loss(
+            design: tuple, batch: jaxplatoon.Batch = batch, count: int | None = None
+        ) -> jax.Array:
+            changed = eqx.tree_at(
+                lambda b: (b.study.controller.gains, b.study.observer), batch, design
+            )
+            return metrics_of(changed)[:count, 2].mean()
+
+        value, ours = (timed(functools.partial(jax.jit(f), design)) for f in (loss, jax.grad(loss)))
+        print_row(
+            size,
+            "jaxplatoon",
+            "",
+            ours.compilation,
+            1e3 * ours.seconds,
+            1,
+            ours.seconds / value.seconds,
+        )
+        if count not in theirs:
+            theirs[count] = _diffrax_gradient(
+                workload("plain", count), jax.jit(jax.grad(loss))(design)
+            )
+        name, difference, compilation, seconds = theirs[count]
+        seconds *= size / count
+        print_row(size, name, difference, compilation, 1e3 * seconds, seconds / ours.seconds, "")
+
+
+def _diffrax_gradient(batch: jaxplatoon.Batch, ours: tuple) -> tuple[str, float, float, float]:
+    constants, members = plain_arrays(batch, batch.size)
+    peer = _peers("plain", constants)[1]
+    tolerance = _cheapest(peer, constants, members, numba_metrics(constants, members, 50))
+
+    def loss(gains: jax.Array, observer: jax.Array) -> jax.Array:
+        tuned = members._replace(gains=jnp.broadcast_to(gains, members.gains.shape))
+        return plain.diffrax_metrics(constants._replace(observer=observer), tuned, tolerance)[
+            :, 2
+        ].mean()
+
+    run = timed(
+        functools.partial(jax.jit(jax.grad(loss, (0, 1))), members.gains[0], constants.observer)
+    )
+    mine = np.concatenate([ours[0].ravel(), np.stack(jax.tree.leaves(ours[1]), axis=1).ravel()])
+    difference = float(
+        np.linalg.norm(np.concatenate([g.ravel() for g in run.result]) - mine)
+        / np.linalg.norm(mine)
+    )
+    _require_agreement("The gradient", difference)
+    return f"diffrax Tsit5, tolerance {tolerance:.2g}", difference, run.compilation, run.seconds
+
+
+def share_of_matmul(size: int) -> None:
+    """Counts only the products that step the state, so the share is a lower bound."""
+    square, batch = np.random.default_rng(0).random((2048, 2048)), workload("plain", size)
+    on_device = jnp.asarray(square)
+    fastest = min(
+        timed(lambda: square @ square).seconds, timed(lambda: on_device @ on_device).seconds
+    )
+    path = choose_path(batch, "auto")
+    _, rows, columns = jax.eval_shape(lambda: path.prepare(batch, False)).shape
+    ours = (
+        2 * rows * columns * path.plan.start.size * size / timed(lambda: metrics_of(batch)).seconds
+    )
+    peak = 2 * len(square) ** 3 / fastest
+    print_heading("Batch", "Ours (GFLOP/s)", "Matrix product (GFLOP/s)", "Share")
+    print_row(size, ours / 1e9, peak / 1e9, f"{ours / peak:.0%}")
+
+
+def against_sumo() -> None:
+    print_heading(
+        "Leader", "Largest speed difference (m/s)", "SUMO at 0.01 s (ms)", "Ours (ms)", "Times ours"
+    )
+    for manoeuvre in ("sine", "brake"):
+        study = jaxplatoon.load("paper", sumo.study_overrides(manoeuvre))
+        ours = timed(lambda study=study: jaxplatoon.simulate(study).trajectory.state[..., 1])
+        theirs = timed(functools.partial(sumo.simulate_sumo, manoeuvre))
+        difference = float(np.abs(ours.result - theirs.result[1]).max())
+        if difference > 0.1:
+            raise SystemExit(f"SUMO's speeds differ from ours by {difference:.2g} m/s.")
+        print_row(
+            manoeuvre,
+            difference,
+            1e3 * theirs.seconds,
+            1e3 * ours.seconds,
+            theirs.seconds / ours.seconds,
+        )
+
+
+def single_precision() -> None:
+    print_heading("Workload", "Largest relative error of a metric", "Median")
+    for kind in ("plain", "varied", "noise"):
+        batch = jax.device_get(workload(kind, 32))
+        double = np.asarray(metrics_of(batch))
+        with jax.enable_x64(False):
+            errors = np.abs(np.asarray(metrics_of(batch)) / double - 1)
+        print_row(kind, float(errors.max()), float(np.median(errors)))

@@ -1,0 +1,50 @@
+"""How time, compilation and memory grow. Each case runs in a process of its own."""
+
+import json
+import resource
+import subprocess
+import sys
+
+from scripts.benchmarks.timing import print_heading, print_row, timed
+
+CASES = [
+    (7, 160, 16, "direct"),
+    (70, 160, 16, "direct"),
+    (1000, 160, 16, "direct"),
+    (7, 160, 128, "auto"),
+    (7, 1600, 128, "auto"),
+    (7, 160, 1280, "auto"),
+]
+
+
+def _measure(followers: int, duration: int, size: int, method: str) -> list[float | str]:
+    import jax
+    import numpy as np
+
+    import jaxplatoon
+    from synthesis.cli.runtime import available_cores
+
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", available_cores())
+    study = jaxplatoon.load("benchmark", {"platoon.followers": followers, "run.duration": duration})
+    batch = jaxplatoon.vary(study, lambda s: s.attacks[0].amplitude, np.linspace(5, 30, size))
+    run = timed(lambda: jaxplatoon.simulate(batch, method=method))
+    if not run.result.ok.all():
+        raise SystemExit("A run did not finish.")
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return [run.result.method, run.compilation, 1e3 * run.seconds, megabytes]
+
+
+def growth() -> None:
+    print_heading(
+        "Followers", "Duration (s)", "Batch", "Path", "Compile (s)", "Run (ms)", "Peak memory (MB)"
+    )
+    for case in CASES:
+        command = [sys.executable, "-m", __name__, json.dumps(case)]
+        print_row(
+            *case[:3], *json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+        )
+
+
+if __name__ == "__main__":
+    print(json.dumps(_measure(*json.loads(sys.argv[1]))))

@@ -1,0 +1,45 @@
+"""The preset `benchmark` as a batch, in three degrees of variety."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+import jaxplatoon
+from jaxplatoon.study.build import build
+from jaxplatoon.study.reader import read_study
+from jaxplatoon.study.sampling import sample_columns
+from scripts.peers.workload import METRICS
+
+RANDOM = {"noise.enabled": True, "observer.dwells": "random", "switching.dwell": {"average": 2.0}}
+MOST_NOISY = 512
+"""Each noisy member holds 2.7 MB of samples, so a larger batch runs in chunks, as `sweep` does."""
+
+
+def workload(kind: str, size: int) -> jaxplatoon.Batch:
+    """`plain` varies the attack; `varied` gains and lags too; `noise` the noise and schedules."""
+    source = read_study("benchmark", RANDOM if kind == "noise" else {})
+    if kind == "noise":
+        size = min(size, MOST_NOISY)
+        study = jaxplatoon.stack(
+            [build(source.changed({"run.seed": seed})) for seed in range(size)]
+        )
+    else:
+        study = build(source)
+    amplitude, omega = map(np.array, sample_columns(source.spec, range(size)).values())
+    batch = jaxplatoon.vary(
+        study, lambda s: (s.attacks[0].amplitude, s.attacks[0].omega), (amplitude, omega)
+    )
+    if kind == "varied":
+        random = np.random.default_rng(0)
+        parts = (batch.study.controller, batch.study.platoon.lags)
+        scattered = jax.tree.map(
+            lambda leaf: leaf * random.uniform(0.9, 1.1, (size, *leaf.shape)), parts
+        )
+        batch = jaxplatoon.vary(batch, lambda s: (s.controller, s.platoon.lags), scattered)
+    return jax.tree.map(jnp.asarray, batch)
+
+
+def metrics_of(batch: jaxplatoon.Batch) -> Float[Array, "member 5"]:
+    metrics = jaxplatoon.simulate(batch).metrics
+    return jnp.stack([getattr(metrics, name) for name in METRICS], axis=1)

@@ -1,0 +1,48 @@
+"""Checks that a study can be tuned, before JAX loads."""
+
+import numpy as np
+
+from jaxplatoon.errors import InputError
+from jaxplatoon.study.schema import StudySpec
+
+
+def free_parts(spec: StudySpec) -> tuple[set[str], list[str]]:
+    """What `tune` may move, and notes on anything that it must leave."""
+    if not spec.runs_observer:
+        raise InputError(
+            "tune: only the paper's control laws with controller.defence = 'observer' can be "
+            "certified. Use those, or `compare` to judge a baseline."
+        )
+    if spec.platoon.headway == 0:
+        raise InputError(
+            "platoon.headway: `tune` needs a positive one; no gains are string stable at 0."
+        )
+    if len(set(spec.auxiliary_cycle)) < 2:
+        raise InputError("observer.cycle: `tune` needs at least two auxiliary modes in it.")
+    free: set[str] = set(spec.tune.free)
+    notes, modes = [], spec.observer.modes
+    given = {
+        "controller": spec.controller.gains,
+        "auxiliary": modes,
+        "observer": modes and all(mode.Lz and mode.Ly and mode.Lx for mode in modes),
+    }
+    for part in sorted(given.keys() - free):
+        if not given[part]:
+            raise InputError(
+                f"tune.free: the study leaves out the {part}'s numbers, so add {part!r} to it."
+            )
+    if modes and "auxiliary" in free and not _is_diagonal(spec):
+        free.remove("auxiliary")
+        notes.append(
+            "The auxiliary matrices stay as given, because only diagonal ones of size 3 are tuned."
+        )
+    return free, notes
+
+
+def _is_diagonal(spec: StudySpec) -> bool:
+    matrices = [matrix for mode in spec.observer.modes for _, matrix in mode if matrix is not None]
+    return all(
+        np.shape(matrix) == (3,)
+        or (np.shape(matrix) == (3, 3) and not np.any(matrix, where=~np.eye(3, dtype=bool)))
+        for matrix in matrices
+    )
