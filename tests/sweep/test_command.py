@@ -23,8 +23,7 @@ def command(request):
 
 
 def test_the_outputs_agree_and_the_worst_sample_replays(command, request):
-    settings = ("radio.loss=0.2", "controller.defence=none", "attacks.1.omega = 9")
-    outcome = command(*(word for setting in settings for word in ("--set", setting)))
+    outcome = command("--set", "radio.loss=0.2", "--set", "attacks.1.omega = 9")
     assert outcome.status == 0
     rows = list(csv.DictReader(Path("out/samples.csv").read_text().splitlines()))
     assert list(rows[0])[:3] == [*WAVES, "final_tracking_error"]

@@ -30,6 +30,7 @@ def start(tmp_path):
         settings = {
             "JAX_NUM_CPU_DEVICES": str(devices),
             "JAX_PLATFORMS": "cpu",
+            "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",  # compiling is nearly all of the time
             "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache"),
             "PYTHONPATH": str(ROOT),
         }
