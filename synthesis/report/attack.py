@@ -73,14 +73,15 @@ def attack_verdict(worst: WorstAttack, harm: Harm) -> Verdict:
     gap, calm = number(figures["min_gap"]), number(figures["unattacked_min_gap"])
     harms = {
         "gap": f"leaves a least gap of {gap} m",
-        "estimation": f"raises the estimation error to {number(figures['estimation_error'])}",
+        "estimation": f"causes an estimation error of {number(figures['estimation_error'])}, "
+        f"and a least gap of {gap} m",
     }
     verdict = Verdict(
         "plain",
         f"At rate {worst.rate:g}, the worst attack found {harms[worst.aim]}",
         [
-            f"The least gap is {gap} m, against {calm} m with no attack. The search covers this "
-            "study's run and schedule; only a proved bound covers every attack."
+            f"With no attack, the least gap is {calm} m. The search covers this study's run and "
+            "schedule; only a proved bound covers every attack."
         ],
     )
     if not outcome.collision:

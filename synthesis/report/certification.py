@@ -125,7 +125,7 @@ def _spacing(certificate: Certificate) -> list[Block]:
         else f"The bound covers the first {bounds.covered} followers. Further back no useful bound "
         "is known, so no rate is proved safe for the whole platoon."
     )
-    caption = "The most that attacks of unit rate can do. For another rate, multiply by D."
+    caption = "Bounds on what attacks of unit rate can do. For another rate, multiply by D."
     return [
         safe,
         Table(["Follower", *followers], rows, caption),

@@ -1,5 +1,6 @@
 """A certificate's verdict and claims in words. `verify` prints these, so nothing slow loads."""
 
+import re
 from collections.abc import Sequence
 
 from jaxplatoon.wording import counted
@@ -53,7 +54,7 @@ def status_table(certificate: Certificate) -> Table:
 def claims_table(certificate: Certificate) -> Table:
     claims = certificate.claims
     rows = [
-        (f"{rule.statement} ({name})", STATUSES[claims[name].status], claims[name].reason)
+        (f"{rule.statement} ({name})", STATUSES[claims[name].status], _joined(claims[name].reason))
         for name, rule in RULES.items()
     ]
     caption = (
@@ -61,6 +62,11 @@ def claims_table(certificate: Certificate) -> Table:
         "Refuted means that the property is false; unknown, that it was neither proved nor refuted."
     )
     return Table(["Claim", "Status", "Why"], rows, caption)
+
+
+def _joined(reason: str) -> str:
+    """No line ends between a number and its unit."""
+    return re.sub(r"(?<=\d) (?=(D|/?s)\b)", "\u00a0", reason)
 
 
 def figures_table(certificate: Certificate) -> Table:

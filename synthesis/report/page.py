@@ -48,6 +48,12 @@ class Table:
     def cells(self) -> list[list[Cell]]:
         return [[_cell(entry) for entry in row] for row in self.rows]
 
+    @property
+    def is_short(self) -> bool:
+        """Whether to keep it on one printed page. A long one would leave the page before empty."""
+        letters = sum(len(cell.text) for row in self.cells() for cell in row)
+        return len(self.rows) <= 12 and letters <= 1000
+
     def numeric_columns(self) -> list[bool]:
         """Which columns hold only numbers, and so align to the right."""
         rows = self.cells()
