@@ -108,7 +108,8 @@ def _report(folder: Path, source: "Source", tuned: "Tuned", line: str) -> None:
     from synthesis.report.exports import write_json
     from synthesis.report.html import write_page
     from synthesis.report.provenance import provenance
-    from synthesis.report.tuning import summary_table, tuning_page, tuning_record
+    from synthesis.report.tuning import tuning_page
+    from synthesis.report.tuning_summary import summary_table, tuning_record
 
     certificate, improvement = tuned.certificate, Improvement.of(tuned)
     tuned.save(folder / "design.toml")

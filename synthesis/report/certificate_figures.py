@@ -51,14 +51,15 @@ def eigenvalue_figure(
     channels: Sequence[Complex[np.ndarray, "cycle eigenvalue"]], q: float | None
 ) -> Figure:
     figure, (axes,) = drawing.stacked_figure(["Imaginary part"], height=2.7, legend_rows=0)
-    circle = np.exp(1j * np.linspace(0, 2 * np.pi, 181))
-    axes.plot(circle.real, circle.imag, color=drawing.GREY, linewidth=1, label="Unit circle")
+    angles = np.linspace(0, 2 * np.pi, 181)
+    circle = np.array([np.cos(angles), np.sin(angles)])
+    axes.plot(*circle, color=drawing.GREY, linewidth=1, label="Unit circle")
     if q is not None:
-        axes.plot(q * circle.real, q * circle.imag, label=f"Proved q = {q:.6g}", **LIMIT)
+        axes.plot(*q * circle, label=f"Proved q = {q:.6g}", **LIMIT)
     for values, (name, marker), colour in zip(channels, _CHANNELS, drawing.PALETTE, strict=False):
         label = f"{name} channel" if len(channels) > 1 else "Eigenvalues"
         style = {"color": colour, "markersize": 4, "fillstyle": "none", "label": label}
-        axes.plot(values.real.ravel(), values.imag.ravel(), marker, **style)
+        axes.plot(np.real(values).ravel(), np.imag(values).ravel(), marker, **style)
     _, bottom, _, height = axes.get_position().bounds
     axes.set_position((0.22, bottom, 2.7 / drawing.WIDTH, height))
     axes.set_aspect("equal", adjustable="datalim")

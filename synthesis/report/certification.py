@@ -148,6 +148,8 @@ def _responses(evidence: Evidence) -> list[Block]:
         "How much of a vehicle's acceleration its follower repeats, in each powertrain mode, with "
         "no delay. Above 1, a disturbance of that frequency grows along the platoon."
     )
+    if not all(mode.is_stable for mode in evidence.responses):
+        caption += " An unstable mode never settles, so its curve promises nothing."
     return [Picture(figures.response_figure(evidence.responses), caption)]
 
 

@@ -23,7 +23,7 @@ def in_full(figure: float | None) -> str:
 
 def ideal_only(options: Sequence[str]) -> list[str]:
     """The sentence that must come before any claim, if there are options that none covers."""
-    opening = "The claims hold for the ideal model only. No theorem covers these options"
+    opening = "Proved claims hold for the ideal model only. No theorem covers these options"
     return [f"{opening}, which are on: {'; '.join(options)}."] if options else []
 
 

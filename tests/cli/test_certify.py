@@ -55,7 +55,7 @@ def test_an_option_that_no_theorem_covers_is_said_first(cli, issue, report_text,
     result = cli("certify", "--out", "out")
     assert result.status == 0
     for text in (" ".join(result.out.split()), report_text("out")):
-        assert text.startswith("Proved for the ideal model only The claims hold for the ideal")
+        assert text.startswith("Proved for the ideal model only Proved claims hold for the")
         assert text.index("link delay; packet loss") < text.index("observability")
         assert "Certified" not in text
 
