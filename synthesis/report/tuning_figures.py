@@ -53,6 +53,10 @@ def cases_figure(pairs: Mapping[str, Pair], cases: Sequence[str], names: Sequenc
                 continue
             for run, style in ((before, _BEFORE), (after, _AFTER)):
                 drawing.draw_line(axes, run.time, getattr(run, name), **style)
+            if before.time.size < after.time.size:  # it diverged, and would flatten the other
+                low, high = getattr(after, name).min(), getattr(after, name).max()
+                room = 0.3 * (high - low) + 1e-3
+                axes.set_ylim(low - room / 3, high + room)
     drawing.add_legend(figure, grid[-1][0])
     return figure
 
