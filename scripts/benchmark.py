@@ -11,7 +11,17 @@ import platform
 
 from synthesis.cli.runtime import available_cores
 
-SECTIONS = ("peers", "noise", "varied", "gradient", "matmul", "growth", "sumo", "float32")
+SECTIONS = (
+    "peers",
+    "noise",
+    "offgrid",
+    "varied",
+    "gradient",
+    "matmul",
+    "growth",
+    "sumo",
+    "float32",
+)
 
 
 def main() -> None:
@@ -32,6 +42,7 @@ def main() -> None:
     sections = {
         "peers": lambda: comparisons.against_peers("plain", arguments.batches),
         "noise": lambda: comparisons.against_peers("noise", arguments.batches),
+        "offgrid": lambda: comparisons.against_peers("offgrid", [128]),
         "varied": lambda: comparisons.against_peers("varied", arguments.batches),
         "gradient": lambda: comparisons.gradients(arguments.batches),
         "matmul": lambda: comparisons.share_of_matmul(max(arguments.batches)),

@@ -1,22 +1,35 @@
 """Which path a study takes."""
 
+import jax
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Float
+
 from jaxplatoon.errors import InputError
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.adaptive import Adaptive
 from jaxplatoon.rollout.batch import Batch
 from jaxplatoon.rollout.direct import Direct
+from jaxplatoon.rollout.grid import grid_of, lie_on_grid
+from jaxplatoon.rollout.gridded import Gridded, noise_cells
 from jaxplatoon.rollout.linear import loop_parts
 from jaxplatoon.rollout.path import AbstractPath
-from jaxplatoon.rollout.plan import known_breakpoints, plan_run
+from jaxplatoon.rollout.plan import plan_run
+from jaxplatoon.rollout.resolution import cubic_step, divides, stiffness
 from jaxplatoon.rollout.stepped import Stepped
 from jaxplatoon.rollout.table import Sizes
 from jaxplatoon.rollout.tabulated import Tabulated
 from jaxplatoon.rollout.timeline import timing_parts
 
-METHODS = ("auto", "tabulated", "direct", "stepped", "adaptive")
+METHODS = ("auto", "tabulated", "gridded", "direct", "stepped", "adaptive")
+NEEDS = {
+    "tabulated": "no noise, with the timing and the attacked links shared too",
+    "gridded": "switches, onsets and noise that fit a grid of short output steps",
+}
+MOST_GRIDDED_FOLLOWERS = 20
 WIDEST_TABLE = 160
 MOST_EXPONENTIALS = 200
-"""Past either, building the tables costs more than they save."""
+"""Past any of these, building the tables costs more than they save."""
 
 
 def choose_path(batch: Batch, method: str) -> AbstractPath:
@@ -36,13 +49,15 @@ def choose_path(batch: Batch, method: str) -> AbstractPath:
         raise InputError(f"run.method: {method!r} needs the paper's linear loop. Use 'auto'.")
     if method == "direct":
         return Direct()
-    tabulated = _tabulated(batch, wanted=method == "tabulated")
-    if tabulated is None and method == "tabulated":
+    path = None if method == "gridded" else _tabulated(batch, wanted=method == "tabulated")
+    if path is None and method != "tabulated":
+        path = _gridded(batch)
+    if path is None and method != "auto":
         raise InputError(
-            "run.method: 'tabulated' needs a short platoon with no noise, whose matrices, attacked "
-            "links and timing the batch shares, and whose timing JAX is not tracing. Use 'auto'."
+            f"run.method: {method!r} needs a short platoon whose matrices the batch shares, whose "
+            f"timing JAX is not tracing, and {NEEDS[method]}. Use 'auto'."
         )
-    return tabulated or Direct()
+    return path or Direct()
 
 
 def _is_linear(batch: Batch) -> bool:
@@ -56,12 +71,44 @@ def table_parts(study: Study) -> tuple:
 
 def _tabulated(batch: Batch, wanted: bool) -> Tabulated | None:
     study = batch.study
-    if study.noise or batch.varies(table_parts):
+    if study.noise or batch.varies(table_parts) or _is_traced(timing_parts(study)):
         return None
     if Sizes.of(batch.layout()).width > WIDEST_TABLE * (4 if wanted else 1):
         return None
-    breakpoints = known_breakpoints(study)
-    if breakpoints is None:
-        return None
-    plan = plan_run(study, breakpoints)
+    switches = study.switching.times, study.auxiliary_switching.times
+    plan = plan_run(study, np.concatenate([*switches, _corners(study)]))
     return Tabulated(plan) if wanted or plan.span.size <= MOST_EXPONENTIALS else None
+
+
+def _gridded(batch: Batch) -> Gridded | None:
+    study, run = batch.study, batch.study.run
+    if batch.varies(loop_parts) or study.graph.followers > MOST_GRIDDED_FOLLOWERS:
+        return None
+    if run.output_step > cubic_step(run) or (
+        study.noise and not divides(study.noise.period, run.output_step)
+    ):
+        return None
+    if _is_traced(timing_parts(study)) or batch.varies(lambda each: timing_parts(each)[2]):
+        return None
+    fastest = run.stiffness
+    if not (
+        _is_traced((study.platoon, study.controller)) or batch.varies(lambda each: each.platoon)
+    ):
+        platoon, controller = jax.tree.map(np.asarray, (study.platoon, study.controller))
+        fastest = stiffness(platoon, study.graph, controller, None, np)
+    # A cubic stands for the residual only while the vehicles change little over an interval.
+    if fastest * run.output_step > 0.75:
+        return None
+    if not lie_on_grid(np.append(_corners(study), study.switching.times), run):
+        return None
+    grid = grid_of(study.auxiliary_switching, run, noise_cells(study))
+    return grid and Gridded(grid)
+
+
+def _corners(study: Study) -> Float[np.ndarray, " breakpoint"]:
+    with jax.ensure_compile_time_eval():
+        return np.concatenate([each.breakpoints() for each in (study.leader, *study.injections)])
+
+
+def _is_traced(tree: object) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))

@@ -7,7 +7,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.core import Tracer
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from jaxplatoon.model.study import Study
@@ -34,6 +35,20 @@ def division(size: int, links: int) -> tuple[list, int, int]:
     return devices, math.ceil(share / width), width
 
 
+def placed(batch: Batch) -> Batch:
+    """With its large arrays already split over the devices. Else each device would get a copy."""
+    devices = _devices(batch.size)
+    if len(devices) == 1 or batch.size % len(devices) or jax.process_count() > 1:
+        return batch
+    split = NamedSharding(Mesh(np.array(devices), ("batch",)), PartitionSpec("batch"))
+
+    def place(leaf: Array, varied: bool) -> Array:
+        is_large = varied and not isinstance(leaf, Tracer) and leaf.size > 10**6
+        return jax.device_put(leaf, split) if is_large else leaf
+
+    return Batch(jax.tree.map(place, batch.study, batch.flags()), batch.varied, batch.size)
+
+
 def _lengthened(leaf: Array, length: int) -> Array:
     spare = length - len(leaf)
     return jnp.concatenate([leaf, jnp.repeat(leaf[-1:], spare, axis=0)]) if spare else leaf
@@ -47,9 +62,14 @@ def over_devices(
     turns = math.ceil(count / len(devices))
 
     def on_device(shared: PyTree, pieces: PyTree) -> PyTree:
-        # A gradient then holds one piece's intermediate values at a time.
-        each = jax.checkpoint(run) if turns > 1 else run
-        results = jax.lax.scan(lambda _, piece: (None, each(shared, piece)), None, pieces, turns)[1]
+        if turns == 1:  # a loop would copy the piece
+            results = run(shared, jax.tree.map(lambda leaf: leaf[0], pieces))
+            results = jax.tree.map(lambda leaf: leaf[None], results)
+        else:  # a gradient holds one piece's intermediate values at a time
+            each = jax.checkpoint(run)
+            results = jax.lax.scan(
+                lambda _, piece: (None, each(shared, piece)), None, pieces, turns
+            )[1]
         if jax.process_count() > 1:
             return jax.lax.all_gather(results, "batch", tiled=True)
         return results

@@ -6,13 +6,13 @@ is the last axis of every array.
 """
 
 import dataclasses
+import functools
 import math
 from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxplatoon.model.leader import Cruise
@@ -26,8 +26,9 @@ from jaxplatoon.rollout.forcing import (
     smooth_means,
     sources_at,
 )
-from jaxplatoon.rollout.linear import Coupling, loop_parts, observer_matrices
-from jaxplatoon.rollout.metrics import Samples, Totals
+from jaxplatoon.rollout.lanes import by_mode, mixed
+from jaxplatoon.rollout.linear import Coupling, channel_blocks, loop_parts, observer_matrices
+from jaxplatoon.rollout.metrics import Samples, Totals, mean_over_links
 from jaxplatoon.rollout.path import AbstractPath, Record, in_stretches, record_of, stretch_length
 from jaxplatoon.rollout.resolution import taylor_order, time_nudge
 from jaxplatoon.rollout.timeline import Timeline, grid_spacing, timeline_of, timing_parts
@@ -35,7 +36,8 @@ from jaxplatoon.rollout.timeline import Timeline, grid_spacing, timeline_of, tim
 STEPS_PER_STRETCH = 8
 
 
-State = tuple[Float[Array, "3 follower batch"], Float[Array, "n channel stream batch"]]
+# Position, speed and acceleration stay apart: joining them makes XLA's loops scalar.
+State = tuple[list[Float[Array, "follower batch"]], Float[Array, "n channel stream batch"]]
 
 
 class Forcing(eqx.Module):
@@ -68,24 +70,25 @@ class Stepper:
     def to_streams(
         self, sources: Float[Array, "... source #batch"]
     ) -> Float[Array, "... stream #batch"]:
-        return _mix(self.weights, sources) if self.by_link else sources
+        return mixed(self.weights, sources) if self.by_link else sources
 
     def to_links(
         self, streams: Float[Array, "... stream #batch"]
     ) -> Float[Array, "... link #batch"]:
-        return streams if self.by_link else _mix(self.weights, streams)
+        return streams if self.by_link else mixed(self.weights, streams)
 
     def start(self) -> State:
         initial = self.batch.map(lambda study: study.initial.T, reads=lambda study: study.initial)
         _, states, _, channels, *_ = self.blocks.shape
         streams, size = self.weights.shape[self.by_link], self.batch.size
         followers = jnp.broadcast_to(initial, (*initial.shape[:2], size))
-        return followers, jnp.zeros((states, channels, streams, size))
+        return list(followers), jnp.zeros((states, channels, streams, size))
 
     def forcing(self, steps: Timeline) -> Forcing:
         study = self.batch.study
         times = node_times(steps.start, steps.length, time_nudge(study.run))
-        injected = self.to_streams(smooth_means(sources_at(self.batch, times).swapaxes(1, 2)))
+        sources = smooth_means(functools.partial(sources_at, self.batch), times)
+        injected = self.to_streams(sources.swapaxes(2, 3))
         if study.noise is not None:
             injected += self.batch.map(
                 lambda study, start, length: noise_means(
@@ -95,13 +98,14 @@ class Stepper:
                 steps.length,
                 reads=lambda study: study.noise,
             )
-        cruising = isinstance(study.leader, Cruise)
-        return Forcing(None if cruising else smooth_means(leader_at(self.batch, times)), injected)
+        if isinstance(study.leader, Cruise):
+            return Forcing(None, injected)
+        return Forcing(smooth_means(functools.partial(leader_at, self.batch), times), injected)
 
     def step(self, state: State, steps: Timeline, forcing: Forcing) -> State:
         run, graph = self.batch.study.run, self.batch.study.graph
-        own, heard = _select(self.own, steps.mode), _select(self.heard, steps.mode)
-        block = _select(self.blocks, steps.auxiliary_mode)
+        own, heard = by_mode(self.own, steps.mode), by_mode(self.heard, steps.mode)
+        block = by_mode(self.blocks, steps.auxiliary_mode)
 
         def stage(count: Int[Array, ""], higher: State) -> State:
             followers, observers = higher
@@ -120,12 +124,7 @@ class Stepper:
                 now.injected.shape[0] // channels, channels, *now.injected.shape[1:]
             )
             change = sum(block[:, k] * column for k, column in enumerate([*observers, *packet]))
-            # Padding and adding stays vectorised, which concatenating does not.
-            motion = (
-                jnp.pad(followers[1:], ((0, 1), (0, 0), (0, 0)))
-                + np.eye(3)[2, :, None, None] * jerk
-            )
-            rate = (motion, change)
+            rate = ([followers[1], followers[2], jerk], change)
             return jax.tree.map(
                 lambda value, slope: value + steps.length / order * slope, state, rate
             )
@@ -134,18 +133,21 @@ class Stepper:
         return jax.lax.fori_loop(0, taylor_order(run, grid_spacing(run)), stage, state)
 
     def advance(self, state: State, steps: Timeline, keep: bool) -> tuple[State, Samples, PyTree]:
-        def step(state: State, given: tuple[Timeline, Forcing]) -> tuple[State, State]:
-            return self.step(state, *given), state
+        def step(state: State, given: tuple[Timeline, Forcing]) -> tuple[State, tuple]:
+            followers, observers = state
+            seen = followers, _state_estimate(observers), observers if keep else None
+            return self.step(state, *given), seen
 
-        state, (followers, observers) = jax.lax.scan(step, state, (steps, self.forcing(steps)))
+        state, seen = jax.lax.scan(step, state, (steps, self.forcing(steps)))
+        followers, estimate, observers = jnp.stack(seen[0], axis=1), *seen[1:]
         times = steps.start + time_nudge(self.batch.study.run)
         attack = self.to_streams(sources_at(self.batch, times).swapaxes(1, 2)[:, :3])
-        miss = self.to_links(attack - jax.vmap(_state_estimate)(observers))
+        miss = self.to_links(attack - estimate)
         samples = Samples(
             steps.sample,
             followers,
             leader_at(self.batch, times),
-            3 * jnp.mean(miss**2, axis=(1, 2)),
+            mean_over_links(miss),
         )
         return state, samples, (followers, observers) if keep else None
 
@@ -176,14 +178,12 @@ class Direct(AbstractPath):
 
 
 def _matrices(study: Study) -> tuple[Array, Array, Float[Array, "mode n n+c channel 1"]]:
-    """Component first. The observer's are split into its channels."""
-    coupling, (error, intake, _) = Coupling.of(study), observer_matrices(study)
-    channels = study.observer.channels.shape[0] if study.observer else 1
-    both = jnp.concatenate([error, intake], axis=-1)
-    modes, rows, columns = both.shape
-    blocks = both.reshape(modes, rows // channels, channels, columns // channels, channels)
-    blocks = jnp.diagonal(blocks, axis1=2, axis2=4)[..., None]
-    return coupling.own.swapaxes(1, 2), coupling.heard.swapaxes(1, 2), blocks
+    coupling = Coupling.of(study)
+    return (
+        coupling.own.swapaxes(1, 2),
+        coupling.heard.swapaxes(1, 2),
+        channel_blocks(study)[..., None],
+    )
 
 
 def _state_estimate(
@@ -193,26 +193,6 @@ def _state_estimate(
     if observers.shape[0] == 0:
         return jnp.zeros(shape)
     return observers[-3 // observers.shape[1] :].reshape(shape)
-
-
-def _select(
-    table: Float[Array, "mode ... #batch"], mode: Int[Array, " #batch"]
-) -> Float[Array, "... #batch"]:
-    if mode.size == 1:
-        return table[mode[0]]
-    chosen = table[0]
-    for index in range(1, table.shape[0]):
-        chosen = jnp.where(mode == index, table[index], chosen)
-    return chosen
-
-
-def _mix(
-    weights: Float[Array, "source link #batch"], values: Float[Array, "... source #batch"]
-) -> Float[Array, "... link #batch"]:
-    if 0 < weights.shape[0] <= 4:  # a short sum fuses with its neighbours; a product does not
-        terms = [weights[index] * values[..., index, None, :] for index in range(weights.shape[0])]
-        return sum(terms[1:], terms[0])
-    return jnp.einsum("seb,...sb->...eb", weights, values)
 
 
 def _in_stretches(steps: Timeline) -> Timeline:

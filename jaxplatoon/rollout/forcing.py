@@ -9,6 +9,7 @@ This holds for rough inputs too, so a step may span many samples of noise.
 """
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -32,16 +33,19 @@ def _node_weights() -> Float[np.ndarray, "mean node"]:
 
 def node_times(
     start: Float[Array, "step #batch"], length: Float[Array, "step #batch"], nudge: float
-) -> Float[Array, "node*step #batch"]:
+) -> Float[Array, "node step #batch"]:
     """A step of no length lies before its breakpoint, and must see the signal from that side."""
     nodes = start + length * NODES[:, None, None]
-    return jnp.minimum(nodes, start + length - nudge).reshape(-1, nodes.shape[-1])
+    return jnp.minimum(nodes, start + length - nudge)
 
 
-def smooth_means(values: Float[Array, "node*step ..."]) -> Float[Array, "step mean ..."]:
-    """From a signal's values at the nodes, through the cubic that they define."""
-    by_node = values.reshape(NODES.size, len(values) // NODES.size, *values.shape[1:])
-    return jnp.moveaxis(jnp.tensordot(_node_weights(), by_node, axes=1), 0, 1)
+def smooth_means(
+    signal: Callable[[Array], Array], times: Float[Array, "node step #batch"]
+) -> Float[Array, "step mean ..."]:
+    """Of the cubic through a signal's values at the nodes."""
+    # A loop, because XLA would otherwise fuse the signal into the product, and not vectorise it.
+    values = jax.lax.map(signal, times)
+    return jnp.moveaxis(jnp.tensordot(_node_weights(), values, axes=1), 0, 1)
 
 
 def leader_at(batch: Batch, times: Float[Array, "time #batch"]) -> Float[Array, "time 3 #batch"]:
@@ -71,11 +75,14 @@ def noise_means(
     first = jnp.clip(jnp.floor(start[0] / noise.period).astype(int), 0, count - window)
     samples = jax.lax.dynamic_slice_in_dim(noise.samples, first, window)
     # Straight lines are a sum of ramps max(t - knot, 0), whose means have a closed form.
-    knots = (first + jnp.arange(-1, window + 1)) * noise.period
-    since, length = start[:, None, None] - knots, length[:, None, None]
-    part = jnp.clip(1 + since * safe_inverse(length), 0.0, 1.0)
-    exponents = np.arange(2, MEANS + 2)[:, None]
-    power = math.prod(jnp.where(exponents > k, part, 1.0) for k in range(MEANS + 1))
-    ramps = jnp.maximum(since, 0.0) + length * power * (1 / exponents)
-    weights = (ramps[..., :-2] - 2 * ramps[..., 1:-1] + ramps[..., 2:]) / noise.period
+    since = (start / noise.period - first)[:, None, None] - np.arange(window, dtype=float)
+    length = length[:, None, None] / noise.period
+    inverse, exponents = safe_inverse(length), np.arange(2.0, MEANS + 2)[:, None]
+
+    def ramp(since: Float[Array, "step 1 knot"]) -> Float[Array, "step mean knot"]:
+        part = jnp.clip(1 + since * inverse, 0.0, 1.0)
+        power = math.prod(jnp.where(exponents > k, part, 1.0) for k in range(2, MEANS + 1))
+        return jnp.maximum(since, 0.0) + length * part**2 * power * (1 / exponents)
+
+    weights = ramp(since + 1) - 2 * ramp(since) + ramp(since - 1)
     return jnp.tensordot(weights, samples, axes=1) * noise.deviations

@@ -66,6 +66,16 @@ def observer_matrices(
     return *observer.matrices(), observer.estimate(jnp.eye(observer.states)).T
 
 
+def channel_blocks(study: Study) -> Float[Array, "mode n n+input channel"]:
+    """That filter's rate for each channel. States and packets both interleave their channels."""
+    error, intake, _ = observer_matrices(study)
+    channels = len(study.observer.channels) if study.observer else 1
+    both = jnp.concatenate([error, intake], axis=-1)
+    modes, rows, columns = both.shape
+    blocks = both.reshape(modes, rows // channels, channels, columns // channels, channels)
+    return jnp.diagonal(blocks, axis1=2, axis2=4)
+
+
 def loop_parts(study: Study) -> tuple:
     """What the matrices depend on."""
     platoon = study.platoon

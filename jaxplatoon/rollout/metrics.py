@@ -28,6 +28,12 @@ class Samples(eqx.Module):
     miss: Float[Array, "row #batch"]
 
 
+def mean_over_links(miss: Float[Array, "row 3 link batch"]) -> Float[Array, "row batch"]:
+    """Of the squared norm. Spelt out, since XLA is slow to reduce over both axes at once."""
+    squares = miss[:, 0] ** 2 + miss[:, 1] ** 2 + miss[:, 2] ** 2
+    return jnp.mean(squares, axis=1)
+
+
 class Totals(eqx.Module):
     """Tracking errors are squared, and gaps are deviations from the cruising gap."""
 

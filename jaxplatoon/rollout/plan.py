@@ -4,9 +4,7 @@ import math
 from collections.abc import Sequence
 
 import equinox as eqx
-import jax
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Float, Int
 
 from jaxplatoon.model.study import Study
@@ -35,16 +33,6 @@ class Plan(eqx.Module):
     modes: Int[np.ndarray, "exponential 2"]
     span: Float[np.ndarray, " exponential"]
     row: Int[np.ndarray, " time"]
-
-
-def known_breakpoints(study: Study) -> Float[np.ndarray, " breakpoint"] | None:
-    """The switches and other breakpoints, or None if JAX is tracing any of them."""
-    switches = jax.tree.leaves((study.switching, study.auxiliary_switching))
-    with jax.ensure_compile_time_eval():
-        corners = [signal.breakpoints() for signal in (study.leader, *study.injections)]
-    if any(isinstance(array, Tracer) for array in switches + corners):
-        return None
-    return np.concatenate([study.switching.times, study.auxiliary_switching.times, *corners])
 
 
 def plan_run(study: Study, breakpoints: Float[np.ndarray, " breakpoint"]) -> Plan:

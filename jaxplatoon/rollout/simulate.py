@@ -12,7 +12,7 @@ from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.adaptive import Adaptive
 from jaxplatoon.rollout.batch import Batch
 from jaxplatoon.rollout.choice import choose_path
-from jaxplatoon.rollout.devices import spread
+from jaxplatoon.rollout.devices import placed, spread
 from jaxplatoon.rollout.memory import require_memory
 from jaxplatoon.rollout.path import AbstractPath, Record, spacing_policy
 from jaxplatoon.rollout.resolution import is_resolved, runge_kutta_step
@@ -42,7 +42,7 @@ def simulate(
     path = choose_path(batch, method or batch.study.run.method)
     if keep or isinstance(path, Adaptive):
         _require_room(batch)
-    return _compiled(path, batch, keep, single, sharded)
+    return _compiled(path, placed(batch) if sharded else batch, keep, single, sharded)
 
 
 def _require_design(study: Study) -> None:

@@ -52,21 +52,22 @@ def build_attack(spec: StudySpec, index: int) -> AbstractInjection | Forgery:
     if attack.kind == "recorded":
         reach, samples = _recorded_sources(spec, attack)
         return RecordedAttack(leaf(reach * weights), start, end, leaf(attack.time), leaf(samples))
-    shared = leaf(weights[None]), start, end
     auxiliary = leaf(attack.auxiliary or np.zeros(spec.auxiliary_outputs))
+    shared: dict[str, Any] = {
+        "weights": leaf(weights[None]),
+        "start": start,
+        "end": end,
+        "rise": leaf(getattr(attack, "rise", 0.0)),
+        "onset": getattr(attack, "onset", "quintic"),
+        "auxiliary": auxiliary,
+    }
     match attack.kind:
         case "sine":
-            wave = leaf(attack.amplitude), leaf(attack.omega)
-            return SineAttack(*shared, leaf(attack.rise), *wave, auxiliary, attack.onset)
+            return SineAttack(amplitude=leaf(attack.amplitude), omega=leaf(attack.omega), **shared)
         case "ramp":
-            return RampAttack(
-                *shared, leaf(attack.rise), leaf(attack.slope), auxiliary, attack.onset
-            )
-        case "constant":
-            state = leaf(attack.state)
-            return ConstantAttack(*shared, leaf(attack.rise), state, auxiliary, attack.onset)
-        case "step":
-            return ConstantAttack(*shared, leaf(0.0), leaf(attack.state), auxiliary, "quintic")
+            return RampAttack(slope=leaf(attack.slope), **shared)
+        case "constant" | "step":
+            return ConstantAttack(state=leaf(attack.state), **shared)
         case "random":
             time = attack.period * np.arange(math.ceil(spec.duration / attack.period) + 1)
             size = np.concatenate([attack.state, auxiliary])

@@ -132,7 +132,7 @@ class RunSpec(Table):
     duration: Seconds | None = None
     output_step: Seconds = 0.02
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
-    method: Literal["auto", "tabulated", "direct", "stepped", "adaptive"] = "auto"
+    method: Literal["auto", "tabulated", "gridded", "direct", "stepped", "adaptive"] = "auto"
     step: Seconds | None = None
     tolerance: Annotated[float, Field(ge=1e-13, le=1e-2)] = 1e-9
 

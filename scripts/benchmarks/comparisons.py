@@ -13,7 +13,7 @@ import numpy as np
 import jaxplatoon
 from jaxplatoon.rollout.choice import choose_path
 from scripts.benchmarks.timing import print_heading, print_row, timed
-from scripts.benchmarks.workloads import metrics_of, workload
+from scripts.benchmarks.workloads import NOISY, metrics_of, workload
 from scripts.peers import plain, sumo
 from scripts.peers.numba_rk4 import numba_metrics
 from scripts.peers.workload import Constants, Members, plain_arrays
@@ -39,7 +39,7 @@ class Peer:
 
 
 def _peers(kind: str, constants: Constants) -> list[Peer]:
-    noisy = kind == "noise"
+    noisy = kind in NOISY
     peers = [
         Peer(
             "Numba RK4, steps per output",
@@ -51,7 +51,7 @@ def _peers(kind: str, constants: Constants) -> list[Peer]:
         Peer("NumPy RK4, step", plain.numpy_metrics, [0.005], 1),
         Peer("SciPy solve_ivp, tolerance", plain.scipy_metrics, TOLERANCES[::2], 1),
     ]
-    return peers[:2] if kind == "varied" else peers
+    return peers[:2] if kind in ("varied", "offgrid") else peers
 
 
 def _error(result: Any, reference: np.ndarray) -> float:
@@ -174,7 +174,8 @@ def share_of_matmul(size: int) -> None:
         timed(lambda: square @ square).seconds, timed(lambda: on_device @ on_device).seconds
     )
     path = choose_path(batch, "auto")
-    _, rows, columns = jax.eval_shape(lambda: path.prepare(batch, False)).shape
+    tables = jax.tree.leaves(jax.eval_shape(lambda: path.prepare(batch, False)))
+    rows, columns = sum(table.shape[1] for table in tables), tables[0].shape[2]
     ours = (
         2 * rows * columns * path.plan.start.size * size / timed(lambda: metrics_of(batch)).seconds
     )

@@ -1,4 +1,4 @@
-"""The preset `benchmark` as a batch, in three degrees of variety."""
+"""The preset `benchmark` as a batch, in four degrees of variety."""
 
 import jax
 import jax.numpy as jnp
@@ -6,20 +6,26 @@ import numpy as np
 from jaxtyping import Array, Float
 
 import jaxplatoon
+from jaxplatoon.rollout.devices import placed
 from jaxplatoon.study.build import build
 from jaxplatoon.study.reader import read_study
 from jaxplatoon.study.sampling import sample_columns
 from scripts.peers.workload import METRICS
 
-RANDOM = {"noise.enabled": True, "observer.dwells": "random", "switching.dwell": {"average": 2.0}}
+NOISE = {"noise.enabled": True, "observer.dwells": "random"}
+NOISY = {"noise": NOISE, "offgrid": NOISE | {"switching.dwell": {"average": 2.0}}}
 MOST_NOISY = 512
 """Each noisy member holds 2.7 MB of samples, so a larger batch runs in chunks, as `sweep` does."""
 
 
 def workload(kind: str, size: int) -> jaxplatoon.Batch:
-    """`plain` varies the attack; `varied` gains and lags too; `noise` the noise and schedules."""
-    source = read_study("benchmark", RANDOM if kind == "noise" else {})
-    if kind == "noise":
+    """`plain` varies the attack, and `varied` the gains and lags too.
+
+    `noise` gives each member its own noise and auxiliary dwells. `offgrid` also has it change its
+    powertrain mode at random times, which share no grid.
+    """
+    source = read_study("benchmark", NOISY.get(kind))
+    if kind in NOISY:
         size = min(size, MOST_NOISY)
         study = jaxplatoon.stack(
             [build(source.changed({"run.seed": seed})) for seed in range(size)]
@@ -37,7 +43,7 @@ def workload(kind: str, size: int) -> jaxplatoon.Batch:
             lambda leaf: leaf * random.uniform(0.9, 1.1, (size, *leaf.shape)), parts
         )
         batch = jaxplatoon.vary(batch, lambda s: (s.controller, s.platoon.lags), scattered)
-    return jax.tree.map(jnp.asarray, batch)
+    return placed(jax.tree.map(jnp.asarray, batch))
 
 
 def metrics_of(batch: jaxplatoon.Batch) -> Float[Array, "member 5"]:

@@ -17,7 +17,7 @@ COPIES = 5
 STUDY_OBJECTS = 50e3
 ROW, VALUE = 250, 60
 """Bytes for each sample's results and their sorting, and for each of its values."""
-LINK_SECONDS = {"tabulated": 2.5e6, "direct": 1e6, "stepped": 2e5, "adaptive": 2e4}
+LINK_SECONDS = {"tabulated": 2.5e6, "gridded": 1e6, "direct": 1e6, "stepped": 2e5, "adaptive": 2e4}
 """A device's share of a chunk: a few seconds of work, which is all that a kill can lose."""
 
 

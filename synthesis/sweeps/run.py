@@ -81,8 +81,8 @@ def sweep(
     if store:
         store.begin()
     record(np.frombuffer(saved, ROW))
-    for number, (group, (_, size)) in enumerate(zip(groups, plans, strict=True), 1):
-        for finished in _run_group(drawn, group, size, done):
+    for number, (group, (method, size)) in enumerate(zip(groups, plans, strict=True), 1):
+        for finished in _run_group(drawn, group, method, size, done):
             if store:
                 store.save(finished)
             record(finished)
@@ -103,11 +103,16 @@ def _plan(samples: Samples, group: Group, memory: float, chunk: int | None) -> t
     """The group's path and chunk size. Its recipe can be large, so it is not kept."""
     recipe = Recipe.of(samples, group)
     method = choose_path(recipe.batch(group.indices[:2]), recipe.template.run.method).name
+    # Whether varied dwells fit a grid differs by sample, and results must not depend on chunks.
+    if method == "gridded" and any(
+        key.startswith(("switching.", "observer.")) for key in samples.values
+    ):
+        method = "direct"
     return method, chunk_size(recipe, method, group.indices.size, memory, chunk)
 
 
 def _run_group(
-    samples: Samples, group: Group, size: int, done: Bool[np.ndarray, " sample"]
+    samples: Samples, group: Group, method: str, size: int, done: Bool[np.ndarray, " sample"]
 ) -> Iterator[Rows]:
     waiting = group.indices[~done[group.indices]]
     if waiting.size == 0:
@@ -116,4 +121,5 @@ def _run_group(
     for start in range(0, waiting.size, size):
         indices = waiting[start : start + size]
         # The last chunk is filled up with repeats, so that it needs no program of its own.
-        yield rows_of(indices, simulate(recipe.batch(np.resize(indices, size))))
+        batch = recipe.batch(np.resize(indices, size))
+        yield rows_of(indices, simulate(batch, method="direct" if method == "direct" else None))

@@ -19,8 +19,10 @@ from jaxplatoon.model.schedule import NEVER
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch, stack
 from jaxplatoon.rollout.choice import choose_path
+from jaxplatoon.rollout.direct import Direct
 from jaxplatoon.rollout.path import AbstractPath
 from jaxplatoon.rollout.plan import stack_plans
+from jaxplatoon.rollout.stepped import Stepped
 from jaxplatoon.rollout.tabulated import Tabulated
 from jaxplatoon.study.build import build
 from jaxplatoon.study.build_scenario import leaf
@@ -130,5 +132,5 @@ def _paths(batch: Batch, groups: int) -> AbstractPath:
     plans = [path.plan for path in paths if isinstance(path, Tabulated)]
     if len(plans) == groups:
         return Tabulated(stack_plans(plans))
-    other = next(path for path in paths if not isinstance(path, Tabulated))
+    other = paths[0] if isinstance(paths[0], Stepped) else Direct()
     return jax.tree.map(lambda leaf: np.stack([leaf] * groups), other)

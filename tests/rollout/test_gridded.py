@@ -1,0 +1,75 @@
+"""The gridded path against the direct one, which SciPy confirms in `test_paths`."""
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+
+import jaxplatoon
+from tests.rollout.irregular import irregular_tables
+
+SINE = {"kind": "sine", "amplitude": 2.0, "omega": 0.9, "start": 0.5, "rise": 2.7, "end": 5.4}
+STEP = {"kind": "step", "links": [[2, 1]], "start": 2.2, "state": [1.5, -0.4, 0.2]}
+ON_GRID = {
+    "switching": {"cycle": [2, 1], "dwell": [0.7, 1.2]},
+    "observer": {"dwells": "random", "dwell_sets": [[0.3, 0.35], [0.25, 0.4], [0.45]]},
+    "leader": {"start": 1.6, "deceleration": 2.5, "rise": 0.7},
+    "noise": {"enabled": True, "period": 0.025},
+    "run": {"output_step": 0.1},
+}
+PAPER = {"noise.enabled": True, "observer.dwells": "random", "run.output_step": 0.1}
+CASES = {
+    "full matrices": irregular_tables(**ON_GRID) | {"attacks": [SINE, STEP]},
+    "diagonal, no attack": PAPER | {"run.duration": 8.0},
+    "no defence": PAPER | {"run.duration": 8.0, "attacks": [SINE], "controller.defence": "none"},
+}
+
+
+def batch_of(case):
+    changes = [{"run.seed": 1}, {"run.seed": 2, "switching.dwell": 0.9}, {"run.seed": 3}]
+    return jaxplatoon.stack([jaxplatoon.load("paper", CASES[case] | each) for each in changes])
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_agrees_with_the_direct_path_on_every_output(case):
+    batch = batch_of(case)
+    ours, theirs = (
+        jaxplatoon.simulate(batch, trajectory=True, method=m) for m in ("auto", "direct")
+    )
+    assert ours.method == "gridded" and ours.ok.all()
+    for one, other in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
+        np.testing.assert_allclose(one, other, rtol=0, atol=1e-5)
+
+
+def test_its_gradient_matches_a_finite_difference():
+    batch = batch_of("diagonal, no attack")
+    design = batch.study.controller, batch.study.observer
+    random = np.random.default_rng(0)
+    direction = jax.tree.map(lambda leaf: random.standard_normal(leaf.shape), design)
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(distance):
+        moved = jax.tree.map(lambda leaf, way: leaf + distance * way, design, direction)
+        changed = eqx.tree_at(lambda b: (b.study.controller, b.study.observer), batch, moved)
+        metrics = jaxplatoon.simulate(changed, method="gridded").metrics
+        return (metrics.rms_tracking_error + metrics.rms_estimation_error).sum()
+
+    difference = (loss(1e-5)[0] - loss(-1e-5)[0]) / 2e-5
+    assert float(loss(0.0)[1]) == pytest.approx(float(difference), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"switching.dwell": {"average": 2.0}},
+        {"observer.dwell_sets": [[0.3331], [0.4]]},
+        {"observer.dwell_sets": [[0.05], [0.05]]},
+        {"noise.period": 0.03},
+        {"platoon.lags.1": 0.05},
+        {"attacks": [SINE | {"start": 0.55}]},
+    ],
+)
+def test_refuses_what_does_not_fit_its_grid(change):
+    with pytest.raises(jaxplatoon.InputError, match="grid"):
+        jaxplatoon.simulate(jaxplatoon.load("paper", PAPER | change), method="gridded")
