@@ -94,7 +94,7 @@ def _lagrange(share: Float[Array, ""]) -> Float[Array, " node"]:
 def _integrated(
     rate: Callable[[Array, Array, Array], Array], start: Array, study: Study, ticks: int
 ) -> Array:
-    """Over one interval, in very short steps. `rate` takes the share that has passed, and a tick."""
+    """Over one interval, in very short steps. `rate` takes the share passed, and the tick."""
     run = study.run
     per_tick = math.ceil(max(run.stiffness * run.output_step, 1.0) / 0.025 / ticks)
     count = ticks * per_tick

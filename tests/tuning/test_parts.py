@@ -52,7 +52,9 @@ def test_the_channel_model_matches_the_observers_exponentials():
 
 def test_trains_on_the_studys_own_trace_and_on_its_varied_attacks():
     leader = {"kind": "trace", "time": [0.0, 50.0, 60.0, 100.0], "speed": [10.0, 10.0, 33.0, 33.0]}
-    training = training_set(read_study("paper", {"leader": leader, "run.duration": 100.0}), np.random.default_rng(0))
+    training = training_set(
+        read_study("paper", {"leader": leader, "run.duration": 100.0}), np.random.default_rng(0)
+    )
     speeds = training.batch.study.leader.speed[training.roles[Role.MANOEUVRE]]
     assert any(np.allclose(speed[[0, 100, 200, -1]], [10, 10, 33, 33]) for speed in speeds)
 
