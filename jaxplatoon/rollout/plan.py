@@ -52,7 +52,7 @@ def plan_run(study: Study, breakpoints: Float[np.ndarray, " breakpoint"]) -> Pla
     length[length == 0] = 1e-3
     offsets = np.where(sample < 0, 0.0, np.round(times[sample] - start[:, None], 9))
     modes = [
-        np.asarray(signal.modes)[np.searchsorted(signal.times, start + length / 2)]
+        np.asarray(signal.modes)[np.asarray(signal.times).searchsorted(start + length / 2)]
         for signal in (study.switching, study.auxiliary_switching)
     ]
     kinds, kind = np.unique(np.column_stack([*modes, length, offsets]), axis=0, return_inverse=True)

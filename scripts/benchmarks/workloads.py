@@ -37,11 +37,13 @@ def workload(kind: str, size: int) -> jaxplatoon.Batch:
         study, lambda s: (s.attacks[0].amplitude, s.attacks[0].omega), (amplitude, omega)
     )
     if kind == "varied":
-        random = np.random.default_rng(0)
         parts = (batch.study.controller, batch.study.platoon.lags)
-        scattered = jax.tree.map(
-            lambda leaf: leaf * random.uniform(0.9, 1.1, (size, *leaf.shape)), parts
-        )
+
+        def scatter(leaf: Array) -> Array:
+            """A member's numbers do not depend on the batch's size, so one reference serves all."""
+            return leaf * np.random.default_rng(leaf.size).uniform(0.9, 1.1, (size, *leaf.shape))
+
+        scattered = jax.tree.map(scatter, parts)
         batch = jaxplatoon.vary(batch, lambda s: (s.controller, s.platoon.lags), scattered)
     return placed(jax.tree.map(jnp.asarray, batch))
 

@@ -36,6 +36,20 @@ def test_filter_vmap_under_filter_jit_equals_single_runs(study):
         np.testing.assert_allclose(state, single.trajectory.state, rtol=0, atol=1e-9)
 
 
+def test_a_study_of_jax_arrays_keeps_the_fastest_path_when_closed_over(study):
+    on_device = jax.tree.map(jnp.asarray, study)
+
+    @jax.jit
+    def run(gains):
+        edited = eqx.tree_at(lambda study: study.controller.gains, on_device, gains)
+        return jaxplatoon.simulate(edited, method="auto")
+
+    rollout = run(study.controller.gains)
+    assert rollout.method == "tabulated"
+    expected = jaxplatoon.simulate(study).trajectory.state
+    np.testing.assert_allclose(rollout.trajectory.state, expected, rtol=0, atol=1e-5)
+
+
 def test_an_unstable_design_is_marked_diverged(study):
     rollout = jaxplatoon.simulate(with_gains(study, -study.controller.gains))
     assert rollout.status == Status.DIVERGED and not rollout.ok

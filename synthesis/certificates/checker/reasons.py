@@ -89,10 +89,10 @@ def _spacing(figures: Stated) -> str:
         who = f"the first {len(figures['gap_loss'])} followers"
         ending = "Further back, no useful bound is known."
     return (
-        "At the study's cruise speed (a trace's first), attacks on every link that start from zero "
-        "and change at rate D move "
-        f"the spacing error of {who} by at most {shown(figures['spacing_error'][-1], 'D m')}, "
-        f"and the gap by at most {shown(figures['gap_loss'][-1], 'D m')}. {ending}"
+        "In steady cruising at the study's first speed, attacks on every link that start from zero "
+        f"and change at rate D move the spacing error of {who} by at most "
+        f"{shown(figures['spacing_error'][-1], 'D m')}, and the gap by at most "
+        f"{shown(figures['gap_loss'][-1], 'D m')}. {ending}"
     )
 
 
