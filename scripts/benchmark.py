@@ -42,7 +42,7 @@ def main() -> None:
     sections = {
         "peers": lambda: comparisons.against_peers("plain", arguments.batches),
         "noise": lambda: comparisons.against_peers("noise", arguments.batches),
-        "offgrid": lambda: comparisons.against_peers("offgrid", [128]),
+        "offgrid": lambda: comparisons.against_peers("offgrid", arguments.batches),
         "varied": lambda: comparisons.against_peers("varied", arguments.batches),
         "gradient": lambda: comparisons.gradients(arguments.batches),
         "matmul": lambda: comparisons.share_of_matmul(max(arguments.batches)),

@@ -9,6 +9,7 @@ from jaxplatoon.errors import InputError
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.adaptive import Adaptive
 from jaxplatoon.rollout.batch import Batch
+from jaxplatoon.rollout.crossing import are_sparse
 from jaxplatoon.rollout.direct import Direct
 from jaxplatoon.rollout.grid import grid_of, lie_on_grid
 from jaxplatoon.rollout.gridded import Gridded, noise_cells
@@ -24,7 +25,7 @@ from jaxplatoon.rollout.timeline import timing_parts
 METHODS = ("auto", "tabulated", "gridded", "direct", "stepped", "adaptive")
 NEEDS = {
     "tabulated": "no noise, with the timing and the attacked links shared too",
-    "gridded": "switches, onsets and noise that fit a grid of short output steps",
+    "gridded": "auxiliary switches, onsets and noise that fit a grid of short output steps",
 }
 MOST_GRIDDED_FOLLOWERS = 20
 WIDEST_TABLE = 160
@@ -99,10 +100,10 @@ def _gridded(batch: Batch) -> Gridded | None:
     # A cubic stands for the residual only while the vehicles change little over an interval.
     if fastest * run.output_step > 0.75:
         return None
-    if not lie_on_grid(np.append(_corners(study), study.switching.times), run):
+    if not (lie_on_grid(_corners(study), run) and are_sparse(study.switching, run)):
         return None
     grid = grid_of(study.auxiliary_switching, run, noise_cells(study))
-    return grid and Gridded(grid)
+    return grid and Gridded(grid, lie_on_grid(np.asarray(study.switching.times), run))
 
 
 def _corners(study: Study) -> Float[np.ndarray, " breakpoint"]:

@@ -1,23 +1,17 @@
-"""The modes of a batch whose switches all lie on a grid, and the matrices of its intervals.
+"""The modes in each interval of a batch whose auxiliary switches lie on a grid.
 
 An interval runs from one output sample to the next. Admissible dwells are few, so the auxiliary
 modes fall into few patterns over an interval, however the members' schedules differ.
 """
 
-import math
-from collections.abc import Callable
-
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxplatoon.model.schedule import Schedule
 from jaxplatoon.model.study import Run, Study
-from jaxplatoon.rollout.linear import Coupling, channel_blocks
-from jaxplatoon.rollout.path import runge_kutta
-from jaxplatoon.rollout.resolution import NODES
+from jaxplatoon.rollout.batch import Batch
 
 MOST_PATTERNS = 8
 MOST_TICKS = 50
@@ -56,23 +50,42 @@ def grid_of(schedule: Schedule, run: Run, cells: int) -> Grid | None:
     return Grid(np.array(patterns)) if len(patterns) <= MOST_PATTERNS else None
 
 
-def _passed(
-    schedule: Schedule, run: Run, ticks: int
-) -> tuple[Int[Array, " interval"], Int[Array, " switch"]]:
-    """How many switches each interval starts after, and the tick of each switch."""
-    times = jnp.clip(schedule.times, 0, run.duration + 1)
-    tick = jnp.round(times * (ticks / run.output_step)).astype(int)
-    return jnp.zeros(run.samples, int).at[-(-tick // ticks)].add(1, mode="drop").cumsum(), tick
+class Timing(eqx.Module):
+    """An interval holds powertrain switches number `passed` to `due`, and ends in `mode`."""
+
+    index: Int[Array, "*interval"]
+    passed: Int[Array, "*interval #batch"]
+    due: Int[Array, "*interval #batch"]
+    mode: Int[Array, "*interval #batch"]
+    pattern: Int[Array, "*interval #batch"]
+
+    @staticmethod
+    def of(batch: Batch, grid: Grid, on_grid: bool, index: Int[Array, "*interval"]) -> "Timing":
+        def powertrain(study: Study) -> tuple[Array, Array]:
+            due = _switches_before_end(study, on_grid)
+            return jnp.pad(due, (1, 0)), study.switching.modes[due]
+
+        passed, modes = batch.map(powertrain, reads=lambda study: study.switching)
+        patterns = batch.map(
+            lambda study: _patterns(study, grid), reads=lambda study: study.auxiliary_switching
+        )
+        return Timing(index, passed[index], passed[index + 1], modes[index], patterns[index])
 
 
-def interval_modes(study: Study) -> Int[Array, " interval"]:
-    return study.switching.modes[_passed(study.switching, study.run, 1)[0]]
+def _switches_before_end(study: Study, on_grid: bool) -> Int[Array, " interval"]:
+    """How many powertrain switches come before the end of each interval."""
+    run = study.run
+    places = jnp.clip(study.switching.times, 0, run.duration + 1) / run.output_step
+    interval = (jnp.round(places) if on_grid else jnp.floor(places)).astype(int)
+    return jnp.zeros(run.samples, int).at[interval].add(1, mode="drop").cumsum()
 
 
-def interval_patterns(study: Study, grid: Grid) -> Int[Array, " interval"]:
+def _patterns(study: Study, grid: Grid) -> Int[Array, " interval"]:
     run, ticks = study.run, grid.patterns.shape[1]
     auxiliary = study.auxiliary_switching
-    count, tick = _passed(auxiliary, run, ticks)
+    times = jnp.clip(auxiliary.times, 0, run.duration + 1)
+    tick = jnp.round(times * (ticks / run.output_step)).astype(int)
+    count = jnp.zeros(run.samples, int).at[-(-tick // ticks)].add(1, mode="drop").cumsum()
     place = jnp.append(tick, run.samples * ticks)[count] - jnp.arange(run.samples) * ticks
     first, last = auxiliary.modes[count], auxiliary.modes[count + (place < ticks)]
     patterns = jnp.asarray(grid.patterns)
@@ -84,77 +97,3 @@ def interval_patterns(study: Study, grid: Grid) -> Int[Array, " interval"]:
         & (place[:, None] == unchanged)
     )
     return jnp.sum(matches * jnp.arange(len(patterns)), axis=1)
-
-
-def _lagrange(share: Float[Array, ""]) -> Float[Array, " node"]:
-    """The cubics that are 1 at one node and 0 at the others. They are orthogonal."""
-    return jnp.vander(share[None], NODES.size)[0] @ np.linalg.inv(np.vander(NODES))
-
-
-def _integrated(
-    rate: Callable[[Array, Array, Array], Array], start: Array, study: Study, ticks: int
-) -> Array:
-    """Over one interval, in very short steps. `rate` takes the share passed, and the tick."""
-    run = study.run
-    per_tick = math.ceil(max(run.stiffness * run.output_step, 1.0) / 0.025 / ticks)
-    count = ticks * per_tick
-
-    def step(index: Array, state: Array) -> Array:
-        def at(stage: int, state: Array) -> tuple[Array, None]:
-            return rate(state, (index + stage / 2) / count, index // per_tick), None
-
-        return runge_kutta(at, state, run.output_step / count)[0]
-
-    return jax.lax.fori_loop(0, count, step, start)
-
-
-def observer_table(
-    study: Study, grid: Grid, cells: int | None
-) -> Float[Array, "channel pattern*row column"]:
-    """From a channel's state and inputs to its next state, and its residual's best cubic.
-
-    The inputs are samples that are joined by lines over `cells`, or else a cubic's at the nodes.
-    """
-    blocks = jnp.moveaxis(channel_blocks(study), -1, 1)
-    _, channels, states, columns = blocks.shape
-    inputs, picked, points = (
-        columns - states,
-        3 // channels,
-        NODES.size if cells is None else cells + 1,
-    )
-    weights = np.polynomial.legendre.leggauss(NODES.size)[1] / 2 * study.run.output_step
-    rows, width = states + NODES.size * picked, states + points * inputs
-
-    def rate(table: Array, share: Array, tick: Array) -> Array:
-        basis = (
-            _lagrange(share)
-            if cells is None
-            else jnp.maximum(1 - abs(share * cells - np.arange(points)), 0)
-        )
-        given = jnp.pad(jnp.kron(basis, jnp.eye(inputs)), ((0, 0), (states, 0)))
-        block, own = blocks[grid.patterns[:, tick]], table[..., :states, :]
-        residual = given[:picked] - (
-            own[..., -picked:, :] if states else jnp.zeros((*own.shape[:2], 1, 1))
-        )
-        projected = (_lagrange(share) / weights)[:, None, None] * residual[..., None, :, :]
-        change = block[..., :states] @ own + block[..., states:] @ given
-        return jnp.concatenate([change, projected.reshape(*own.shape[:2], -1, width)], axis=-2)
-
-    start = jnp.eye(rows, width) * (np.arange(width) < states)
-    start = jnp.broadcast_to(start, (len(grid.patterns), channels, rows, width))
-    table = _integrated(rate, start, study, grid.patterns.shape[1])
-    return table.swapaxes(0, 1).reshape(channels, -1, width)
-
-
-def platoon_table(study: Study) -> Float[Array, "mode state column"]:
-    """From the followers' states, and the jerk that links add at the nodes, to the next states."""
-    count = study.graph.followers
-    rates = Coupling.of(study).dense(study.graph)[0].reshape(-1, 3 * count, 3, count + 1)
-    rates = rates[..., 1:].reshape(-1, 3 * count, 3 * count)
-
-    def rate(table: Array, share: Array, _: Array) -> Array:
-        jerk = jnp.kron(_lagrange(share), jnp.eye(count))
-        return rates @ table + jnp.pad(jerk, ((2 * count, 0), (3 * count, 0)))
-
-    start = jnp.eye(3 * count, (3 + NODES.size) * count)
-    return _integrated(rate, jnp.broadcast_to(start, (len(rates), *start.shape)), study, 1)

@@ -1,10 +1,11 @@
 """The fast path for noise and random dwells, when the batch shares its matrices.
 
-Each member has its own schedule, but its switches lie on a grid. So one product steps an interval
-in every pattern of modes at once, and each member keeps the result for its own. The observers
-hand the vehicles the cubic that best fits their residual, which is all that a vehicle can feel.
+Each member has its own schedule, but its auxiliary switches lie on a grid. So one product steps an
+interval in every pattern of modes at once, and each member keeps the result for its own. The
+observers hand on the cubic that best fits their residual, which is all that a vehicle can feel.
 """
 
+import dataclasses
 import math
 from typing import ClassVar
 
@@ -14,24 +15,22 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxplatoon.model.leader import Cruise
+from jaxplatoon.model.schedule import Schedule
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch
+from jaxplatoon.rollout.crossing import Crossing, Interval
 from jaxplatoon.rollout.forcing import leader_at, sources_at
-from jaxplatoon.rollout.grid import (
-    Grid,
-    interval_modes,
-    interval_patterns,
-    observer_table,
-    platoon_table,
-)
+from jaxplatoon.rollout.grid import Grid, Timing
+from jaxplatoon.rollout.intervals import observer_table, platoon_table
 from jaxplatoon.rollout.lanes import by_mode, mixed
-from jaxplatoon.rollout.linear import Coupling, observer_matrices
+from jaxplatoon.rollout.linear import observer_matrices
 from jaxplatoon.rollout.metrics import Samples, Totals, mean_over_links
 from jaxplatoon.rollout.path import AbstractPath, Record, in_stretches, record_of, stretch_length
 from jaxplatoon.rollout.resolution import NODES, time_nudge
 
 STEPS_PER_STRETCH = 10
 Filters = Float[Array, "channel n stream batch"]
+State = tuple[Float[Array, "state batch"], list[Filters]]
 
 
 class Tables(eqx.Module):
@@ -39,155 +38,172 @@ class Tables(eqx.Module):
 
     observers: list[Float[Array, "channel pattern*row column"]]
     platoon: Float[Array, "mode state column"]
-    heard: Float[Array, "mode 3 link 1"]
+    crossing: Crossing | None
 
 
 def noise_cells(study: Study) -> int:
     return max(round(study.run.output_step / study.noise.period), 1) if study.noise else 1
 
 
+def _columns(
+    state: Filters, inputs: Float[Array, "point stream packet #batch"]
+) -> Float[Array, "channel column stream*batch"]:
+    channels, _, streams, size = state.shape
+    points, _, packet, _ = inputs.shape
+    inputs, own = jnp.broadcast_to(inputs, (*inputs.shape[:-1], size)), packet // channels
+    split = inputs.reshape(points, streams, own, channels, size).transpose(3, 0, 2, 1, 4)
+    both = jnp.concatenate([state, split.reshape(channels, points * own, streams, size)], axis=1)
+    return both.reshape(*both.shape[:2], streams * size)
+
+
 def _filtered(
     table: Float[Array, "channel pattern*row column"],
+    known: Float[Array, "channel column stream*batch"],
     state: Filters,
-    inputs: Float[Array, "channel input stream batch"],
     pattern: Int[Array, " #batch"],
 ) -> tuple[Filters, Float[Array, "channel node*picked stream batch"]]:
     channels, states, streams, size = state.shape
-    known = jnp.concatenate([state, inputs], axis=1).reshape(
-        channels, table.shape[-1], streams * size
-    )
     rows = states + NODES.size * 3 // channels
-    results = (
-        (table @ known)
-        .reshape(channels, table.shape[1] // rows, rows, streams, size)
-        .swapaxes(0, 1)
-    )
+    results = (table @ known).reshape(channels, table.shape[1] // rows, rows, streams, size)
+    results = results.swapaxes(0, 1)
     return by_mode(results[:, :, :states], pattern), by_mode(results[:, :, states:], pattern)
 
 
-def _component(values: Float[Array, "channel row*picked ..."], k: int) -> Float[Array, "row ..."]:
-    """Component k of the state packet: a channel of its own, or every third row of the only one."""
-    return values[k] if len(values) == 3 else values[0, k::3]
+def _moved(
+    tables: Float[Array, "mode state column"],
+    followers: Float[Array, "state batch"],
+    felt: Float[Array, "3 node link batch"],
+    mode: Int[Array, " #batch"],
+) -> Float[Array, "state batch"]:
+    columns = jnp.concatenate([followers, felt.reshape(-1, felt.shape[-1])])
+    if mode.size == 1:
+        return tables[mode[0]] @ columns
+    return by_mode((tables.reshape(-1, len(columns)) @ columns).reshape(-1, *followers.shape), mode)
+
+
+@dataclasses.dataclass(frozen=True)
+class Stepper:
+    """Observers run on the attacks' sources and, apart from those, on each link's noise."""
+
+    batch: Batch
+    tables: Tables
+    weights: Float[Array, "source link #batch"]
+    switching: Schedule
+    keep: bool
+
+    def on_links(self, streams: list[Array]) -> Float[Array, "... link batch"]:
+        return sum(streams[1:], mixed(self.weights, streams[0]))
+
+    def start(self) -> State:
+        observer, size = self.batch.member(0).observer, self.batch.size
+        initial = self.batch.map(lambda each: each.initial.T.ravel(), reads=lambda s: s.initial)
+        shape = observer.channels.shape if observer else (1, 0)
+        streams = self.weights.shape[: len(self.tables.observers)]
+        filters = [jnp.zeros((*shape, count, size)) for count in streams]
+        return jnp.broadcast_to(initial, (len(initial), size)), filters
+
+    def step(self, state: State, timing: Timing, sources: Array, leader: Array | None) -> State:
+        (followers, filters), study, tables = state, self.batch.study, self.tables
+        inputs = [sources, _noise_samples(self.batch, timing.index)] if study.noise else [sources]
+        known = list(map(_columns, filters, inputs))
+        stepped = [
+            _filtered(*each, timing.pattern)
+            for each in zip(tables.observers, known, filters, strict=True)
+        ]
+        if tables.crossing:
+            start = timing.index * study.run.output_step
+            interval = Interval(start, timing.pattern, known, self.weights, leader)
+            followers = tables.crossing.moved_start(
+                study, followers, interval, self.switching, timing.passed, timing.due
+            )
+        felt = self.on_links([residual for _, residual in stepped])
+        felt = felt if len(felt) == 3 else felt.reshape(-1, 3, *felt.shape[2:]).swapaxes(0, 1)
+        if leader is not None:
+            felt += (study.graph.senders == 0)[:, None] * leader.swapaxes(0, 1)[:, :, None]
+        return _moved(tables.platoon, followers, felt, timing.mode), [each for each, _ in stepped]
+
+    def advance(self, state: State, timing: Timing) -> tuple[State, Samples, State | None]:
+        batch, run, index = self.batch, self.batch.study.run, timing.index
+        channels, states = state[1][0].shape[:2]
+        picked = 3 // channels
+
+        def step(state: State, given: tuple) -> tuple[State, State]:
+            estimates = [each[:, max(states - picked, 0) :] for each in state[1]]
+            return self.step(state, *given), state if self.keep else (state[0], estimates)
+
+        given = timing, *_smooth_inputs(batch, index)
+        state, (followers, filters) = jax.lax.scan(step, state, given)
+        followers = followers.reshape(index.size, 3, -1, batch.size)
+        times = (index * run.output_step + time_nudge(run))[:, None]
+        misses = [
+            -each[:, :, -picked:].reshape(index.size, 3, *each.shape[3:])
+            if states
+            else jnp.zeros(())
+            for each in filters
+        ]
+        misses[0] += sources_at(batch, times).swapaxes(1, 2)[:, :3]
+        sample = jnp.where(index < run.samples, index, -1)[:, None]
+        miss = mean_over_links(self.on_links(misses))
+        samples = Samples(sample, followers, leader_at(batch, times), miss)
+        return state, samples, (followers, filters) if self.keep else None
 
 
 class Gridded(AbstractPath):
+    """`on_grid` says whether the powertrain switches only at output samples."""
+
     name: ClassVar[str] = "gridded"
     grid: Grid
+    on_grid: bool = eqx.field(static=True)
 
     def prepare(self, batch: Batch, keep: bool) -> Tables:
         study = batch.member(0)
         cells = [None, noise_cells(study)] if study.noise else [None]
-        heard = Coupling.of(study).heard.swapaxes(1, 2)[..., None]
-        return Tables(
-            [observer_table(study, self.grid, each) for each in cells], platoon_table(study), heard
-        )
+        observers = [observer_table(study, self.grid, each) for each in cells]
+        crossing = None if self.on_grid else Crossing.of(study, self.grid, cells)
+        return Tables(observers, platoon_table(study), crossing)
 
     def run(self, prepared: Tables, batch: Batch, keep: bool) -> tuple[Totals, Record | None]:
-        study, size = batch.member(0), batch.size
-        run, graph = study.run, study.graph
+        count = batch.study.run.samples
         weights = batch.map(Study.attack_weights, reads=lambda s: [a.weights for a in s.injections])
-        channels, states = study.observer.channels.shape if study.observer else (1, 0)
-
-        def on_links(streams: list[Array]) -> Float[Array, "... link batch"]:
-            return sum(streams[1:], mixed(weights, streams[0]))
-
-        def step(state: tuple[Array, list[Filters]], given: tuple) -> tuple[tuple, tuple]:
-            (followers, filters), (mode, pattern, inputs, leader) = state, given
-            stepped = [
-                _filtered(*each, pattern)
-                for each in zip(prepared.observers, filters, inputs, strict=True)
-            ]
-            heard, pull = by_mode(prepared.heard, mode), jnp.zeros(())
-            for k in range(3):
-                felt = on_links([_component(residual, k) for _, residual in stepped])
-                if leader is not None:
-                    felt += (graph.senders == 0)[:, None] * leader[:, k, None]
-                pull += heard[k] * felt
-            jerk = jax.vmap(graph.sum_incoming)(pull)
-            tables = prepared.platoon[mode] if mode.size == 1 else prepared.platoon
-            free, forced = jnp.split(tables.reshape(-1, tables.shape[-1]), [len(followers)], axis=1)
-            by_node = forced.reshape(len(forced), NODES.size, -1).swapaxes(0, 1) @ jerk
-            results = sum(by_node, free @ followers).reshape(-1, *followers.shape)
-            moved = results[0] if mode.size == 1 else by_mode(results, mode)
-            seen = (
-                filters if keep else [each[:, max(states - 3 // channels, 0) :] for each in filters]
-            )
-            return (moved, [each for each, _ in stepped]), (followers, seen)
-
-        def advance(
-            state: tuple, stretch: tuple[Array, Array, Array]
-        ) -> tuple[tuple, Samples, tuple | None]:
-            index, mode, pattern = stretch
-            inputs, leader = _inputs(batch, index, channels)
-            state, (followers, filters) = jax.lax.scan(step, state, (mode, pattern, inputs, leader))
-            followers = followers.reshape(index.size, 3, -1, size)
-            times = (index * run.output_step + time_nudge(run))[:, None]
-            misses = [
-                -each[:, :, -3 // channels :].reshape(index.size, 3, *each.shape[3:])
-                if states
-                else jnp.zeros(())
-                for each in filters
-            ]
-            misses[0] += sources_at(batch, times).swapaxes(1, 2)[:, :3]
-            squared = mean_over_links(on_links(misses))
-            sample = jnp.where(index < run.samples, index, -1)[:, None]
-            return (
-                state,
-                Samples(sample, followers, leader_at(batch, times), squared),
-                (followers, filters) if keep else None,
-            )
-
-        length = stretch_length(run.samples, STEPS_PER_STRETCH)
-        index = jnp.arange(length * math.ceil(run.samples / length)).reshape(-1, length)
-        modes = batch.map(interval_modes, reads=lambda each: each.switching)
-        patterns = batch.map(
-            lambda each: interval_patterns(each, self.grid),
-            reads=lambda each: each.auxiliary_switching,
-        )
-        initial = batch.map(lambda each: each.initial.T.ravel(), reads=lambda each: each.initial)
-        filters = [
-            jnp.zeros((channels, states, streams, size))
-            for streams in weights.shape[: len(prepared.observers)]
-        ]
-        start = jnp.broadcast_to(initial, (len(initial), size)), filters
-        totals, kept = in_stretches(advance, start, (index, modes[index], patterns[index]), batch)
+        switching = batch.map(lambda each: each.switching, reads=lambda each: each.switching)
+        stepper = Stepper(batch, prepared, weights, switching, keep)
+        length = stretch_length(count, STEPS_PER_STRETCH)
+        index = jnp.arange(length * math.ceil(count / length)).reshape(-1, length)
+        timing = Timing.of(batch, self.grid, self.on_grid, index)
+        totals, kept = in_stretches(stepper.advance, stepper.start(), timing, batch)
         if not keep:
             return totals, None
 
         def record(member: Study, followers: Array, filters: Array) -> Record:
-            readout = observer_matrices(member)[2].reshape(study.packet_size, states, channels)
-            return record_of(
-                member, followers.swapaxes(1, 2), jnp.einsum("pnc,tcne->tep", readout, filters)
-            )
+            _, channels, states, _ = filters.shape
+            readout = observer_matrices(member)[2].reshape(member.packet_size, states, channels)
+            estimate = jnp.einsum("pnc,tcne->tep", readout, filters)
+            return record_of(member, followers.swapaxes(1, 2), estimate)
 
-        return totals, batch.map(record, kept[0][: run.samples], on_links(kept[1])[: run.samples])
+        return totals, batch.map(record, kept[0][:count], stepper.on_links(kept[1])[:count])
 
 
-def _inputs(
-    batch: Batch, index: Int[Array, " step"], channels: int
+def _smooth_inputs(
+    batch: Batch, index: Int[Array, " step"]
 ) -> tuple[
-    list[Float[Array, "step channel input stream batch"]], Float[Array, "step node 3 #batch"] | None
+    Float[Array, "step node source packet #batch"], Float[Array, "step node 3 #batch"] | None
 ]:
-    """The sources and the leader at the nodes of these intervals, and the noise at its samples."""
-    study, steps = batch.study, index.size
-    times = ((index[:, None] + NODES[None]) * study.run.output_step).reshape(-1, 1)
-    points = [(NODES.size, sources_at(batch, times))]
-    if study.noise:
-        cells = noise_cells(study)
-        rows = (index[:, None] * cells + jnp.arange(cells + 1)).ravel()
-        samples = batch.map(
-            lambda s: s.noise.samples.at[rows].get(mode="clip") * s.noise.deviations,
-            reads=lambda s: s.noise,
-        )  # pyright: ignore[reportOptionalMemberAccess]
-        points.append((cells + 1, samples))
-    inputs = []
-    for count, values in points:
-        _, streams, packet, width = values.shape
-        split = values.reshape(steps, count, streams, packet // channels, channels, width)
-        by_channel = split.transpose(0, 4, 1, 3, 2, 5).reshape(
-            steps, channels, count * packet // channels, streams, width
-        )
-        inputs.append(jnp.broadcast_to(by_channel, (*by_channel.shape[:-1], batch.size)))
-    if isinstance(study.leader, Cruise):
-        return inputs, None
-    return inputs, leader_at(batch, times).reshape(steps, NODES.size, 3, -1)
+    """The sources and the leader at the nodes of these intervals."""
+    times = ((index[:, None] + NODES[None]) * batch.study.run.output_step).reshape(-1, 1)
+    leader = None if isinstance(batch.study.leader, Cruise) else leader_at(batch, times)
+    return jax.tree.map(
+        lambda leaf: leaf.reshape(index.size, NODES.size, *leaf.shape[1:]),
+        (sources_at(batch, times), leader),
+    )
+
+
+def _noise_samples(batch: Batch, index: Int[Array, ""]) -> Float[Array, "point link packet #batch"]:
+    """From the start of an interval to its end. Read a stretch at a time, they leave the cache."""
+    cells = noise_cells(batch.study)
+
+    def window(study: Study) -> Float[Array, "point link packet"]:
+        assert study.noise is not None
+        samples = jax.lax.dynamic_slice_in_dim(study.noise.samples, index * cells, cells + 1)
+        return samples * study.noise.deviations
+
+    return batch.map(window, reads=lambda study: study.noise)

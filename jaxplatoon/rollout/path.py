@@ -1,4 +1,4 @@
-"""What the four ways of stepping a study have in common."""
+"""What the ways of stepping a study have in common."""
 
 import math
 from abc import abstractmethod

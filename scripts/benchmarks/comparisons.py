@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxplatoon
 from jaxplatoon.rollout.choice import choose_path
-from scripts.benchmarks.timing import print_heading, print_row, timed
+from scripts.benchmarks.timing import print_heading, print_row, timed, timed_in_turn
 from scripts.benchmarks.workloads import NOISY, metrics_of, workload
 from scripts.peers import plain, sumo
 from scripts.peers.numba_rk4 import numba_metrics
@@ -78,32 +78,40 @@ def _cheapest(peer: Peer, constants: Constants, members: Members, reference: np.
     raise SystemExit(f"{peer.name}: no setting agrees with the reference.")
 
 
+def _compilation(peer: Peer, constants: Constants, members: Members) -> float:
+    """Of one member. Numba compiles once in a process, so later sections show none."""
+    run = functools.partial(peer.solve, constants, members.first(1), peer.settings[0])
+    return timed_in_turn([run], patience=0.1)[0].compilation
+
+
 def against_peers(kind: str, sizes: list[int]) -> None:
-    """Settings are the cheapest that suit 128 members; each is timed in every batch as it is."""
+    """Settings are the cheapest that suit 128 members. Numba, the close rival, takes turns."""
     largest = workload(kind, max(sizes))
     constants, members = plain_arrays(largest, 128)
-    reference = _reference(constants, members)
     peers = _peers(kind, constants)
+    compilations = [_compilation(peer, constants, members) for peer in peers[:2]] + ["", ""]
+    reference = _reference(constants, members)
     settings = [_cheapest(peer, constants, members.first(peer.most), reference) for peer in peers]
     print_heading("Batch", "Solver", "Error", "Compile (s)", "Run (ms)", "Times ours")
 
-    @functools.cache
-    def time_peer(index: int, count: int) -> tuple[float, float, float]:
+    def run_of(index: int, count: int) -> Callable[[], Any]:
         own = members.first(count) if count <= 128 else plain_arrays(largest, count)[1]
-        run = timed(lambda: peers[index].solve(constants, own, settings[index]))
-        return _error(run.result[:128], reference), run.compilation, run.seconds / count
+        return functools.partial(peers[index].solve, constants, own, settings[index])
 
+    time_slow_peer = functools.cache(lambda index, count: timed(run_of(index, count)))
     for size in sizes:
         batch = largest if size == max(sizes) else workload(kind, size)
-        ours = timed(functools.partial(metrics_of, batch))
+        counts = [min(batch.size, peer.most) for peer in peers]
+        ours, *theirs = timed_in_turn([functools.partial(metrics_of, batch), run_of(0, counts[0])])
+        theirs += [time_slow_peer(index, counts[index]) for index in range(1, len(peers))]
         error, each = _error(ours.result[:128], reference), ours.seconds / batch.size
         _require_agreement("jaxplatoon", error)
         method = choose_path(batch, "auto").name
         print_row(size, f"jaxplatoon ({method})", error, ours.compilation, 1e3 * each * size, 1)
-        for index, peer in enumerate(peers):
-            error, compilation, theirs = time_peer(index, min(batch.size, peer.most))
+        for index, (peer, run) in enumerate(zip(peers, theirs, strict=True)):
+            error, seconds = _error(run.result[:128], reference), run.seconds / counts[index]
             name = f"{peer.name} {settings[index]:.2g}"
-            print_row(size, name, error, compilation, 1e3 * theirs * size, theirs / each)
+            print_row(size, name, error, compilations[index], 1e3 * seconds * size, seconds / each)
 
 
 def gradients(sizes: list[int]) -> None:
@@ -124,7 +132,8 @@ def gradients(sizes: list[int]) -> None:
             )
             return metrics_of(changed)[:count, 2].mean()
 
-        value, ours = (timed(functools.partial(jax.jit(f), design)) for f in (loss, jax.grad(loss)))
+        runs = [functools.partial(jax.jit(f), design) for f in (loss, jax.grad(loss))]
+        value, ours = timed_in_turn(runs)
         print_row(
             size,
             "jaxplatoon",

@@ -1,11 +1,14 @@
 """Measuring, and printing rows."""
 
 import dataclasses
+import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+
+MOST_REPEATS = 20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,13 +26,25 @@ def _once(run: Callable[[], Any]) -> tuple[Any, float]:
     return result, time.perf_counter() - start
 
 
-def timed(run: Callable[[], Any], patience: float = 1.5) -> Timing:
-    """The best of as many repeats as fit in `patience` seconds, and at least one."""
-    result, first = _once(run)
-    repeats = [_once(run)[1]]
-    while sum(repeats) < patience and len(repeats) < 50:
-        repeats.append(_once(run)[1])
-    return Timing(result, min(repeats), max(first - min(repeats), 0.0))
+def timed_in_turn(runs: Sequence[Callable[[], Any]], patience: float = 3.0) -> list[Timing]:
+    """Medians. The runs take turns, so a machine whose speed drifts treats them alike.
+
+    Each is repeated until it has used `patience` seconds, and at least once.
+    """
+    firsts, repeats = [_once(run) for run in runs], [[] for _ in runs]
+    for _ in range(MOST_REPEATS):
+        for run, seconds in zip(runs, repeats, strict=True):
+            if sum(seconds) < patience:
+                seconds.append(_once(run)[1])
+    medians = map(statistics.median, repeats)
+    return [
+        Timing(result, median, max(first - median, 0.0))
+        for (result, first), median in zip(firsts, medians, strict=True)
+    ]
+
+
+def timed(run: Callable[[], Any]) -> Timing:
+    return timed_in_turn([run])[0]
 
 
 def print_row(*cells: object) -> None:

@@ -11,11 +11,13 @@ from jaxtyping import Bool
 from jaxplatoon.errors import InputError
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.choice import choose_path
+from jaxplatoon.rollout.crossing import MOST_IN_INTERVAL
 from jaxplatoon.rollout.memory import memory_bytes
 from jaxplatoon.rollout.simulate import simulate
 from jaxplatoon.study.consistency import require_design
 from jaxplatoon.study.load import source_of
 from jaxplatoon.study.reader import PathLike, Source
+from jaxplatoon.study.schema import RandomDwellSpec
 from synthesis.sweeps.budget import chunk_size
 from synthesis.sweeps.checkpoints import Checkpoints, digest, identity_of
 from synthesis.sweeps.groups import Group, group_samples
@@ -103,12 +105,20 @@ def _plan(samples: Samples, group: Group, memory: float, chunk: int | None) -> t
     """The group's path and chunk size. Its recipe can be large, so it is not kept."""
     recipe = Recipe.of(samples, group)
     method = choose_path(recipe.batch(group.indices[:2]), recipe.template.run.method).name
-    # Whether varied dwells fit a grid differs by sample, and results must not depend on chunks.
-    if method == "gridded" and any(
-        key.startswith(("switching.", "observer.")) for key in samples.values
-    ):
+    if method == "gridded" and not _always_fits_grid(samples):
         method = "direct"
     return method, chunk_size(recipe, method, group.indices.size, memory, chunk)
+
+
+def _always_fits_grid(samples: Samples) -> bool:
+    """If the draw decided that, the path and so the results would depend on the chunks."""
+    spec = samples.source.spec
+    if any(key.startswith(("switching.", "observer.")) for key in samples.values):
+        return False
+    dwell = spec.switching.dwell
+    if not isinstance(dwell, RandomDwellSpec):
+        return True
+    return dwell.chatter + 2 * spec.run.output_step / dwell.average <= MOST_IN_INTERVAL
 
 
 def _run_group(

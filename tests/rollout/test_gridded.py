@@ -25,14 +25,29 @@ CASES = {
 }
 
 
-def batch_of(case):
-    changes = [{"run.seed": 1}, {"run.seed": 2, "switching.dwell": 0.9}, {"run.seed": 3}]
+ON_GRID_MEMBERS = [{"run.seed": 1}, {"run.seed": 2, "switching.dwell": 0.9}, {"run.seed": 3}]
+# More members switch at once than are gathered at a time, and some switch thrice in an interval.
+OFF_GRID_MEMBERS = [
+    *({"run.seed": seed, "switching.dwell": {"average": 0.3, "chatter": 4}} for seed in range(3)),
+    *({"run.seed": seed, "switching.dwell": 0.731} for seed in range(9)),
+    {"switching.dwell": 0.037},
+]
+
+
+def batch_of(case, changes):
     return jaxplatoon.stack([jaxplatoon.load("paper", CASES[case] | each) for each in changes])
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_agrees_with_the_direct_path_on_every_output(case):
-    batch = batch_of(case)
+@pytest.mark.parametrize(
+    ("case", "members"),
+    [
+        ("full matrices", OFF_GRID_MEMBERS),
+        ("diagonal, no attack", ON_GRID_MEMBERS),
+        ("no defence", [{"switching.dwell": 0.731}]),
+    ],
+)
+def test_agrees_with_the_direct_path_on_every_output(case, members):
+    batch = batch_of(case, members)
     ours, theirs = (
         jaxplatoon.simulate(batch, trajectory=True, method=m) for m in ("auto", "direct")
     )
@@ -42,7 +57,7 @@ def test_agrees_with_the_direct_path_on_every_output(case):
 
 
 def test_its_gradient_matches_a_finite_difference():
-    batch = batch_of("diagonal, no attack")
+    batch = batch_of("diagonal, no attack", OFF_GRID_MEMBERS[:4])
     design = batch.study.controller, batch.study.observer
     random = np.random.default_rng(0)
     direction = jax.tree.map(lambda leaf: random.standard_normal(leaf.shape), design)
@@ -62,7 +77,7 @@ def test_its_gradient_matches_a_finite_difference():
 @pytest.mark.parametrize(
     "change",
     [
-        {"switching.dwell": {"average": 2.0}},
+        {"switching.dwell": 0.01},
         {"observer.dwell_sets": [[0.3331], [0.4]]},
         {"observer.dwell_sets": [[0.05], [0.05]]},
         {"noise.period": 0.03},
