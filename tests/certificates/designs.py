@@ -19,8 +19,8 @@ def published_modes():
     return [mode.model_dump() for mode in read_study("paper").spec.observer.modes]
 
 
-def full_matrix_modes():
-    """The published observer with its auxiliary states mixed, and rounded."""
+def full_matrix_modes(modes=None):
+    """A diagonal observer, by default the published one, with its auxiliary states mixed."""
     mix = np.array([[1, 0.3, 0], [0, 1, 0.2], [0.1, 0, 1]])
     left, right = dict.fromkeys(("A", "B", "Lz"), mix), dict.fromkeys("AC", np.linalg.inv(mix))
 
@@ -28,7 +28,8 @@ def full_matrix_modes():
         matrix = left.get(name, np.eye(3)) @ np.diag(diagonal) @ right.get(name, np.eye(3))
         return matrix.round(4).tolist()
 
-    return [{name: mixed(name, mode[name]) for name in mode} for mode in published_modes()]
+    modes = modes or published_modes()
+    return [{name: mixed(name, mode[name]) for name in mode} for mode in modes]
 
 
 def replay(certificate, name, folder):

@@ -257,7 +257,7 @@ def damage(document, chance):
 
 @pytest.mark.parametrize("seed", range(50))
 def test_damage_is_reported_and_never_raises_anything_else(stored, tmp_path, seed):
-    original = json.loads(json.dumps(stored))
+    original = synthesis.Certificate.model_validate(json.loads(json.dumps(stored)))
     damage(stored, random.Random(seed))
     try:
         verification = check(stored, tmp_path)
@@ -265,5 +265,5 @@ def test_damage_is_reported_and_never_raises_anything_else(stored, tmp_path, see
         assert "edited.json" in str(error)
         return
     assert repr(verification).replace("\n", "").isprintable()
-    dropped_default = synthesis.Certificate.model_validate(original) == verification.certificate
+    dropped_default = synthesis.Certificate.model_validate(stored) == original
     assert verification.problems or dropped_default

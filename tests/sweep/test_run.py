@@ -22,7 +22,12 @@ def whole():
 def rollouts(monkeypatch):
     """The sizes of the batches that are run."""
     sizes = []
-    monkeypatch.setattr(run, "simulate", lambda batch: sizes.append(batch.size) or simulate(batch))
+
+    def counted(batch, **options):
+        sizes.append(batch.size)
+        return simulate(batch, **options)
+
+    monkeypatch.setattr(run, "simulate", counted)
     return sizes
 
 

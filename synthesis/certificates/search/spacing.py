@@ -1,5 +1,6 @@
-"""Ellipsoids that hold the platoon's response to a bounded false command."""
+"""Ellipsoids that hold the platoon's response to an attack on its first link."""
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -7,34 +8,58 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from flint import fmpq
+from jaxtyping import Float
 
 from synthesis.certificates.checker.balls import as_floats
+from synthesis.certificates.checker.exact import Witness
 from synthesis.certificates.checker.figures import Figures, written
 from synthesis.certificates.checker.spacing import MOST_FOLLOWERS, gap_row
 from synthesis.certificates.search import sdp
 from synthesis.certificates.search.finding import Finding, proof, unknown
+from synthesis.certificates.search.shaping import find_shaping
 from synthesis.certificates.search.system import System
 
 
+@dataclasses.dataclass(frozen=True)
+class _Drive:
+    """As the checker's `Drive`, with the part of the witness that establishes it."""
+
+    witness: Witness
+    rates: Float[np.ndarray, "mode 1+filter filter"]
+    inlets: Float[np.ndarray, "mode 1+filter input"]
+    alpha: float = math.inf
+
+
+def _drives(system: System, gains: list[float]) -> Iterator[_Drive]:
+    spec = system.design.spec
+    controller, lags = np.array(spec.controller.gains), np.array(spec.platoon.lags)
+    pushes = sdp.decimals(1.00001 * np.linalg.norm(controller * gains, axis=1), 7)
+    yield _Drive({"pushes": pushes}, np.zeros((len(lags), 1, 0)), (pushes / lags)[:, None, None])
+    if shaping := find_shaping(system, gains):
+        jerks, unit = system.heard[:, :1], np.broadcast_to(np.eye(3), (len(lags), 3, 3))
+        slow, fast = shaping["slow"], shaping["fast"]
+        rates = np.hstack([(slow - fast) * jerks, -fast * unit])
+        inlets = np.hstack([jerks, unit]) * shaping["gains"]
+        yield _Drive({"filter": shaping}, rates, inlets, shaping["alpha"])
+
+
 def _ellipsoid(
-    system: System,
-    pushes: np.ndarray,
-    count: int,
-    first: int,
-    alphas: tuple[float, float],
-    tries: int,
-) -> dict[str, Any] | None:
+    system: System, drive: _Drive, count: int, first: int, fastest: float, tries: int
+) -> tuple[float, Witness] | None:
     """Of `count` followers, made thin in the gaps from the one at distance `first` on."""
-    jerks = pushes / np.array(system.design.spec.platoon.lags)
-    scale, unit = jerks.max(), np.eye(3 * count)
-    Q = sdp.symmetric(3 * count)
+    extra = drive.rates.shape[-1]
+    scale, unit = abs(drive.inlets).max(), np.eye(3 * count + extra)
+    driven = unit[:, [2, *range(3 * count, len(unit))]]
+    rates = np.pad(system.closed_loop(count), ((0, 0), (0, extra), (0, extra)))
+    rates += driven @ drive.rates @ driven[:, 1:].T
+    Q = sdp.symmetric(len(unit))
     alpha, inverse = cp.Parameter(nonneg=True), cp.Parameter(nonneg=True)
     constraints = [
-        sdp.he(A @ Q) + alpha * Q + inverse * (jerk / scale) ** 2 * np.diag(unit[2]) << -1e-6 * unit
-        for A, jerk in zip(system.closed_loop(count), jerks, strict=True)
+        sdp.he(A @ Q) + alpha * Q + inverse * (B @ B.T) << -1e-6 * unit
+        for A, B in zip(rates, driven @ drive.inlets / scale, strict=True)
     ]
     rows = np.concatenate(
-        [as_floats(gap_row(distance, count, fmpq(0))) for distance in range(first, count)]
+        [as_floats(gap_row(distance, len(unit), fmpq(0))) for distance in range(first, count)]
     )
     # The modes are stable, so these inequalities make Q positive by themselves.
     problem = cp.Problem(cp.Minimize(cp.trace(rows @ Q @ rows.T) + 1e-4 * cp.trace(Q)), constraints)
@@ -43,10 +68,14 @@ def _ellipsoid(
         alpha.value, inverse.value = value, 1 / value
         if not sdp.solve(problem) or np.linalg.eigvalsh(found := np.asarray(Q.value))[0] <= 0:
             return None
-        return float(np.sqrt(np.diag(rows @ found @ rows.T)).sum()), found * scale**2
+        cost = scale * float(np.sqrt(np.diag(rows @ found @ rows.T)).sum())
+        return cost, (cost, {"alpha": value, "Q": sdp.witness_matrix(found * scale**2)})
 
-    best = sdp.minimise(attempt, *alphas, tries=tries)
-    return best and {"alpha": best[0], "Q": sdp.witness_matrix(best[1])}
+    # The filter's own alpha is small already, so any less would only loosen the bound.
+    if drive.alpha < fastest and (found := attempt(drive.alpha)):
+        return found[1]
+    best = sdp.minimise(attempt, 0.0, min(fastest, drive.alpha), tries=tries)
+    return best and best[1]
 
 
 def find(system: System, proved: dict[str, Figures]) -> Iterator[Finding]:
@@ -57,12 +86,14 @@ def find(system: System, proved: dict[str, Figures]) -> Iterator[Finding]:
             "It needs one Lyapunov function for all modes, and none was found. Run `tune`."
         )
         return
-    pushes = sdp.decimals(
-        1.00001 * np.linalg.norm(np.array(spec.controller.gains) * gains, axis=1), 7
-    )
     covered = min(spec.platoon.followers, MOST_FOLLOWERS)
     # The nearest links matter most and are cheap, so they get ellipsoids of their own.
-    near = [(count, count - 1, (0.0, fastest), 5) for count in range(1, min(covered, 3) + 1)]
-    far = [(covered, 3, (0.0, 1.1 * fastest / math.sqrt(covered)), 2)] * (covered > 3)
-    ellipsoids = [_ellipsoid(system, np.array(pushes), *each) for each in near + far]
-    yield proof({"pushes": pushes, "ellipsoids": list(filter(None, ellipsoids))})
+    near = [(count, count - 1, fastest, 5) for count in range(2, min(covered, 3) + 1)]
+    far = [(covered, 3, 1.1 * fastest / math.sqrt(covered), 2)] * (covered > 3)
+    trials = [
+        (_ellipsoid(system, drive, 1, 0, fastest, 5), drive) for drive in _drives(system, gains)
+    ]
+    solved = [(*first, drive) for first, drive in trials if first]
+    for _, first, drive in sorted(solved, key=lambda trial: trial[0]):
+        others = filter(None, (_ellipsoid(system, drive, *each) for each in near + far))
+        yield proof(drive.witness | {"ellipsoids": [first, *(found for _, found in others)]})
