@@ -12,7 +12,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import while_loop
 from jaxtyping import Array, Float, Int
 
 from jaxplatoon.model.schedule import Schedule
@@ -20,6 +19,7 @@ from jaxplatoon.model.study import Run, Study
 from jaxplatoon.rollout.grid import Grid
 from jaxplatoon.rollout.intervals import INTEGRALS, follower_rates, integral_table
 from jaxplatoon.rollout.lanes import by_mode, mixed
+from jaxplatoon.rollout.repeat import repeat_while
 from jaxplatoon.rollout.resolution import NODES
 
 TERMS = 9
@@ -109,13 +109,11 @@ class Crossing(eqx.Module):
             served = (passed < due) & (waiting <= width)
             return followers.at[:, lanes].add(shift, mode="drop"), passed + served
 
-        return while_loop(
+        return repeat_while(
             lambda carry: jnp.any(carry[1] < due),
             serve,
             (followers, jnp.broadcast_to(passed, size)),
-            max_steps=MOST_IN_INTERVAL * math.ceil(size / width),
-            kind="bounded",  # the kind that both forward and reverse gradients pass through
-            base=8,
+            MOST_IN_INTERVAL * math.ceil(size / width),
         )[0]
 
     def _shift(

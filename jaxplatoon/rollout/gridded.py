@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxplatoon.model.graph import Graph
 from jaxplatoon.model.leader import Cruise
 from jaxplatoon.model.schedule import Schedule
 from jaxplatoon.model.study import Study
@@ -23,12 +24,12 @@ from jaxplatoon.rollout.forcing import leader_at, sources_at
 from jaxplatoon.rollout.grid import Grid, Timing
 from jaxplatoon.rollout.intervals import observer_table, platoon_table
 from jaxplatoon.rollout.lanes import by_mode, mixed
-from jaxplatoon.rollout.linear import observer_matrices
+from jaxplatoon.rollout.linear import Coupling, observer_matrices
 from jaxplatoon.rollout.metrics import Samples, Totals, mean_over_links
 from jaxplatoon.rollout.path import AbstractPath, Record, in_stretches, record_of, stretch_length
 from jaxplatoon.rollout.resolution import NODES, time_nudge
 
-STEPS_PER_STRETCH = 10
+STEPS_PER_STRETCH = 20
 Filters = Float[Array, "channel n stream batch"]
 State = tuple[Float[Array, "state batch"], list[Filters]]
 
@@ -37,6 +38,7 @@ class Tables(eqx.Module):
     """`observers` has one table for the attacks' sources and, with noise, one for the links."""
 
     observers: list[Float[Array, "channel pattern*row column"]]
+    heard: Float[Array, "mode 3 link"]
     platoon: Float[Array, "mode state column"]
     crossing: Crossing | None
 
@@ -70,15 +72,20 @@ def _filtered(
 
 
 def _moved(
-    tables: Float[Array, "mode state column"],
+    tables: Tables,
+    graph: Graph,
     followers: Float[Array, "state batch"],
     felt: Float[Array, "3 node link batch"],
     mode: Int[Array, " #batch"],
 ) -> Float[Array, "state batch"]:
-    columns = jnp.concatenate([followers, felt.reshape(-1, felt.shape[-1])])
+    heard = by_mode(tables.heard[..., None], mode)
+    on_links = heard[0] * felt[0] + heard[1] * felt[1] + heard[2] * felt[2]
+    pulls = jax.vmap(graph.sum_incoming)(on_links)
+    columns = jnp.concatenate([followers, pulls.reshape(-1, felt.shape[-1])])
     if mode.size == 1:
-        return tables[mode[0]] @ columns
-    return by_mode((tables.reshape(-1, len(columns)) @ columns).reshape(-1, *followers.shape), mode)
+        return tables.platoon[mode[0]] @ columns
+    in_each_mode = tables.platoon.reshape(-1, len(columns)) @ columns
+    return by_mode(in_each_mode.reshape(-1, *followers.shape), mode)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,7 +127,8 @@ class Stepper:
         felt = felt if len(felt) == 3 else felt.reshape(-1, 3, *felt.shape[2:]).swapaxes(0, 1)
         if leader is not None:
             felt += (study.graph.senders == 0)[:, None] * leader.swapaxes(0, 1)[:, :, None]
-        return _moved(tables.platoon, followers, felt, timing.mode), [each for each, _ in stepped]
+        followers = _moved(tables, study.graph, followers, felt, timing.mode)
+        return followers, [each for each, _ in stepped]
 
     def advance(self, state: State, timing: Timing) -> tuple[State, Samples, State | None]:
         batch, run, index = self.batch, self.batch.study.run, timing.index
@@ -160,7 +168,8 @@ class Gridded(AbstractPath):
         cells = [None, noise_cells(study)] if study.noise else [None]
         observers = [observer_table(study, self.grid, each) for each in cells]
         crossing = None if self.on_grid else Crossing.of(study, self.grid, cells)
-        return Tables(observers, platoon_table(study), crossing)
+        heard = Coupling.of(study).heard.swapaxes(1, 2)
+        return Tables(observers, heard, platoon_table(study), crossing)
 
     def run(self, prepared: Tables, batch: Batch, keep: bool) -> tuple[Totals, Record | None]:
         count = batch.study.run.samples

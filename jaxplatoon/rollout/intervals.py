@@ -130,16 +130,13 @@ def follower_rates(
 
 
 def platoon_table(study: Study) -> Float[Array, "mode state column"]:
-    """From the followers' states, and what links add at the nodes, to the next states.
-
-    Those additions are ordered by component, then by node, then by link.
-    """
-    rates, links = follower_rates(study)
+    """From the followers' states, and what links add to each jerk at the nodes, to the next."""
+    rates, count = follower_rates(study)[0], study.graph.followers
     modes, states, _ = rates.shape
 
     def rate(table: Array, share: Array, _: Array) -> Array:
-        heard = jnp.einsum("psec,n->pscne", links, _lagrange(share)).reshape(modes, states, -1)
-        return rates @ table + jnp.pad(heard, ((0, 0), (0, 0), (states, 0)))
+        pulls = jnp.kron(_lagrange(share), jnp.eye(count))
+        return rates @ table + jnp.pad(pulls, ((2 * count, 0), (states, 0)))
 
-    start = jnp.eye(states, states + 3 * NODES.size * len(study.graph.links))
+    start = jnp.eye(states, states + NODES.size * count)
     return _integrated(rate, jnp.broadcast_to(start, (modes, *start.shape)), study, 1)[-1]

@@ -79,7 +79,7 @@ def _cheapest(peer: Peer, constants: Constants, members: Members, reference: np.
 
 
 def _compilation(peer: Peer, constants: Constants, members: Members) -> float:
-    """Of one member. Numba compiles once in a process, so later sections show none."""
+    """Of one member. Numba compiles once in a process, so later sections show about none."""
     run = functools.partial(peer.solve, constants, members.first(1), peer.settings[0])
     return timed_in_turn([run], patience=0.1)[0].compilation
 
@@ -153,26 +153,28 @@ def gradients(sizes: list[int]) -> None:
 
 
 def _diffrax_gradient(batch: jaxplatoon.Batch, ours: tuple) -> tuple[str, float, float, float]:
+    """At the cheapest tolerance that suits both the metrics and their gradient."""
     constants, members = plain_arrays(batch, batch.size)
     peer = _peers("plain", constants)[1]
-    tolerance = _cheapest(peer, constants, members, numba_metrics(constants, members, 50))
-
-    def loss(gains: jax.Array, observer: jax.Array) -> jax.Array:
-        tuned = members._replace(gains=jnp.broadcast_to(gains, members.gains.shape))
-        return plain.diffrax_metrics(constants._replace(observer=observer), tuned, tolerance)[
-            :, 2
-        ].mean()
-
-    run = timed(
-        functools.partial(jax.jit(jax.grad(loss, (0, 1))), members.gains[0], constants.observer)
-    )
+    loosest = _cheapest(peer, constants, members, numba_metrics(constants, members, 50))
     mine = np.concatenate([ours[0].ravel(), np.stack(jax.tree.leaves(ours[1]), axis=1).ravel()])
-    difference = float(
-        np.linalg.norm(np.concatenate([g.ravel() for g in run.result]) - mine)
-        / np.linalg.norm(mine)
-    )
-    _require_agreement("The gradient", difference)
-    return f"diffrax Tsit5, tolerance {tolerance:.2g}", difference, run.compilation, run.seconds
+
+    @jax.jit
+    @functools.partial(jax.grad, argnums=(0, 1))
+    def gradient(gains: jax.Array, observer: jax.Array, tolerance: float) -> jax.Array:
+        tuned = members._replace(gains=jnp.broadcast_to(gains, members.gains.shape))
+        metrics = plain.diffrax_metrics(constants._replace(observer=observer), tuned, tolerance)
+        return metrics[:, 2].mean()
+
+    compilation = 0.0
+    for tolerance in TOLERANCES[TOLERANCES.index(loosest) :]:
+        run = timed(functools.partial(gradient, members.gains[0], constants.observer, tolerance))
+        compilation = compilation or run.compilation
+        theirs = np.concatenate([each.ravel() for each in run.result])
+        difference = float(np.linalg.norm(theirs - mine) / np.linalg.norm(mine))
+        if difference <= ACCURACY:
+            return f"diffrax Tsit5, tolerance {tolerance:.2g}", difference, compilation, run.seconds
+    raise SystemExit("At no tolerance does diffrax's gradient agree with ours.")
 
 
 def share_of_matmul(size: int) -> None:
