@@ -55,9 +55,16 @@ def _lengthened(leaf: Array, length: int) -> Array:
 
 
 def over_devices(
-    run: Callable[[PyTree, PyTree], PyTree], shared: PyTree, pieces: PyTree, count: int
+    run: Callable[[PyTree, PyTree], PyTree],
+    shared: PyTree,
+    pieces: PyTree,
+    count: int,
+    recompute: bool = True,
 ) -> PyTree:
-    """`run(shared, piece)` along the leading axis of `pieces`. Every host gets all the results."""
+    """`run(shared, piece)` along the leading axis of `pieces`. Every host gets all the results.
+
+    With `recompute`, a gradient holds one piece's intermediate values at a time.
+    """
     devices = _devices(count)
     turns = math.ceil(count / len(devices))
 
@@ -65,8 +72,8 @@ def over_devices(
         if turns == 1:  # a loop would copy the piece
             results = run(shared, jax.tree.map(lambda leaf: leaf[0], pieces))
             results = jax.tree.map(lambda leaf: leaf[None], results)
-        else:  # a gradient holds one piece's intermediate values at a time
-            each = jax.checkpoint(run)
+        else:
+            each = jax.checkpoint(run) if recompute else run
             results = jax.lax.scan(
                 lambda _, piece: (None, each(shared, piece)), None, pieces, turns
             )[1]
@@ -87,7 +94,9 @@ def over_devices(
     return jax.tree.map(lambda leaf: leaf[:count], results)
 
 
-def spread(run: Callable[[PyTree, Batch], PyTree], shared: PyTree, batch: Batch) -> PyTree:
+def spread(
+    run: Callable[[PyTree, Batch], PyTree], shared: PyTree, batch: Batch, recompute: bool
+) -> PyTree:
     """`run(shared, piece)` over the batch. Results have a leading batch axis."""
     if batch.size == 1:
         return run(shared, batch)
@@ -105,5 +114,5 @@ def spread(run: Callable[[PyTree, Batch], PyTree], shared: PyTree, batch: Batch)
     )
     return jax.tree.map(
         lambda leaf: leaf.reshape(count * width, *leaf.shape[2:])[: batch.size],
-        over_devices(run_piece, (shared, common), pieces, count),
+        over_devices(run_piece, (shared, common), pieces, count, recompute),
     )

@@ -58,12 +58,12 @@ class Totals(eqx.Module):
         cruise_gap: Float[Array, " #batch"],
     ) -> "Totals":
         # A loop over followers would unroll, so they are reduced as an axis; rows come after.
-        followers = jnp.moveaxis(samples.followers, 1, 0)
+        followers = list(jnp.unstack(samples.followers, axis=1))
         leader = jnp.moveaxis(samples.leader, 1, 0)[:, :, None]
-        places = jnp.arange(1, followers.shape[2] + 1)[:, None]
+        places = jnp.arange(1, followers[0].shape[1] + 1)[:, None]
         tracking = squared_tracking_error(followers, leader, places * headway)
-        ahead = jnp.broadcast_to(leader[0], followers[0, :, :1].shape)
-        gaps = jnp.concatenate([ahead, followers[0, :, :-1]], axis=1) - followers[0]
+        ahead = jnp.broadcast_to(leader[0], followers[0][:, :1].shape)
+        gaps = jnp.concatenate([ahead, followers[0][:, :-1]], axis=1) - followers[0]
         valid, worst, least = samples.index >= 0, tracking.max(axis=1), gaps.min(axis=1)
 
         def kept(

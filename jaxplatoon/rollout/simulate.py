@@ -17,6 +17,7 @@ from jaxplatoon.rollout.memory import require_memory
 from jaxplatoon.rollout.path import AbstractPath, Record, spacing_policy
 from jaxplatoon.rollout.resolution import is_resolved, runge_kutta_step
 from jaxplatoon.rollout.results import Rollout, Status, Trajectory
+from jaxplatoon.rollout.tabulated import Tabulated
 
 
 def simulate(
@@ -88,7 +89,10 @@ def run_path(path: AbstractPath, batch: Batch, keep: bool, sharded: bool) -> Rol
     # Accelerators round float32 products to far fewer digits unless told not to.
     with jax.default_matmul_precision("highest"):
         shared = path, path.prepare(batch, keep)
-        return spread(run_piece, shared, batch) if sharded else run_piece(shared, batch)
+        if not sharded:
+            return run_piece(shared, batch)
+        # A tabulated run keeps so few states for its gradient that those of every piece fit.
+        return spread(run_piece, shared, batch, recompute=not isinstance(path, Tabulated))
 
 
 def _trajectory(study: Study, record: Record) -> Trajectory:

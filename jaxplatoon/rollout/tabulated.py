@@ -4,6 +4,7 @@ A run has few kinds of step, so their matrices are tabulated, and a step is one 
 batch as its columns.
 """
 
+import functools
 from typing import ClassVar
 
 import jax
@@ -32,22 +33,29 @@ class Tabulated(AbstractPath):
         sizes, weights = Sizes.of(study), study.attack_weights()
         output_times = jnp.asarray(study.run.output_times())
 
-        def step(state: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+        flipped = jax.tree.map(lambda table: table.mT, prepared)
+
+        # Else a gradient would store a copy of each step's matrices.
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def step(state: Array, given: tuple[Array, Array]) -> tuple[Array, list[Array]]:
             kind, inputs = given
             known = jnp.concatenate([state, inputs])
-            return prepared.next_state[kind] @ known, prepared.outputs[kind] @ known
+            outputs = _product(prepared.outputs[kind], flipped.outputs[kind], known)
+            outputs = outputs.reshape(plan.sample.shape[-1], -1, size)
+            # Split after the loop, their gradients would fuse into one slow, scalar operation.
+            parts = jnp.split(outputs, [k * sizes.followers for k in (1, 2, 3)], axis=1)
+            return _product(prepared.next_state[kind], flipped.next_state[kind], known), parts
 
         def advance(
             state: Array, stretch: tuple[Array, ...]
         ) -> tuple[Array, Samples, tuple | None]:
             start, kind, sample = stretch
             inputs = _inputs(batch, sizes, start[:, None] + plan.length[kind, None] * NODES[None])
-            state, outputs = jax.lax.scan(step, state, (kind, inputs))
+            state, (*motion, estimates) = jax.lax.scan(step, state, (kind, inputs))
             sample = sample.reshape(-1, 1)
-            outputs = outputs.reshape(sample.size, -1, size)
-            followers = outputs[:, : 3 * sizes.followers].reshape(sample.size, 3, -1, size)
+            followers = jnp.stack([each.reshape(sample.size, -1, size) for each in motion], axis=1)
             shape = (sample.size, sizes.sources, sizes.packet if keep else 3, size)
-            estimates = outputs[:, 3 * sizes.followers :].reshape(shape)
+            estimates = estimates.reshape(shape)
             miss = sources_at(batch, output_times[sample])[:, :, :3] - estimates[:, :, :3]
             overlap = (weights @ weights.T / weights.shape[1])[..., None, None]
             squared_miss = jnp.sum(overlap * miss[:, :, None] * miss[:, None], axis=(1, 2, 3))
@@ -66,6 +74,22 @@ class Tabulated(AbstractPath):
             return record_of(member, followers.swapaxes(1, 2), weights.T @ estimates)
 
         return totals, batch.map(record, *(array[plan.row] for array in kept))
+
+
+@jax.custom_jvp
+def _product(
+    matrix: Float[Array, "row width"],
+    flipped: Float[Array, "width row"],
+    known: Float[Array, "width batch"],
+) -> Float[Array, "row batch"]:
+    """`flipped` is the transpose, stored apart: XLA's products with a transposed view are slow."""
+    return matrix @ known
+
+
+@_product.defjvp
+def _product_change(given: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
+    (matrix, flipped, known), (matrix_change, _, known_change) = given, changes
+    return matrix @ known, matrix_change @ known + jnp.tensordot(flipped, known_change, (0, 0))
 
 
 def _inputs(
