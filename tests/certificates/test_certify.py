@@ -43,6 +43,13 @@ def test_the_published_design_is_certified_with_tight_bounds(certify):
     assert figures["safe_rate"] == pytest.approx(29 / figures["gap_loss"][6], rel=1e-4)
 
 
+def test_gains_that_leave_almost_no_steady_error_are_proved_string_stable(certify):
+    gains = [[0.4179223792, 1.110108748, 0.28178], [0.81766, 1.10915, 0.99816]]
+    platoon = {"platoon.lags": [0.25, 0.9], "platoon.headway": 0.9, "switching.cycle": [1, 2]}
+    certificate = certify(platoon | {"controller.gains": gains, "controller.defence": "none"})
+    assert "string_stability" in with_status(certificate, "proved")
+
+
 def test_a_thousand_followers_give_no_overflow(certify):
     certificate = certify({"platoon.followers": 1000})
     assert certificate.certified

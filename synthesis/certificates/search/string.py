@@ -22,6 +22,7 @@ from synthesis.certificates.search.system import System
 from synthesis.certificates.surface import is_on_surface, nearest_on_surface, steady_errors
 
 OUTPUT = np.diag([0.0, 0.0, 1.0])
+ENOUGH_MARGIN = 1e-3
 STEP, STEPS = 0.5, 240
 """A counterexample's leader holds each acceleration this long, this many times."""
 
@@ -34,6 +35,8 @@ def _storage(system: System) -> list[list[str]] | None:
     P, margin = sdp.symmetric(3), cp.Variable()
     constraints = [sdp.he(P @ A) + OUTPUT << -margin * np.eye(3) for A in system.link()[0]]
     constraints += [P @ np.array([float(c), float(h), 1]) == [0, 1, 0], P >> margin * np.eye(3)]
+    # Near c = 0, where `tune` ends, the widest margin needs a huge P, and the solver stalls.
+    constraints.append(margin <= ENOUGH_MARGIN)
     if not sdp.solve(cp.Problem(cp.Maximize(margin), constraints)) or np.asarray(margin.value) <= 0:
         return None
     rounded = sdp.witness_matrix(P.value)
