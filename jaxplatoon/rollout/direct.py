@@ -29,7 +29,14 @@ from jaxplatoon.rollout.forcing import (
 from jaxplatoon.rollout.lanes import by_mode, mixed
 from jaxplatoon.rollout.linear import Coupling, channel_blocks, loop_parts, observer_matrices
 from jaxplatoon.rollout.metrics import Samples, Totals, mean_over_links
-from jaxplatoon.rollout.path import AbstractPath, Record, in_stretches, record_of, stretch_length
+from jaxplatoon.rollout.path import (
+    AbstractPath,
+    Record,
+    in_stretches,
+    on_each_link,
+    record_of,
+    stretch_length,
+)
 from jaxplatoon.rollout.resolution import taylor_order, time_nudge
 from jaxplatoon.rollout.timeline import Timeline, grid_spacing, timeline_of, timing_parts
 
@@ -171,7 +178,7 @@ class Direct(AbstractPath):
             readout = observer_matrices(study)[2]
             observers = observers[rows].reshape(rows.size, readout.shape[1], observers.shape[-1])
             estimate = jnp.einsum("pn,tns->tsp", readout, observers)
-            estimate = estimate if stepper.by_link else study.attack_weights().T @ estimate
+            estimate = estimate if stepper.by_link else on_each_link(study, estimate)
             return record_of(study, followers[rows].swapaxes(1, 2), estimate)
 
         return totals, batch.map(record, rows, *kept)

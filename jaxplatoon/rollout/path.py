@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxplatoon.model import loop
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch
+from jaxplatoon.rollout.lanes import mixed
 from jaxplatoon.rollout.metrics import Samples, Totals
 
 State = TypeVar("State")
@@ -115,4 +116,12 @@ def record_of(
     # All samples at once is faster, but holds several copies of a long platoon's messages.
     is_long = len(study.graph.links) > 100
     command = jax.lax.map(command_at, given) if is_long else jax.vmap(command_at)(given)
-    return Record(followers, command, jax.vmap(study.injection)(times), estimated)
+    injected = on_each_link(study, jax.vmap(study.attack_sources)(times))
+    return Record(followers, command, injected, estimated)
+
+
+def on_each_link(
+    study: Study, sources: Float[Array, "time source packet"]
+) -> Float[Array, "time link packet"]:
+    """Written in place. A plain product would need a second, transposed copy of the result."""
+    return mixed(study.attack_weights()[..., None], sources)

@@ -56,7 +56,8 @@ def _require_design(study: Study) -> None:
 def _require_room(batch: Batch) -> None:
     study = batch.study
     rows = max(study.run.samples, study.run.duration / runge_kutta_step(study.run))
-    width = 4 * study.graph.followers + 2 * len(study.graph.links) * study.packet_size
+    packets = 2 if study.noise is None else 4  # with noise, each link's observer is kept too
+    width = 4 * study.graph.followers + packets * len(study.graph.links) * study.packet_size
     mend = "Lengthen run.output_step, shorten the run, or keep metrics only (as `sweep` does)."
     require_memory(8 * batch.size * (rows + study.run.samples) * width, "This trajectory", mend)
 
