@@ -1,9 +1,10 @@
 """How time, compilation and memory grow. Each case runs in a process of its own."""
 
 import json
-import resource
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 from scripts.benchmarks.timing import print_heading, print_row, timed
 
@@ -31,8 +32,13 @@ def _measure(followers: int, duration: int, size: int, method: str) -> list[floa
     run = timed(lambda: jaxplatoon.simulate(batch, method=method))
     if not run.result.ok.all():
         raise SystemExit("A run did not finish.")
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    return [run.result.method, run.compilation, 1e3 * run.seconds, megabytes]
+    return [run.result.method, run.compilation, 1e3 * run.seconds, _peak_megabytes()]
+
+
+def _peak_megabytes() -> float:
+    """Linux only. `getrusage` would give the parent's peak, which a child inherits."""
+    kibibytes = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
+    return int(kibibytes) * 1024 / 1e6
 
 
 def growth() -> None:
