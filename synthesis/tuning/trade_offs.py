@@ -62,19 +62,20 @@ def trade_offs(
     Args:
         noise: budgets for the estimation noise, as ratios to the reference design's.
         headways: in seconds. By default, from a half to one and a half times the study's.
-            At each, the controller is tuned for the smallest commands.
+            At each, the controller is tuned for small commands.
     """
     source = source_of(study)
     if headways is None:
         headways = [round(share * source.spec.platoon.headway, 3) for share in HEADWAY_SHARES]
     if not (noise or headways):
         raise InputError("Give at least one noise budget or headway.")
-    # Most of the acceleration's noise comes straight through the packet, whatever the observer.
     frugal = {
         "tune.weights.command": 1.0,
         "tune.weights.spacing": 0.05,
+        "tune.weights.recovery": 0.05,
         "tune.budget.command": 10.0,
     }
+    # Most of the acceleration's noise comes straight through the packet, whatever the observer.
     unlimited = {"tune.budget.max_acceleration_noise": 1e3}
     by_noise = {ratio: source.changed({"tune.budget.noise": ratio, **unlimited}) for ratio in noise}
     by_headway = {

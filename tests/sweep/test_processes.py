@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from jaxplatoon.study.reader import read_study
 from synthesis.sweeps.rows import MEASURES
 from synthesis.sweeps.run import sweep
 from tests.sweep.gradient import loss_and_gradient
@@ -117,3 +118,20 @@ def test_two_hosts_give_the_gradient_of_one(start, coordinator):
         answer = json.loads(finish(each)[0].splitlines()[-1])
         assert answer["devices"] == 4
         np.testing.assert_allclose(answer["numbers"], expected, rtol=1e-9)
+
+
+def test_two_hosts_tune_as_one_does(start, coordinator, tmp_path):
+    settings = ["platoon.followers=2", "tune.steps=10", "tune.scenarios=4", "tune.starts=2"]
+    line = ["synthesis.cli", "tune", *(word for each in settings for word in ("--set", each))]
+    runs = [start(*line, "--out", "two", *host(coordinator, number)) for number in range(2)]
+    for each in [*runs, start(*line, "--out", "one")]:
+        finish(each)
+    one, two = (
+        json.loads((tmp_path / name / "metrics.json").read_text()) for name in ("one", "two")
+    )
+    assert len(set(one["losses"])) >= 10
+    np.testing.assert_allclose(two["losses"], one["losses"], rtol=1e-7)
+    gains = [
+        read_study(tmp_path / name / "design.toml").spec.controller.gains for name in ("one", "two")
+    ]
+    np.testing.assert_allclose(*gains, rtol=1e-4)
