@@ -3,7 +3,7 @@
     scripts/test --version   # installs the peers, once
     .venv/bin/python -m scripts.benchmark [SECTION ...]
 
-Run it with nothing else running. It prints Markdown, which `docs/benchmarks.md` holds.
+Run it with nothing else running. It prints Markdown, which `docs/benchmarks.md` sums up.
 """
 
 import argparse

@@ -130,7 +130,8 @@ def gradients(sizes: list[int]) -> None:
             changed = eqx.tree_at(
                 lambda b: (b.study.controller.gains, b.study.observer), batch, design
             )
-            return metrics_of(changed)[:count, 2].mean()
+            # Picked from `metrics_of`, the value would skip the other metrics and the gradient not.
+            return jaxplatoon.simulate(changed).metrics.rms_tracking_error[:count].mean()
 
         runs = [functools.partial(jax.jit(f), design) for f in (loss, jax.grad(loss))]
         value, ours = timed_in_turn(runs)
