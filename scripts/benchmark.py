@@ -17,6 +17,7 @@ SECTIONS = (
     "offgrid",
     "varied",
     "gradient",
+    "usual",
     "matmul",
     "growth",
     "sumo",
@@ -36,7 +37,7 @@ def main() -> None:
 
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", available_cores())
-    from scripts.benchmarks import comparisons, growth
+    from scripts.benchmarks import comparisons, gradients, growth
 
     print(f"{platform.machine()}, {available_cores()} cores, JAX {jax.__version__}")
     sections = {
@@ -44,7 +45,8 @@ def main() -> None:
         "noise": lambda: comparisons.against_peers("noise", arguments.batches),
         "offgrid": lambda: comparisons.against_peers("offgrid", arguments.batches),
         "varied": lambda: comparisons.against_peers("varied", arguments.batches),
-        "gradient": lambda: comparisons.gradients(arguments.batches),
+        "gradient": lambda: gradients.gradients(arguments.batches),
+        "usual": gradients.at_usual_tolerance,
         "matmul": lambda: comparisons.share_of_matmul(max(arguments.batches)),
         "growth": growth.growth,
         "sumo": comparisons.against_sumo,

@@ -5,21 +5,25 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxplatoon
 from jaxplatoon.rollout.choice import choose_path
+from scripts.benchmarks.accuracy import (
+    ACCURACY,
+    TOLERANCES,
+    error_of,
+    reference_of,
+    require_agreement,
+)
 from scripts.benchmarks.timing import print_heading, print_row, timed, timed_in_turn
 from scripts.benchmarks.workloads import NOISY, metrics_of, workload
 from scripts.peers import plain, sumo
 from scripts.peers.numba_rk4 import numba_metrics
 from scripts.peers.workload import Constants, Members, plain_arrays
 
-ACCURACY = 1e-5
-TOLERANCES = [10 ** -(k / 2) for k in range(8, 22)]
 Solve = Callable[[Constants, Members, Any], Any]
 
 
@@ -54,26 +58,9 @@ def _peers(kind: str, constants: Constants) -> list[Peer]:
     return peers[:2] if kind in ("varied", "offgrid") else peers
 
 
-def _error(result: Any, reference: np.ndarray) -> float:
-    return float(np.max(np.abs(np.asarray(result) / reference[: len(result)] - 1)))
-
-
-def _require_agreement(name: str, error: float) -> None:
-    if not error <= ACCURACY:
-        raise SystemExit(f"{name} is off by {error:.1e}, so timing it would mean nothing.")
-
-
-def _reference(constants: Constants, members: Members) -> np.ndarray:
-    """Runge-Kutta at 0.002 s, confirmed by SciPy at a tight tolerance on the first member."""
-    reference = numba_metrics(constants, members, 50)
-    if _error(plain.scipy_metrics(constants, members.first(1), 1e-10), reference) > ACCURACY / 100:
-        raise SystemExit("The two references disagree.")
-    return reference
-
-
 def _cheapest(peer: Peer, constants: Constants, members: Members, reference: np.ndarray) -> Any:
     for setting in peer.settings:
-        if _error(peer.solve(constants, members, setting), reference) <= ACCURACY:
+        if error_of(peer.solve(constants, members, setting), reference) <= ACCURACY:
             return setting
     raise SystemExit(f"{peer.name}: no setting agrees with the reference.")
 
@@ -90,7 +77,7 @@ def against_peers(kind: str, sizes: list[int]) -> None:
     constants, members = plain_arrays(largest, 128)
     peers = _peers(kind, constants)
     compilations = [_compilation(peer, constants, members) for peer in peers[:2]] + ["", ""]
-    reference = _reference(constants, members)
+    reference = reference_of(constants, members)
     settings = [_cheapest(peer, constants, members.first(peer.most), reference) for peer in peers]
     print_heading("Batch", "Solver", "Error", "Compile (s)", "Run (ms)", "Times ours")
 
@@ -104,78 +91,14 @@ def against_peers(kind: str, sizes: list[int]) -> None:
         counts = [min(batch.size, peer.most) for peer in peers]
         ours, *theirs = timed_in_turn([functools.partial(metrics_of, batch), run_of(0, counts[0])])
         theirs += [time_slow_peer(index, counts[index]) for index in range(1, len(peers))]
-        error, each = _error(ours.result[:128], reference), ours.seconds / batch.size
-        _require_agreement("jaxplatoon", error)
+        error, each = error_of(ours.result[:128], reference), ours.seconds / batch.size
+        require_agreement("jaxplatoon", error)
         method = choose_path(batch, "auto").name
         print_row(size, f"jaxplatoon ({method})", error, ours.compilation, 1e3 * each * size, 1)
         for index, (peer, run) in enumerate(zip(peers, theirs, strict=True)):
-            error, seconds = _error(run.result[:128], reference), run.seconds / counts[index]
+            error, seconds = error_of(run.result[:128], reference), run.seconds / counts[index]
             name = f"{peer.name} {settings[index]:.2g}"
             print_row(size, name, error, compilations[index], 1e3 * seconds * size, seconds / each)
-
-
-def gradients(sizes: list[int]) -> None:
-    """Of the mean RMS tracking error, in the controller's and the observer's numbers."""
-    print_heading(
-        "Batch", "Solver", "Difference", "Compile (s)", "Run (ms)", "Times ours", "Times its value"
-    )
-    theirs = {}
-    for size in sizes:
-        batch, count = workload("plain", size), min(size, 128)
-        design = batch.study.controller.gains, batch.study.observer
-
-        def loss(
-            design: tuple, batch: jaxplatoon.Batch = batch, count: int | None = None
-        ) -> jax.Array:
-            changed = eqx.tree_at(
-                lambda b: (b.study.controller.gains, b.study.observer), batch, design
-            )
-            # Picked from `metrics_of`, the value would skip the other metrics and the gradient not.
-            return jaxplatoon.simulate(changed).metrics.rms_tracking_error[:count].mean()
-
-        runs = [functools.partial(jax.jit(f), design) for f in (loss, jax.grad(loss))]
-        value, ours = timed_in_turn(runs)
-        print_row(
-            size,
-            "jaxplatoon",
-            "",
-            ours.compilation,
-            1e3 * ours.seconds,
-            1,
-            ours.seconds / value.seconds,
-        )
-        if count not in theirs:
-            theirs[count] = _diffrax_gradient(
-                workload("plain", count), jax.jit(jax.grad(loss))(design)
-            )
-        name, difference, compilation, seconds = theirs[count]
-        seconds *= size / count
-        print_row(size, name, difference, compilation, 1e3 * seconds, seconds / ours.seconds, "")
-
-
-def _diffrax_gradient(batch: jaxplatoon.Batch, ours: tuple) -> tuple[str, float, float, float]:
-    """At the cheapest tolerance that suits both the metrics and their gradient."""
-    constants, members = plain_arrays(batch, batch.size)
-    peer = _peers("plain", constants)[1]
-    loosest = _cheapest(peer, constants, members, numba_metrics(constants, members, 50))
-    mine = np.concatenate([ours[0].ravel(), np.stack(jax.tree.leaves(ours[1]), axis=1).ravel()])
-
-    @jax.jit
-    @functools.partial(jax.grad, argnums=(0, 1))
-    def gradient(gains: jax.Array, observer: jax.Array, tolerance: float) -> jax.Array:
-        tuned = members._replace(gains=jnp.broadcast_to(gains, members.gains.shape))
-        metrics = plain.diffrax_metrics(constants._replace(observer=observer), tuned, tolerance)
-        return metrics[:, 2].mean()
-
-    compilation = 0.0
-    for tolerance in TOLERANCES[TOLERANCES.index(loosest) :]:
-        run = timed(functools.partial(gradient, members.gains[0], constants.observer, tolerance))
-        compilation = compilation or run.compilation
-        theirs = np.concatenate([each.ravel() for each in run.result])
-        difference = float(np.linalg.norm(theirs - mine) / np.linalg.norm(mine))
-        if difference <= ACCURACY:
-            return f"diffrax Tsit5, tolerance {tolerance:.2g}", difference, compilation, run.seconds
-    raise SystemExit("At no tolerance does diffrax's gradient agree with ours.")
 
 
 def share_of_matmul(size: int) -> None:

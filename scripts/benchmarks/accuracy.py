@@ -1,0 +1,33 @@
+"""What it takes for a solver's time to count."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from scripts.peers import plain
+from scripts.peers.numba_rk4 import numba_metrics
+from scripts.peers.workload import Constants, Members
+
+ACCURACY = 1e-5
+TOLERANCES = [10 ** -(k / 2) for k in range(8, 22)]
+
+
+def error_of(result: Any, reference: Float[np.ndarray, "member 5"]) -> float:
+    return float(np.max(np.abs(np.asarray(result) / reference[: len(result)] - 1)))
+
+
+def require_agreement(name: str, error: float) -> None:
+    if not error <= ACCURACY:
+        raise SystemExit(f"{name} is off by {error:.1e}, so timing it would mean nothing.")
+
+
+def reference_of(constants: Constants, members: Members) -> Float[np.ndarray, "member 5"]:
+    """Runge-Kutta at 0.002 s, confirmed by SciPy at a tight tolerance on the first member."""
+    reference = numba_metrics(constants, members, 50)
+    if (
+        error_of(plain.scipy_metrics(constants, members.first(1), 1e-10), reference)
+        > ACCURACY / 100
+    ):
+        raise SystemExit("The two references disagree.")
+    return reference
