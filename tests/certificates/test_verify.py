@@ -265,5 +265,5 @@ def test_damage_is_reported_and_never_raises_anything_else(stored, tmp_path, see
         assert "edited.json" in str(error)
         return
     assert repr(verification).replace("\n", "").isprintable()
-    dropped_default = synthesis.Certificate.model_validate(stored) == original
-    assert verification.problems or dropped_default
+    # Only dropping a field that held its default leaves the certificate as it was.
+    assert verification.problems or synthesis.Certificate.model_validate(stored) == original
