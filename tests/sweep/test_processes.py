@@ -120,6 +120,7 @@ def test_two_hosts_give_the_gradient_of_one(start, coordinator):
         np.testing.assert_allclose(answer["numbers"], expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_two_hosts_tune_as_one_does(start, coordinator, tmp_path):
     settings = ["platoon.followers=2", "tune.steps=10", "tune.scenarios=4", "tune.starts=2"]
     line = ["synthesis.cli", "tune", *(word for each in settings for word in ("--set", each))]
