@@ -15,7 +15,7 @@ from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch
 from jaxplatoon.rollout.forcing import leader_at, sources_at
 from jaxplatoon.rollout.metrics import Samples, Totals
-from jaxplatoon.rollout.path import AbstractPath, Record, in_stretches, record_of
+from jaxplatoon.rollout.path import AbstractPath, Record, in_stretches, on_each_link, record_of
 from jaxplatoon.rollout.plan import Plan
 from jaxplatoon.rollout.resolution import NODES
 from jaxplatoon.rollout.table import Sizes, Table, table_of
@@ -71,7 +71,7 @@ class Tabulated(AbstractPath):
             return totals, None
 
         def record(member: Study, followers: Array, estimates: Array) -> Record:
-            return record_of(member, followers.swapaxes(1, 2), weights.T @ estimates)
+            return record_of(member, followers.swapaxes(1, 2), on_each_link(member, estimates))
 
         return totals, batch.map(record, *(array[plan.row] for array in kept))
 

@@ -61,18 +61,18 @@ class Diffrax:
         self.gradient = functools.partial(gradient, members.gains[0], constants.observer)
 
 
-def _difference(theirs: Timing, ours: Timing) -> float:
-    return float(np.linalg.norm(theirs.result - ours.result) / np.linalg.norm(ours.result))
+def _difference(theirs: Float[Array, " number"], ours: Float[Array, " number"]) -> float:
+    return float(np.linalg.norm(theirs - ours) / np.linalg.norm(ours))
 
 
-def _cheapest(peer: Diffrax, ours: Timing) -> tuple[str, float, float, float]:
+def _cheapest(peer: Diffrax, ours: Float[Array, " number"]) -> tuple[str, float, float, float]:
     """At the loosest tolerance that suits both the metrics and their gradient."""
     compilation = 0.0
     for tolerance in TOLERANCES:
         if error_of(peer.metrics(tolerance), peer.reference) > ACCURACY:
             continue
         run = timed(functools.partial(peer.gradient, tolerance))
-        compilation, difference = compilation or run.compilation, _difference(run, ours)
+        compilation, difference = compilation or run.compilation, _difference(run.result, ours)
         if difference <= ACCURACY:
             return f"diffrax Tsit5, tolerance {tolerance:.2g}", difference, compilation, run.seconds
     raise SystemExit("At no tolerance does diffrax's gradient agree with ours.")
@@ -86,7 +86,7 @@ def gradients(sizes: list[int]) -> None:
     @functools.cache
     def theirs(count: int) -> tuple[str, float, float, float]:
         batch = workload("plain", count)
-        return _cheapest(Diffrax(batch), timed(_ours(batch)[1]))
+        return _cheapest(Diffrax(batch), _ours(batch)[1]())
 
     for size in sizes:
         value, ours = timed_in_turn(_ours(workload("plain", size)))
@@ -112,4 +112,4 @@ def at_usual_tolerance() -> None:
     require_agreement("jaxplatoon", error_of(ours.result, peer.reference))
     show("Metrics", error_of(theirs.result, peer.reference), ours, theirs)
     ours, theirs = timed_in_turn([_ours(batch)[1], lambda: peer.gradient(USUAL_TOLERANCE)])
-    show("Gradient", _difference(theirs, ours), ours, theirs)
+    show("Gradient", _difference(theirs.result, ours.result), ours, theirs)
