@@ -7,6 +7,7 @@ import dataclasses
 import os
 import re
 import socket
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
@@ -76,12 +77,29 @@ class Hosts:
             ),
             cluster_detection_method="deactivate",
         )
+        if jax.default_backend() == "cpu":
+            _keep_stdout_for_python()
 
     def folder(self, claim: Callable[[], Path]) -> Path:
         """The folder that process 0 claims. If it cannot, every process stops with its error."""
         from synthesis.sweeps.processes import from_first_process
 
         return Path(os.fsdecode(from_first_process(lambda: os.fsencode(claim()))))
+
+
+def _keep_stdout_for_python() -> None:
+    """Gloo, which links CPU hosts, prints a line for each connection, and has no switch for it.
+
+    It connects whenever devices first meet, so this lasts. Its failures come as exceptions.
+    """
+    stream = sys.stdout
+    if stream is None or stream is not sys.__stdout__:  # whoever replaced it owns the descriptor
+        return
+    stream.flush()
+    kept = os.dup(stream.fileno())
+    sys.stdout = os.fdopen(kept, "w", buffering=1, encoding=stream.encoding, errors=stream.errors)
+    with Path(os.devnull).open("wb") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
 
 
 def _split_address(address: str) -> tuple[str, int]:

@@ -94,10 +94,12 @@ def test_a_sweep_killed_on_three_devices_resumes_on_two_hosts(start, coordinator
         start(*sweep_line(601, "--resume", "--out", out, *host(coordinator, number)), devices=2)
         for number, out in enumerate(["out", "elsewhere"])
     ]
-    (_, notes), silent = map(finish, hosts)
+    (summary, notes), silent = map(finish, hosts)
     assert f"Resuming: {3 * len(kept)} of 601" in notes
     assert kept == {path: path.stat().st_mtime_ns for path in kept}
-    assert [line for line in "".join(silent).splitlines() if "Gloo" not in line] == []
+    assert summary.splitlines()[0].endswith("of 601 samples")
+    assert summary.endswith("Report: out/report.html\n")
+    assert silent == ("", "")
     assert not (tmp_path / "elsewhere").exists()
     assert_matches_this_process(tmp_path / "out", 601)
 
@@ -115,7 +117,7 @@ def test_two_hosts_give_the_gradient_of_one(start, coordinator):
     expected = loss_and_gradient()
     assert np.count_nonzero(expected) == len(expected)
     for each in hosts:
-        answer = json.loads(finish(each)[0].splitlines()[-1])
+        answer = json.loads(finish(each)[0])
         assert answer["devices"] == 4
         np.testing.assert_allclose(answer["numbers"], expected, rtol=1e-9)
 
