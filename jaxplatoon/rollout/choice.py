@@ -9,15 +9,17 @@ from jaxplatoon.errors import InputError
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.adaptive import Adaptive
 from jaxplatoon.rollout.batch import Batch
-from jaxplatoon.rollout.crossing import are_sparse
+from jaxplatoon.rollout.crossing import MOST_MODES
 from jaxplatoon.rollout.direct import Direct
+from jaxplatoon.rollout.filters import noise_cells
 from jaxplatoon.rollout.grid import grid_of, lie_on_grid
-from jaxplatoon.rollout.gridded import Gridded, noise_cells
+from jaxplatoon.rollout.gridded import STEPS_PER_STRETCH, Gridded
 from jaxplatoon.rollout.linear import loop_parts
 from jaxplatoon.rollout.path import AbstractPath
 from jaxplatoon.rollout.plan import plan_run
 from jaxplatoon.rollout.resolution import cubic_step, divides, stiffness
 from jaxplatoon.rollout.stepped import Stepped
+from jaxplatoon.rollout.switches import room_for
 from jaxplatoon.rollout.table import Sizes
 from jaxplatoon.rollout.tabulated import Tabulated
 from jaxplatoon.rollout.timeline import timing_parts
@@ -100,10 +102,13 @@ def _gridded(batch: Batch) -> Gridded | None:
     # A cubic stands for the residual only while the vehicles change little over an interval.
     if fastest * run.output_step > 0.75:
         return None
-    if not (lie_on_grid(_corners(study), run) and are_sparse(study.switching, run)):
-        return None
     grid = grid_of(study.auxiliary_switching, run, noise_cells(study))
-    return grid and Gridded(grid, lie_on_grid(np.asarray(study.switching.times), run))
+    if grid is None or not lie_on_grid(_corners(study), run):
+        return None
+    if lie_on_grid(np.asarray(study.switching.times), run):
+        return Gridded(grid, None)
+    room = room_for(study.switching, run, STEPS_PER_STRETCH)
+    return Gridded(grid, room) if room and study.platoon.lags.shape[-1] <= MOST_MODES else None
 
 
 def _corners(study: Study) -> Float[np.ndarray, " breakpoint"]:

@@ -51,33 +51,29 @@ def grid_of(schedule: Schedule, run: Run, cells: int) -> Grid | None:
 
 
 class Timing(eqx.Module):
-    """An interval holds powertrain switches number `passed` to `due`, and ends in `mode`."""
+    """`mode` is the powertrain's at the end of an interval."""
 
     index: Int[Array, "*interval"]
-    passed: Int[Array, "*interval #batch"]
-    due: Int[Array, "*interval #batch"]
     mode: Int[Array, "*interval #batch"]
     pattern: Int[Array, "*interval #batch"]
 
     @staticmethod
     def of(batch: Batch, grid: Grid, on_grid: bool, index: Int[Array, "*interval"]) -> "Timing":
-        def powertrain(study: Study) -> tuple[Array, Array]:
-            due = _switches_before_end(study, on_grid)
-            return jnp.pad(due, (1, 0)), study.switching.modes[due]
+        def last_modes(study: Study) -> Int[Array, " interval"]:
+            interval = switch_intervals(study.switching, study.run, on_grid)
+            counts = jnp.zeros(study.run.samples, int).at[interval].add(1, mode="drop")
+            return study.switching.modes[counts.cumsum()]
 
-        passed, modes = batch.map(powertrain, reads=lambda study: study.switching)
+        modes = batch.map(last_modes, reads=lambda study: study.switching)
         patterns = batch.map(
             lambda study: _patterns(study, grid), reads=lambda study: study.auxiliary_switching
         )
-        return Timing(index, passed[index], passed[index + 1], modes[index], patterns[index])
+        return Timing(index, modes[index], patterns[index])
 
 
-def _switches_before_end(study: Study, on_grid: bool) -> Int[Array, " interval"]:
-    """How many powertrain switches come before the end of each interval."""
-    run = study.run
-    places = jnp.clip(study.switching.times, 0, run.duration + 1) / run.output_step
-    interval = (jnp.round(places) if on_grid else jnp.floor(places)).astype(int)
-    return jnp.zeros(run.samples, int).at[interval].add(1, mode="drop").cumsum()
+def switch_intervals(schedule: Schedule, run: Run, on_grid: bool) -> Int[Array, "switch *batch"]:
+    places = jnp.clip(schedule.times, 0, run.duration + 1) / run.output_step
+    return (jnp.round(places) if on_grid else jnp.floor(places)).astype(int)
 
 
 def _patterns(study: Study, grid: Grid) -> Int[Array, " interval"]:

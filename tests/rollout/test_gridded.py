@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxplatoon
+from jaxplatoon.model.schedule import Schedule
 from tests.rollout.irregular import irregular_tables
 
 SINE = {"kind": "sine", "amplitude": 2.0, "omega": 0.9, "start": 0.5, "rise": 2.7, "end": 5.4}
@@ -26,7 +27,7 @@ CASES = {
 
 
 ON_GRID_MEMBERS = [{"run.seed": 1}, {"run.seed": 2, "switching.dwell": 0.9}, {"run.seed": 3}]
-# More members switch at once than are gathered at a time, and some switch thrice in an interval.
+# More members switch at once than are moved at a time, and some switch thrice in an interval.
 OFF_GRID_MEMBERS = [
     *({"run.seed": seed, "switching.dwell": {"average": 0.3, "chatter": 4}} for seed in range(3)),
     *({"run.seed": seed, "switching.dwell": 0.731} for seed in range(9)),
@@ -38,6 +39,15 @@ def batch_of(case, changes):
     return jaxplatoon.stack([jaxplatoon.load("paper", CASES[case] | each) for each in changes])
 
 
+def assert_agrees_with_the_direct_path(batch):
+    ours, theirs = (
+        jaxplatoon.simulate(batch, trajectory=True, method=m) for m in ("auto", "direct")
+    )
+    assert ours.method == "gridded" and ours.ok.all()
+    for one, other in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
+        np.testing.assert_allclose(one, other, rtol=0, atol=1e-5)
+
+
 @pytest.mark.parametrize(
     ("case", "members"),
     [
@@ -47,13 +57,20 @@ def batch_of(case, changes):
     ],
 )
 def test_agrees_with_the_direct_path_on_every_output(case, members):
-    batch = batch_of(case, members)
-    ours, theirs = (
-        jaxplatoon.simulate(batch, trajectory=True, method=m) for m in ("auto", "direct")
-    )
-    assert ours.method == "gridded" and ours.ok.all()
-    for one, other in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
-        np.testing.assert_allclose(one, other, rtol=0, atol=1e-5)
+    assert_agrees_with_the_direct_path(batch_of(case, members))
+
+
+@pytest.mark.parametrize("modes", [1, 3])
+def test_switches_that_crowd_a_stretch_and_end_the_schedule_are_each_made_once(modes):
+    gains = [[0.45, 0.9, 0.4], [0.55, 1.05, 0.6], [0.4, 1.2, 0.9]][:modes]
+    fleet = {"platoon.lags": [0.4, 0.7, 0.9][:modes], "controller.gains": gains}
+    short = {"switching": {"dwell": 5.0}, "run.duration": 3.9, "attacks": [SINE]}
+    study = jaxplatoon.load("paper", PAPER | fleet | short)
+    times = np.sort(np.random.default_rng(0).uniform(2.0, 3.0, (5, 7)))
+    cycles = np.add.outer(range(5), range(8)) % modes
+    study = eqx.tree_at(lambda s: s.switching, study, Schedule(times[0], cycles[0]))
+    batch = jaxplatoon.vary(study, lambda s: s.switching, Schedule(times, cycles))
+    assert_agrees_with_the_direct_path(batch)
 
 
 def test_its_gradient_matches_a_finite_difference():
@@ -78,6 +95,11 @@ def test_its_gradient_matches_a_finite_difference():
     "change",
     [
         {"switching.dwell": 0.01},
+        {
+            "switching": {"dwell": 0.731},
+            "platoon.lags": [0.5] * 9,
+            "controller.gains": [[0.45, 0.9, 0.4]] * 9,
+        },
         {"observer.dwell_sets": [[0.3331], [0.4]]},
         {"observer.dwell_sets": [[0.05], [0.05]]},
         {"noise.period": 0.03},
