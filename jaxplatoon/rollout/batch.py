@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, Int, PyTree
 
 from jaxplatoon.errors import InputError
 from jaxplatoon.model.schedule import NEVER, Schedule
@@ -74,6 +74,18 @@ class Batch(eqx.Module):
         study_axes = jax.tree.map(lambda varied: 0 if varied else None, self.flags())
         axes = (study_axes, [-1 if each else None for each in wide])
         return jax.vmap(call, axes, -1, axis_size=self.size)(self.study, leaves)
+
+
+class Piece(Batch):
+    """Part of a device's share of a batch. A path may read large leaves there, and spare a copy.
+
+    Attributes:
+        share: the varied leaves of every member on the device.
+        first: the row of `share` at which this piece starts.
+    """
+
+    share: Study
+    first: Int[Array, ""]
 
 
 def without_source(study: Study) -> Study:

@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from jaxplatoon.model.study import Study
-from jaxplatoon.rollout.batch import Batch
+from jaxplatoon.rollout.batch import Batch, Piece
 
 LANES_IN_CACHE = 512
 """Members times links in one piece on a CPU. Accelerators take their whole share at once."""
@@ -54,29 +54,30 @@ def _lengthened(leaf: Array, length: int) -> Array:
     return jnp.concatenate([leaf, jnp.repeat(leaf[-1:], spare, axis=0)]) if spare else leaf
 
 
-def over_devices(
+def _in_turn(
     run: Callable[[PyTree, PyTree], PyTree],
     shared: PyTree,
     pieces: PyTree,
     count: int,
-    recompute: bool = True,
+    recompute: bool,
 ) -> PyTree:
-    """`run(shared, piece)` along the leading axis of `pieces`. Every host gets all the results.
+    """With `recompute`, a gradient holds one piece's intermediate values at a time."""
+    if count == 1:  # a loop would copy the piece
+        results = run(shared, jax.tree.map(lambda leaf: leaf[0], pieces))
+        return jax.tree.map(lambda leaf: leaf[None], results)
+    each = jax.checkpoint(run) if recompute else run
+    return jax.lax.scan(lambda _, piece: (None, each(shared, piece)), None, pieces, count)[1]
 
-    With `recompute`, a gradient holds one piece's intermediate values at a time.
-    """
+
+def over_devices(
+    run: Callable[[PyTree, PyTree], PyTree], shared: PyTree, pieces: PyTree, count: int
+) -> PyTree:
+    """`run(shared, piece)` along the leading axis of `pieces`. Every host gets all the results."""
     devices = _devices(count)
     turns = math.ceil(count / len(devices))
 
     def on_device(shared: PyTree, pieces: PyTree) -> PyTree:
-        if turns == 1:  # a loop would copy the piece
-            results = run(shared, jax.tree.map(lambda leaf: leaf[0], pieces))
-            results = jax.tree.map(lambda leaf: leaf[None], results)
-        else:
-            each = jax.checkpoint(run) if recompute else run
-            results = jax.lax.scan(
-                lambda _, piece: (None, each(shared, piece)), None, pieces, turns
-            )[1]
+        results = _in_turn(run, shared, pieces, turns, recompute=True)
         if jax.process_count() > 1:
             return jax.lax.all_gather(results, "batch", tiled=True)
         return results
@@ -100,19 +101,29 @@ def spread(
     """`run(shared, piece)` over the batch. Results have a leading batch axis."""
     if batch.size == 1:
         return run(shared, batch)
-    *_, width = division(batch.size, len(batch.study.graph.links))
-    count = math.ceil(batch.size / width)
+    _, turns, width = division(batch.size, len(batch.study.graph.links))
+    count = math.ceil(batch.size / (turns * width))
     common, varied = eqx.partition(batch.study, jax.tree.map(lambda flag: not flag, batch.flags()))
-
     common, functions = eqx.partition(common, eqx.is_array)  # a user's controller may hold some
 
-    def run_piece(shared: tuple[PyTree, Study], own: Study) -> PyTree:
-        return run(shared[0], Batch(eqx.combine(shared[1], own, functions), batch.varied, width))
+    def run_piece(shared: tuple[PyTree, Study, Study], piece: tuple[Study, Array]) -> PyTree:
+        (given, common, share), (own, first) = shared, piece
+        study = eqx.combine(common, own, functions)
+        return run(given, Piece(study, batch.varied, width, share, first))
 
-    pieces = jax.tree.map(
-        lambda leaf: _lengthened(leaf, count * width).reshape(count, width, *leaf.shape[1:]), varied
+    def run_share(shared: tuple[PyTree, Study], share: Study) -> PyTree:
+        pieces = _split(share, turns, width), width * jnp.arange(turns)
+        return _in_turn(run_piece, (*shared, share), pieces, turns, recompute)
+
+    length = count * turns * width
+    shares = _split(
+        jax.tree.map(lambda leaf: _lengthened(leaf, length), varied), count, turns * width
     )
     return jax.tree.map(
-        lambda leaf: leaf.reshape(count * width, *leaf.shape[2:])[: batch.size],
-        over_devices(run_piece, (shared, common), pieces, count, recompute),
+        lambda leaf: leaf.reshape(length, *leaf.shape[3:])[: batch.size],
+        over_devices(run_share, (shared, common), shares, count),
     )
+
+
+def _split(rows: PyTree, count: int, length: int) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf.reshape(count, length, *leaf.shape[1:]), rows)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxplatoon.model.study import Study
-from jaxplatoon.rollout.batch import Batch
+from jaxplatoon.rollout.batch import Batch, Piece
 from jaxplatoon.rollout.lanes import by_mode, mixed
 from jaxplatoon.rollout.resolution import NODES
 
@@ -66,7 +66,7 @@ class Filters:
         inputs = [sources]
         if self.batch.study.noise:
             # Read a stretch at a time, the samples would leave the cache.
-            inputs.append(self.batch.map(lambda s: _noise(s, index), reads=lambda s: s.noise))
+            inputs.append(_noise(self.batch, index))
         stepped = [
             _filtered(*each, pattern) for each in zip(self.tables, states, inputs, strict=True)
         ]
@@ -115,26 +115,37 @@ def _filtered(
     return by_mode(results[:, :, :states], pattern), by_mode(results[:, :, states:], pattern)
 
 
-def _noise(study: Study, index: Int[Array, ""]) -> Float[Array, "point link packet"]:
+def _samples(batch: Batch) -> tuple[Float[Array, "row sample link packet"], Int[Array, ""] | int]:
+    """The noise where it already lies, and the row of the batch's first member."""
+    noise, first = batch.study.noise, 0
+    if isinstance(batch, Piece) and batch.varies(lambda s: s.noise and s.noise.samples):
+        noise, first = batch.share.noise, batch.first
+    assert noise is not None
+    return noise.samples.reshape(-1, *noise.samples.shape[-3:]), first
+
+
+def _deviations(batch: Batch) -> Float[Array, "packet #batch"]:
+    assert batch.study.noise is not None
+    return jnp.atleast_2d(batch.study.noise.deviations).T
+
+
+def _noise(batch: Batch, index: Int[Array, ""]) -> Float[Array, "point link packet #batch"]:
     """From the start of an interval to its end."""
-    assert study.noise is not None
-    cells = noise_cells(study)
-    samples = jax.lax.dynamic_slice_in_dim(study.noise.samples, index * cells, cells + 1)
-    return samples * study.noise.deviations
+    (samples, first), cells = _samples(batch), noise_cells(batch.study)
+    sizes = min(batch.size, len(samples)), cells + 1, *samples.shape[2:]
+    window = jax.lax.dynamic_slice(samples, (first, index * cells, 0, 0), sizes)
+    return jnp.moveaxis(window, 0, -1) * _deviations(batch)
 
 
 def _gathered_noise(
     batch: Batch, index: Int[Array, " lane"], member: Int[Array, " lane"]
 ) -> Float[Array, "point link packet lane"]:
     """In one slice for each lane. Taking the member first would copy all its samples."""
-    noise, cells = batch.study.noise, noise_cells(batch.study)
-    assert noise is not None
-    samples = noise.samples.reshape(-1, *noise.samples.shape[-3:])
-    deviations = jnp.atleast_2d(noise.deviations)
+    (samples, first), cells = _samples(batch), noise_cells(batch.study)
 
-    def window(index: Array, member: Array) -> Float[Array, "point link packet"]:
-        sizes = (1, cells + 1, *samples.shape[2:])
-        own = jax.lax.dynamic_slice(samples, (member, index * cells, 0, 0), sizes)[0]
-        return own * deviations.at[member].get(mode="clip")
+    def window(index: Array, row: Array) -> Float[Array, "point link packet"]:
+        sizes = 1, cells + 1, *samples.shape[2:]
+        return jax.lax.dynamic_slice(samples, (row, index * cells, 0, 0), sizes)[0]
 
-    return jax.vmap(window, out_axes=-1)(index, member)
+    windows = jax.vmap(window, out_axes=-1)(index, first + member)
+    return windows * _deviations(batch).at[:, member].get(mode="clip")
