@@ -19,7 +19,7 @@ from jaxplatoon.rollout.path import AbstractPath
 from jaxplatoon.rollout.plan import plan_run
 from jaxplatoon.rollout.resolution import cubic_step, divides, stiffness
 from jaxplatoon.rollout.stepped import Stepped
-from jaxplatoon.rollout.switches import room_for
+from jaxplatoon.rollout.switches import always_has_room, room_for
 from jaxplatoon.rollout.table import Sizes
 from jaxplatoon.rollout.tabulated import Tabulated
 from jaxplatoon.rollout.timeline import timing_parts
@@ -108,7 +108,16 @@ def _gridded(batch: Batch) -> Gridded | None:
     if lie_on_grid(np.asarray(study.switching.times), run):
         return Gridded(grid, None)
     room = room_for(study.switching, run, STEPS_PER_STRETCH)
-    return Gridded(grid, room) if room and study.platoon.lags.shape[-1] <= MOST_MODES else None
+    return Gridded(grid, room) if room and _has_few_modes(study) else None
+
+
+def any_draw_stays_gridded(study: Study, average: float, chatter: float) -> bool:
+    """Whether the gridded path can follow every powertrain schedule with this average dwell."""
+    return _has_few_modes(study) and always_has_room(average, chatter, study.run, STEPS_PER_STRETCH)
+
+
+def _has_few_modes(study: Study) -> bool:
+    return study.platoon.lags.shape[-1] <= MOST_MODES
 
 
 def _corners(study: Study) -> Float[np.ndarray, " breakpoint"]:

@@ -17,13 +17,23 @@ ROOMS = (4, 8, 16, 32, 64)
 
 def room_for(schedule: Schedule, run: Run, intervals: int) -> int | None:
     """The least of `ROOMS` that one member's switches fit, in any run of so many intervals."""
-    times, span = np.asarray(schedule.times), (intervals + 0.5) * run.output_step
+    times, span = np.asarray(schedule.times), _span(run, intervals)
 
     def fit(room: int) -> bool:
         first, last = times[..., :-room], times[..., room:]
         return bool(np.all((last - first > span) | (first > run.end + run.output_step)))
 
     return next(filter(fit, ROOMS), None)
+
+
+def always_has_room(average: float, chatter: float, run: Run, intervals: int) -> bool:
+    """Whether `room_for` finds room in every schedule with this average dwell (Assumption 2)."""
+    return chatter + _span(run, intervals) / average <= ROOMS[-1]
+
+
+def _span(run: Run, intervals: int) -> float:
+    """With a margin, since rounding may put a switch in the next interval."""
+    return (intervals + 0.5) * run.output_step
 
 
 class Switches(eqx.Module):

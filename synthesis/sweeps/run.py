@@ -10,8 +10,7 @@ from jaxtyping import Bool
 
 from jaxplatoon.errors import InputError
 from jaxplatoon.model.study import Study
-from jaxplatoon.rollout.choice import choose_path
-from jaxplatoon.rollout.crossing import MOST_IN_INTERVAL
+from jaxplatoon.rollout.choice import any_draw_stays_gridded, choose_path
 from jaxplatoon.rollout.memory import memory_bytes
 from jaxplatoon.rollout.simulate import simulate
 from jaxplatoon.study.consistency import require_design
@@ -105,20 +104,19 @@ def _plan(samples: Samples, group: Group, memory: float, chunk: int | None) -> t
     """The group's path and chunk size. Its recipe can be large, so it is not kept."""
     recipe = Recipe.of(samples, group)
     method = choose_path(recipe.batch(group.indices[:2]), recipe.template.run.method).name
-    if method == "gridded" and not _always_fits_grid(samples):
+    if method == "gridded" and not _always_fits_grid(samples, recipe.template):
         method = "direct"
     return method, chunk_size(recipe, method, group.indices.size, memory, chunk)
 
 
-def _always_fits_grid(samples: Samples) -> bool:
+def _always_fits_grid(samples: Samples, template: Study) -> bool:
     """If the draw decided that, the path and so the results would depend on the chunks."""
-    spec = samples.source.spec
     if any(key.startswith(("switching.", "observer.")) for key in samples.values):
         return False
-    dwell = spec.switching.dwell
+    dwell = samples.source.spec.switching.dwell
     if not isinstance(dwell, RandomDwellSpec):
         return True
-    return dwell.chatter + 2 * spec.run.output_step / dwell.average <= MOST_IN_INTERVAL
+    return any_draw_stays_gridded(template, dwell.average, dwell.chatter)
 
 
 def _run_group(

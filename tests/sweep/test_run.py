@@ -45,6 +45,14 @@ def test_results_do_not_depend_on_the_chunk_size(whole):
     assert_same(sweep(small(WAVES), 12, chunk=1).metrics, whole.metrics)
 
 
+@pytest.mark.parametrize(("chatter", "method"), [(3, "gridded"), (64, "direct")])
+def test_random_schedules_take_a_path_that_suits_every_draw(chatter, method):
+    study = small({}, {"switching.dwell": {"average": 1.0, "chatter": chatter}})
+    together, apart = (sweep(study, 6, chunk=chunk) for chunk in (6, 2))
+    assert together.methods == apart.methods == (method,)
+    assert_same(apart.metrics, together.metrics)
+
+
 def test_structures_are_run_apart_and_come_back_in_order(whole):
     result = sweep(small(WAVES | {"platoon.followers": {"grid": [1, 2]}}), 8, chunk=4)
     assert result.values["platoon.followers"].tolist() == [1, 2] * 4
