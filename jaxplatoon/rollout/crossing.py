@@ -18,10 +18,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxplatoon.model.study import Study
-from jaxplatoon.rollout.filters import Filters, Intervals, Stretch
+from jaxplatoon.rollout.filters import Filters, Intervals, Stretch, on_links
 from jaxplatoon.rollout.grid import Grid
 from jaxplatoon.rollout.intervals import INTEGRALS, follower_rates, integral_table
-from jaxplatoon.rollout.lanes import by_mode, mixed
+from jaxplatoon.rollout.lanes import by_mode
 from jaxplatoon.rollout.repeat import repeat_while
 from jaxplatoon.rollout.resolution import NODES
 from jaxplatoon.rollout.switches import Switches
@@ -145,7 +145,7 @@ class Crossing(eqx.Module):
             return rows.reshape(len(rows), 3, *rows.shape[3:])
 
         streams = list(map(of_streams, self.integrals, intervals.known))
-        at_slice = sum(streams[1:], mixed(intervals.weights, streams[0]))
+        at_slice = on_links(intervals.weights, streams)
         # Each row is the rate of the next, so a Taylor series carries them into the slice.
         onward = _terms(time - index * (length / slices), 3)
         heard = at_slice[2:] + onward[1] * at_slice[1:-1] + onward[2] * at_slice[:-2]

@@ -20,6 +20,13 @@ def noise_cells(study: Study) -> int:
     return max(round(study.run.output_step / study.noise.period), 1) if study.noise else 1
 
 
+def on_links(
+    weights: Float[Array, "source link #batch"], streams: list[Float[Array, "... stream batch"]]
+) -> Float[Array, "... link batch"]:
+    """What the sources give each link, plus its own noise, if any."""
+    return sum(streams[1:], mixed(weights, streams[0]))
+
+
 class Stretch(eqx.Module):
     """What the observers start from, and are given, in each interval of a stretch."""
 
@@ -52,9 +59,6 @@ class Filters:
         shape = observer.channels.shape if observer else (1, 0)
         streams = self.weights.shape[: len(self.tables)]
         return [jnp.zeros((*shape, count, self.batch.size)) for count in streams]
-
-    def on_links(self, streams: list[Array]) -> Float[Array, "... link batch"]:
-        return sum(streams[1:], mixed(self.weights, streams[0]))
 
     def step(
         self,
@@ -115,13 +119,17 @@ def _filtered(
     return by_mode(results[:, :, :states], pattern), by_mode(results[:, :, states:], pattern)
 
 
-def _samples(batch: Batch) -> tuple[Float[Array, "row sample link packet"], Int[Array, ""] | int]:
-    """The noise where it already lies, and the row of the batch's first member."""
-    noise, first = batch.study.noise, 0
+def _noise_window(
+    batch: Batch, index: Int[Array, ""], first: Int[Array, ""] | int, count: int
+) -> Float[Array, "#member point link packet"]:
+    """Unscaled, from an interval's start to its end, for `count` members. Read where it lies."""
+    noise, cells = batch.study.noise, noise_cells(batch.study)
     if isinstance(batch, Piece) and batch.varies(lambda s: s.noise and s.noise.samples):
-        noise, first = batch.share.noise, batch.first
+        noise, first = batch.share.noise, batch.first + first
     assert noise is not None
-    return noise.samples.reshape(-1, *noise.samples.shape[-3:]), first
+    samples = noise.samples.reshape(-1, *noise.samples.shape[-3:])
+    sizes = min(count, len(samples)), cells + 1, *samples.shape[2:]
+    return jax.lax.dynamic_slice(samples, (first, index * cells, 0, 0), sizes)
 
 
 def _deviations(batch: Batch) -> Float[Array, "packet #batch"]:
@@ -130,22 +138,12 @@ def _deviations(batch: Batch) -> Float[Array, "packet #batch"]:
 
 
 def _noise(batch: Batch, index: Int[Array, ""]) -> Float[Array, "point link packet #batch"]:
-    """From the start of an interval to its end."""
-    (samples, first), cells = _samples(batch), noise_cells(batch.study)
-    sizes = min(batch.size, len(samples)), cells + 1, *samples.shape[2:]
-    window = jax.lax.dynamic_slice(samples, (first, index * cells, 0, 0), sizes)
-    return jnp.moveaxis(window, 0, -1) * _deviations(batch)
+    return jnp.moveaxis(_noise_window(batch, index, 0, batch.size), 0, -1) * _deviations(batch)
 
 
 def _gathered_noise(
     batch: Batch, index: Int[Array, " lane"], member: Int[Array, " lane"]
 ) -> Float[Array, "point link packet lane"]:
     """In one slice for each lane. Taking the member first would copy all its samples."""
-    (samples, first), cells = _samples(batch), noise_cells(batch.study)
-
-    def window(index: Array, row: Array) -> Float[Array, "point link packet"]:
-        sizes = 1, cells + 1, *samples.shape[2:]
-        return jax.lax.dynamic_slice(samples, (row, index * cells, 0, 0), sizes)[0]
-
-    windows = jax.vmap(window, out_axes=-1)(index, first + member)
-    return windows * _deviations(batch).at[:, member].get(mode="clip")
+    window = jax.vmap(lambda index, member: _noise_window(batch, index, member, 1)[0], out_axes=-1)
+    return window(index, member) * _deviations(batch).at[:, member].get(mode="clip")

@@ -18,7 +18,7 @@ from jaxplatoon.model.leader import Cruise
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch
 from jaxplatoon.rollout.crossing import Crossing
-from jaxplatoon.rollout.filters import Filters, Residual, States, Stretch, noise_cells
+from jaxplatoon.rollout.filters import Filters, Residual, States, Stretch, noise_cells, on_links
 from jaxplatoon.rollout.forcing import leader_at, sources_at
 from jaxplatoon.rollout.grid import Grid, Timing
 from jaxplatoon.rollout.intervals import observer_table, platoon_table
@@ -82,13 +82,13 @@ class Stepper:
         mode: Int[Array, " #batch"],
     ) -> Float[Array, "node*follower batch"]:
         """What the links add to each follower's jerk."""
-        graph, felt = self.batch.study.graph, self.filters.on_links(residuals)
+        graph, felt = self.batch.study.graph, on_links(self.filters.weights, residuals)
         felt = felt if len(felt) == 3 else felt.reshape(-1, 3, *felt.shape[2:]).swapaxes(0, 1)
         if leader is not None:
             felt += (graph.senders == 0)[:, None] * leader.swapaxes(0, 1)[:, :, None]
         heard = by_mode(self.tables.heard[..., None], mode)
-        on_links = heard[0] * felt[0] + heard[1] * felt[1] + heard[2] * felt[2]
-        return jax.vmap(graph.sum_incoming)(on_links).reshape(-1, self.batch.size)
+        per_link = heard[0] * felt[0] + heard[1] * felt[1] + heard[2] * felt[2]
+        return jax.vmap(graph.sum_incoming)(per_link).reshape(-1, self.batch.size)
 
     def _drive(
         self,
@@ -130,7 +130,7 @@ class Stepper:
         ]
         misses[0] += sources_at(batch, times).swapaxes(1, 2)[:, :3]
         sample = jnp.where(index < run.samples, index, -1)[:, None]
-        miss = mean_over_links(self.filters.on_links(misses))
+        miss = mean_over_links(on_links(self.filters.weights, misses))
         return Samples(sample, followers, leader_at(batch, times), miss)
 
 
@@ -169,7 +169,7 @@ class Gridded(AbstractPath):
             estimate = jnp.einsum("pnc,tcne->tep", readout, observers)
             return record_of(member, followers.swapaxes(1, 2), estimate)
 
-        return totals, batch.map(record, kept[0][:count], filters.on_links(kept[1])[:count])
+        return totals, batch.map(record, kept[0][:count], on_links(weights, kept[1])[:count])
 
 
 def _smooth_inputs(
