@@ -1,7 +1,9 @@
 """Numbers and users' names as text for people."""
 
+import difflib
 import math
 import unicodedata
+from collections.abc import Iterable
 
 
 def printable(text: str) -> str:
@@ -23,3 +25,8 @@ def number(value: float, digits: int = 4) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def nearest(word: str, valid: Iterable[str]) -> str:
+    choices = {choice.lower(): choice for choice in valid}
+    return choices[difflib.get_close_matches(word.lower(), choices, n=1, cutoff=0)[0]]

@@ -5,7 +5,7 @@ import sys
 import jax
 
 import jaxplatoon
-from jaxplatoon import drawing
+from jaxplatoon.plot import drawing
 
 jax.config.update("jax_enable_x64", True)
 design, picture = sys.argv[1:]

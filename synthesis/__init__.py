@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 from jaxplatoon.lazy import lazy_exports
 
 if TYPE_CHECKING:
+    from synthesis.attacks.worst import WorstAttack, worst_attack
     from synthesis.certificates.certify import certify
     from synthesis.certificates.checker.certificate import Certificate, Claim
     from synthesis.certificates.checker.verify import Verification, verify
     from synthesis.certificates.surface import nearest_on_surface
     from synthesis.sweeps.run import sweep
-    from synthesis.tuning.attack import WorstAttack, worst_attack
     from synthesis.tuning.result import Tuned
     from synthesis.tuning.trade_offs import TradeOffs, trade_offs
     from synthesis.tuning.tune import tune
@@ -39,7 +39,7 @@ __getattr__ = lazy_exports(
         "certificates.checker.verify": ["Verification", "verify"],
         "certificates.surface": ["nearest_on_surface"],
         "sweeps.run": ["sweep"],
-        "tuning.attack": ["WorstAttack", "worst_attack"],
+        "attacks.worst": ["WorstAttack", "worst_attack"],
         "tuning.result": ["Tuned"],
         "tuning.trade_offs": ["TradeOffs", "trade_offs"],
         "tuning.tune": ["tune"],

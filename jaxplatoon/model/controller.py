@@ -1,12 +1,12 @@
 """Control laws: the paper's, and the baselines that users run today."""
 
 from abc import abstractmethod
-from typing import Literal
+from typing import ClassVar, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxplatoon.model.graph import Graph
 from jaxplatoon.model.vehicle import Platoon
@@ -17,11 +17,14 @@ class View(eqx.Module):
 
     Attributes:
         own: each follower's state.
-        ahead: the state of the vehicle ahead, as an on-board sensor sees it.
+        ahead: the state of the vehicle ahead, from the range sensor. With no `[sensor]` it is
+            exact; with one, its acceleration is zero.
         heard: each link's packet, less the estimated attack if an observer runs.
         heard_command: each link's copy of the sender's command.
         mode: the powertrain mode that each controller believes in, one-hot.
-        memory: the controller's own state, which starts at zero.
+        memory: the controller's own state, as `initial_state` lays it out.
+        heard_message: each link's copy of what the sender's `message` gave. Its first column
+            is `heard_command`.
     """
 
     own: Float[Array, "follower 3"]
@@ -29,17 +32,48 @@ class View(eqx.Module):
     heard: Float[Array, "link 3"]
     heard_command: Float[Array, " link"]
     mode: Float[Array, "#follower mode"]
-    memory: Float[Array, " follower"]
+    memory: PyTree
     platoon: Platoon
     graph: Graph
+    heard_message: Float[Array, "link word"] | None = None
 
 
 class AbstractController(eqx.Module):
-    """Subclass this for a control law of your own."""
+    """A control law. Subclass it, and override what your law needs.
+
+    Attributes:
+        tunable: the names of the fields that `synthesis.tune` may move.
+    """
+
+    tunable: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
-    def __call__(self, view: View) -> tuple[Float[Array, " follower"], Float[Array, " follower"]]:
+    def __call__(self, view: View) -> tuple[Float[Array, " follower"], PyTree]:
         """The commands, and the rate of change of `view.memory`."""
+
+    def initial_state(self, followers: int) -> PyTree:
+        """Any pytree of arrays, each with a row for every follower. By default, one zero each."""
+        return jnp.zeros(followers)
+
+    def message(
+        self, state: PyTree, own: Float[Array, "follower 3"], platoon: Platoon
+    ) -> Float[Array, "follower word"]:
+        """What each follower sends beside its own motion.
+
+        The first word stands for a command: the leader sends its own there, and zeros after it.
+        By default that is the state, within the actuator's limits, if the state is one number.
+        """
+        is_command = eqx.is_array(state) and state.shape == own.shape[:1]
+        return (platoon.saturate(state) if is_command else jnp.zeros(len(own)))[:, None]
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the command is linear in `own` and `heard`, and reads no other signal.
+
+        A follower's command must depend on its own state and its own links alone. The structured
+        integrators then run the law as matrices.
+        """
+        return False
 
 
 class LinkFeedback(AbstractController):
@@ -49,9 +83,15 @@ class LinkFeedback(AbstractController):
     (the MSR defence), a follower that hears several vehicles drops the largest deviation.
     """
 
+    tunable: ClassVar[tuple[str, ...]] = ("gains",)
     gains: Float[Array, "mode 3"]
     law: Literal["sum", "mean"] = eqx.field(static=True)
     trim: bool = eqx.field(static=True, default=False)
+
+    @property
+    def is_linear(self) -> bool:
+        # A subclass may have any law, which the structured integrators would silently linearise.
+        return type(self) is LinkFeedback and not self.trim
 
     def __call__(self, view: View) -> tuple[Float[Array, " follower"], Float[Array, " follower"]]:
         graph = view.graph
@@ -84,6 +124,7 @@ class Ploeg(AbstractController):
     Without `cooperative` that term is left out, which gives sensor-only ACC.
     """
 
+    tunable: ClassVar[tuple[str, ...]] = ("kp", "kd")
     kp: Float[Array, ""]
     kd: Float[Array, ""]
     cooperative: bool = eqx.field(static=True)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxplatoon.model.attack import AbstractInjection
 from jaxplatoon.model.channel import Noise, Radio
-from jaxplatoon.model.controller import AbstractController, LinkFeedback
+from jaxplatoon.model.controller import AbstractController
 from jaxplatoon.model.forgery import Forgery
 from jaxplatoon.model.graph import Graph
 from jaxplatoon.model.leader import AbstractLeader
@@ -98,8 +98,7 @@ class Study(eqx.Module):
     @property
     def is_linear(self) -> bool:
         """Whether the loop is linear between switches that the whole fleet makes together."""
-        # A subclass may have any law, which the fast paths would silently linearise.
-        linear_law = type(self.controller) is LinkFeedback and not self.controller.trim
+        linear_law = self.controller.is_linear
         in_step = self.switching.times.ndim == 1 and self.mode_delay is None
         return self.is_ode and linear_law and in_step and self.platoon.limits is None
 

@@ -22,6 +22,7 @@ class Platoon(eqx.Module):
         cruise_speed: v*, which is also the speed of the moving frame.
         lag_factors: what each follower's lags are multiplied by.
         actuator_delay: from a command to the powertrain, or None for no delay.
+        gain: K, the steady acceleration over the command.
     """
 
     lags: Float[Array, " mode"]
@@ -32,6 +33,7 @@ class Platoon(eqx.Module):
     lag_factors: Float[Array, " follower"]
     limits: Limits | None
     actuator_delay: Float[Array, ""] | None
+    gain: Float[Array, ""]
     reversing: bool = eqx.field(static=True)
 
     @property
@@ -52,7 +54,8 @@ class Platoon(eqx.Module):
         """dx/dt = A_p x + B_p u. `mode` is one-hot, or the share of a step spent in each mode."""
         inverse_lag = jnp.sum(mode / self.lags, axis=-1) / self.lag_factors
         _, speed, acceleration = self.hold_at_rest(state).T
-        return jnp.stack([speed, acceleration, inverse_lag * (command - acceleration)], axis=-1)
+        jerk = inverse_lag * (self.gain * command - acceleration)
+        return jnp.stack([speed, acceleration, jerk], axis=-1)
 
     def hold_at_rest(self, state: Float[Array, "follower 3"]) -> Float[Array, "follower 3"]:
         """Brakes stop a vehicle; they do not drive it backwards, unless `reversing` is on."""

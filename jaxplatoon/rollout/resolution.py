@@ -83,7 +83,7 @@ def stiffness(
         degree, hops = (
             (1, (graph.receivers - graph.senders).max()) if mean else (graph.degrees.max(), 1)
         )
-        k1, k2, k3 = abs(controller.gains).T
+        k1, k2, k3 = abs(platoon.gain * controller.gains).T
         damping = (k1 * platoon.headway * hops + degree * k2) / lags
         rates += [(1 + degree * k3) / lags, damping**0.5, (degree * k1 / lags) ** (1 / 3)]
     if isinstance(controller, Ploeg):

@@ -151,7 +151,7 @@ class Rollout(eqx.Module):
 
     def plot(self) -> "Figure":
         """Gaps, speeds and tracking errors against time."""
-        from jaxplatoon.rollout.plot import plot_rollout  # matplotlib is slow to import
+        from jaxplatoon.plot.rollout import plot_rollout  # matplotlib is slow to import
 
         return plot_rollout(self)
 

@@ -9,15 +9,15 @@ import numpy as np
 
 from jaxplatoon.errors import InputError
 from jaxplatoon.model.study import Study
-from jaxplatoon.rollout.adaptive import Adaptive
 from jaxplatoon.rollout.batch import Batch
-from jaxplatoon.rollout.choice import choose_path
-from jaxplatoon.rollout.devices import placed, spread
+from jaxplatoon.rollout.integrators.base import AbstractPath, Record, spacing_policy
+from jaxplatoon.rollout.integrators.diffeqsolve import Adaptive
+from jaxplatoon.rollout.integrators.linear.expm.integrator import Tabulated
+from jaxplatoon.rollout.integrators.selection import choose_path
 from jaxplatoon.rollout.memory import require_memory
-from jaxplatoon.rollout.path import AbstractPath, Record, spacing_policy
 from jaxplatoon.rollout.resolution import is_resolved, runge_kutta_step
 from jaxplatoon.rollout.results import Rollout, Status, Trajectory
-from jaxplatoon.rollout.tabulated import Tabulated
+from jaxplatoon.rollout.sharding import placed, spread
 
 
 def simulate(

@@ -10,8 +10,8 @@ from jaxplatoon.errors import InputError
 from jaxplatoon.model.controller import LinkFeedback, Ploeg
 from jaxplatoon.model.observer import Observer
 from jaxplatoon.model.study import Study
-from jaxplatoon.study.build import MATRICES, build
-from jaxplatoon.study.reader import PathLike, Source, read_study
+from jaxplatoon.study.build.modules import MATRICES, build
+from jaxplatoon.study.io.reader import PathLike, Source, read_study
 
 
 def load(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxplatoon
-from jaxplatoon.rollout.choice import choose_path
+from jaxplatoon.rollout.integrators.selection import choose_path
 from scripts.benchmarks.accuracy import (
     ACCURACY,
     TOLERANCES,

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 import jaxplatoon
-from jaxplatoon.rollout.devices import placed
-from jaxplatoon.study.build import build
-from jaxplatoon.study.reader import read_study
-from jaxplatoon.study.sampling import sample_columns
+from jaxplatoon.rollout.sharding import placed
+from jaxplatoon.study.build.modules import build
+from jaxplatoon.study.build.sampling import sample_columns
+from jaxplatoon.study.io.reader import read_study
 from scripts.peers.workload import METRICS
 
 NOISE = {"noise.enabled": True, "observer.dwells": "random"}

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.sparse.linalg import ArpackError
 
 from jaxplatoon.model.study import Study
+from jaxplatoon.study.io.reader import PathLike, Source, validate
 from jaxplatoon.study.load import source_of
-from jaxplatoon.study.reader import PathLike, Source, validate
 from synthesis.certificates.checker.certificate import FORMAT, Certificate, Claim
 from synthesis.certificates.checker.design import Design, design_document
 from synthesis.certificates.checker.exact import Rejected

@@ -1,6 +1,6 @@
 """The options of a study that the paper's theorems do not cover."""
 
-from jaxplatoon.study.schema import StudySpec
+from jaxplatoon.study.schema.tables import StudySpec
 
 
 def uncovered_options(spec: StudySpec) -> list[str]:

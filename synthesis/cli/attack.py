@@ -42,7 +42,7 @@ def attack(
     force: options.ForceOption = False,
 ) -> None:
     """Find the worst attack of a given rate, and show it beside the proved bound."""
-    from jaxplatoon.study.consistency import require_design
+    from jaxplatoon.study.schema.consistency import require_design
 
     require_positive("--rate", [rate])
     source = read_source(study, settings, design, leader)
@@ -52,11 +52,11 @@ def attack(
 
     import synthesis
     from jaxplatoon.rollout.results import Status
-    from synthesis.analysis.harm import Harm
-    from synthesis.report.attack import attack_page, attack_record, reaches_table, replay_study
-    from synthesis.report.exports import write_csv, write_json
-    from synthesis.report.html import write_page
-    from synthesis.report.provenance import provenance
+    from synthesis.report.attack.page import attack_page, attack_record, reaches_table, replay_study
+    from synthesis.report.attack.summary import Harm
+    from synthesis.report.core.exports import write_csv, write_json
+    from synthesis.report.core.html import write_page
+    from synthesis.report.core.provenance import provenance
 
     with terminal.stages() as progress:
         progress("Searching for the worst attack", 0, 0)

@@ -30,7 +30,7 @@ def certify(
     force: options.ForceOption = False,
 ) -> None:
     """Prove or refute each claim about a design."""
-    from jaxplatoon.study.consistency import require_design
+    from jaxplatoon.study.schema.consistency import require_design
     from synthesis.certificates.checker.limits import require_within_limits
 
     source = read_source(study, settings, design, leader)
@@ -41,13 +41,13 @@ def certify(
     start_jax()
 
     import synthesis
-    from synthesis.analysis.effects import probe
-    from synthesis.analysis.evidence import Evidence
-    from synthesis.report.certification import certification_page
-    from synthesis.report.claims import status_table
-    from synthesis.report.design import write_design_mat
-    from synthesis.report.html import write_page
-    from synthesis.report.provenance import provenance
+    from synthesis.report.certify.claims import status_table
+    from synthesis.report.certify.design import write_design_mat
+    from synthesis.report.certify.effects import probe
+    from synthesis.report.certify.evidence import Evidence
+    from synthesis.report.certify.page import certification_page
+    from synthesis.report.core.html import write_page
+    from synthesis.report.core.provenance import provenance
 
     certificate = synthesis.certify(source)
     replays = write_certificate(folder, certificate)

@@ -28,7 +28,7 @@ def compare(
     force: options.ForceOption = False,
 ) -> None:
     """Run several designs or controllers on one scenario."""
-    from synthesis.analysis.contenders import contenders
+    from synthesis.report.compare.contenders import contenders
 
     own = read_source(study, settings, design, leader)
     sources = contenders(
@@ -38,12 +38,12 @@ def compare(
     start_jax()
 
     from jaxplatoon.rollout.results import Status
-    from synthesis.analysis.caveats import caveats_of
-    from synthesis.analysis.comparison import Entrant
-    from synthesis.report.comparison import comparison_page, results_table
-    from synthesis.report.exports import write_json
-    from synthesis.report.html import write_page
-    from synthesis.report.provenance import provenance
+    from synthesis.certificates.assumptions import caveats_of
+    from synthesis.report.compare.entrants import Entrant
+    from synthesis.report.compare.page import comparison_page, results_table
+    from synthesis.report.core.exports import write_json
+    from synthesis.report.core.html import write_page
+    from synthesis.report.core.provenance import provenance
 
     entrants = []
     with terminal.progress("Runs", len(sources)) as update:

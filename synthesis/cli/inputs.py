@@ -8,7 +8,7 @@ from jaxplatoon.errors import InputError
 from synthesis.cli import terminal
 
 if TYPE_CHECKING:
-    from jaxplatoon.study.reader import Source
+    from jaxplatoon.study.io.reader import Source
 
 
 def read_source(
@@ -20,8 +20,8 @@ def read_source(
     quiet: bool = False,
 ) -> "Source":
     """Reads the study without loading JAX, and prints what was understood of its recordings."""
-    from jaxplatoon.study.document import parse_settings
-    from jaxplatoon.study.reader import read_study
+    from jaxplatoon.study.io.document import parse_settings
+    from jaxplatoon.study.io.reader import read_study
 
     source = read_study(study, parse_settings(settings or []), design=design, leader=leader)
     for note in () if quiet else source.notes:

@@ -21,7 +21,7 @@ def new(
     force: Annotated[bool, typer.Option("--force", help="Overwrite FILE if it exists.")] = False,
 ) -> None:
     """Write a commented study to start from."""
-    from synthesis.report.starter import starter_text
+    from synthesis.report.new.starter import starter_text
 
     text = starter_text(preset)
     if os.path.isdir(file):  # noqa: PTH112 (Path.is_dir raises on an overlong name)

@@ -23,15 +23,15 @@ def reproduce(
     folder = claim_folder(context, out, force, ["metrics.json", "report.html", *images])
     start_jax()
 
-    from synthesis.analysis.experiments import RUNS, run_experiments
-    from synthesis.analysis.paper_certificates import certificate_numbers, published_certificate
-    from synthesis.analysis.paper_numbers import run_numbers
-    from synthesis.analysis.printed import Reproduction
-    from synthesis.report.exports import write_figure, write_json
-    from synthesis.report.html import write_page
-    from synthesis.report.paper_figures import paper_figures
-    from synthesis.report.provenance import provenance
-    from synthesis.report.reproduction import numbers_table, reproduction_page
+    from synthesis.paper.experiments import RUNS, run_experiments
+    from synthesis.paper.paper_certificates import certificate_numbers, published_certificate
+    from synthesis.paper.paper_numbers import run_numbers
+    from synthesis.paper.printed import Reproduction
+    from synthesis.report.core.exports import write_figure, write_json
+    from synthesis.report.core.html import write_page
+    from synthesis.report.core.provenance import provenance
+    from synthesis.report.reproduce.figures import paper_figures
+    from synthesis.report.reproduce.page import numbers_table, reproduction_page
 
     with terminal.progress("Runs and certificate", RUNS + 1) as update:
         runs = run_experiments(update)

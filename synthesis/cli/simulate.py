@@ -34,7 +34,7 @@ def simulate(
     force: options.ForceOption = False,
 ) -> None:
     """Run a study once, and report on it."""
-    from jaxplatoon.study.consistency import require_design
+    from jaxplatoon.study.schema.consistency import require_design
 
     source = read_source(study, settings, design, leader)
     require_design(source.spec)
@@ -44,13 +44,13 @@ def simulate(
     start_jax()
 
     from jaxplatoon.rollout.results import Status
-    from synthesis.analysis.caveats import caveats_of
-    from synthesis.analysis.run import Findings, exported_arrays, run_study
-    from synthesis.report.exports import write_json
-    from synthesis.report.html import write_page
-    from synthesis.report.provenance import provenance
-    from synthesis.report.simulation import metrics_table, simulation_page
-    from synthesis.report.trajectory_files import write_trajectory
+    from synthesis.certificates.assumptions import caveats_of
+    from synthesis.outcome import Findings, exported_arrays, run_study
+    from synthesis.report.core.exports import write_json
+    from synthesis.report.core.html import write_page
+    from synthesis.report.core.provenance import provenance
+    from synthesis.report.simulate.page import metrics_table, simulation_page
+    from synthesis.report.simulate.trajectory_files import write_trajectory
 
     outcome, trajectory = run_study(source)
     for name in trajectories:

@@ -59,7 +59,7 @@ def sweep(
     process_id: ProcessIdOption = None,
 ) -> None:
     """Run many samples of a study: its [vary] table, and whatever is random in it."""
-    from jaxplatoon.study.consistency import require_design
+    from jaxplatoon.study.schema.consistency import require_design
 
     hosts, budget = Hosts(coordinator, processes, process_id), parse_size(memory)
     if resume and (out is None or force):
@@ -68,10 +68,10 @@ def sweep(
     require_design(source.spec)
     hosts.join()
 
-    from synthesis.report.exports import write_csv, write_json
-    from synthesis.report.html import write_page
-    from synthesis.report.provenance import provenance
-    from synthesis.report.sweep import distribution_table, sweep_page, sweep_record
+    from synthesis.report.core.exports import write_csv, write_json
+    from synthesis.report.core.html import write_page
+    from synthesis.report.core.provenance import provenance
+    from synthesis.report.sweep.page import distribution_table, sweep_page, sweep_record
     from synthesis.sweeps import run
     from synthesis.sweeps.samples import sample_count
 

@@ -11,7 +11,7 @@ from jaxplatoon.wording import printable
 if TYPE_CHECKING:
     from rich.console import Console
 
-    from synthesis.report.page import Notice, Table, Verdict
+    from synthesis.report.core.page import Notice, Table, Verdict
 
 _STYLES = {"good": "bold green", "caution": "bold yellow", "bad": "bold red", "plain": ""}
 

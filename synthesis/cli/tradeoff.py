@@ -50,10 +50,10 @@ def tradeoff(
     start_jax()
 
     import synthesis
-    from synthesis.report import trade_offs as report
-    from synthesis.report.exports import write_csv, write_figure
-    from synthesis.report.html import write_page
-    from synthesis.report.provenance import provenance
+    from synthesis.report.core.exports import write_csv, write_figure
+    from synthesis.report.core.html import write_page
+    from synthesis.report.core.provenance import provenance
+    from synthesis.report.tune import trade_offs as report
 
     with terminal.stages() as progress:
         if noise or headway:

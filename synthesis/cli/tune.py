@@ -17,7 +17,7 @@ from synthesis.cli.hosts import CoordinatorOption, Hosts, ProcessesOption, Proce
 from synthesis.cli.inputs import read_source
 
 if TYPE_CHECKING:
-    from jaxplatoon.study.reader import Source
+    from jaxplatoon.study.io.reader import Source
     from synthesis.tuning.result import Tuned
 
 CHECKPOINT = "checkpoint.npz"
@@ -101,15 +101,15 @@ def _resumable(folder: Path, command: str) -> Iterator[None]:
 
 
 def _report(folder: Path, source: "Source", tuned: "Tuned", line: str) -> None:
-    from synthesis.analysis.envelopes import paired_envelopes
-    from synthesis.analysis.evidence import Evidence
-    from synthesis.analysis.improvement import Improvement
-    from synthesis.report.design import write_design_mat
-    from synthesis.report.exports import write_json
-    from synthesis.report.html import write_page
-    from synthesis.report.provenance import provenance
-    from synthesis.report.tuning import tuning_page
-    from synthesis.report.tuning_summary import summary_table, tuning_record
+    from synthesis.report.certify.design import write_design_mat
+    from synthesis.report.certify.evidence import Evidence
+    from synthesis.report.core.exports import write_json
+    from synthesis.report.core.html import write_page
+    from synthesis.report.core.provenance import provenance
+    from synthesis.report.tune.envelopes import paired_envelopes
+    from synthesis.report.tune.improvement import Improvement
+    from synthesis.report.tune.page import tuning_page
+    from synthesis.report.tune.summary import summary_table, tuning_record
 
     certificate, improvement = tuned.certificate, Improvement.of(tuned)
     tuned.save(folder / "design.toml")

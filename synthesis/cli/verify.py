@@ -20,8 +20,8 @@ def verify(
 ) -> None:
     """Recheck a certificate in exact arithmetic, with no solver."""
     import synthesis
-    from synthesis.report.claims import certificate_verdict, failure_notice, status_table
-    from synthesis.report.page import Notice, Verdict
+    from synthesis.report.certify.claims import certificate_verdict, failure_notice, status_table
+    from synthesis.report.core.page import Notice, Verdict
 
     verification = synthesis.verify(certificate, design)
     checked, problems = verification.certificate, verification.problems

@@ -5,9 +5,9 @@ import math
 import jax
 
 from jaxplatoon.errors import InputError
-from jaxplatoon.rollout.devices import division
 from jaxplatoon.rollout.memory import require_memory
 from jaxplatoon.rollout.resolution import runge_kutta_step
+from jaxplatoon.rollout.sharding import division
 from synthesis.sweeps.recipe import Recipe
 
 RESERVED = 0.7e9

@@ -13,7 +13,7 @@ import numpy as np
 import jaxplatoon
 from jaxplatoon.errors import InputError
 from jaxplatoon.files import atomic_file, write_text
-from jaxplatoon.study.reader import as_document
+from jaxplatoon.study.io.reader import as_document
 from synthesis.sweeps.rows import ROW, Rows
 from synthesis.sweeps.samples import Samples
 

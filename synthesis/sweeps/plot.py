@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxplatoon.drawing import BLACK, BLUE, SKY, VERMILION, add_legend, new_figure, plain_label
+from jaxplatoon.plot.drawing import BLACK, BLUE, SKY, VERMILION, add_legend, new_figure, plain_label
 from synthesis.sweeps.statistics import exact_interval
 from synthesis.sweeps.units import with_unit
 

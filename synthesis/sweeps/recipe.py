@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch, stack
-from jaxplatoon.study.sampling import SEED_KEY
+from jaxplatoon.study.build.sampling import SEED_KEY
 from synthesis.sweeps.groups import Group
 from synthesis.sweeps.samples import Indices, Samples
 from synthesis.sweeps.shortcut import (

@@ -10,9 +10,9 @@ from jaxtyping import Bool, Real, Shaped
 from jaxplatoon.errors import InputError
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.results import Status
-from jaxplatoon.study.sampling import SEED_KEY, Overrides
+from jaxplatoon.study.build.sampling import SEED_KEY, Overrides
 from jaxplatoon.wording import counted, printable
-from synthesis.analysis.caveats import Caveats, caveats_of
+from synthesis.certificates.assumptions import Caveats, caveats_of
 from synthesis.sweeps.rows import MEASURES, METRICS, Rows
 from synthesis.sweeps.samples import Samples, is_monte_carlo
 from synthesis.sweeps.statistics import CONFIDENCE, Rate, distribution

@@ -10,13 +10,13 @@ from jaxtyping import Bool
 
 from jaxplatoon.errors import InputError
 from jaxplatoon.model.study import Study
-from jaxplatoon.rollout.choice import any_draw_stays_gridded, choose_path
+from jaxplatoon.rollout.integrators.selection import any_draw_stays_gridded, choose_path
 from jaxplatoon.rollout.memory import memory_bytes
 from jaxplatoon.rollout.simulate import simulate
-from jaxplatoon.study.consistency import require_design
+from jaxplatoon.study.io.reader import PathLike, Source
 from jaxplatoon.study.load import source_of
-from jaxplatoon.study.reader import PathLike, Source
-from jaxplatoon.study.schema import RandomDwellSpec
+from jaxplatoon.study.schema.consistency import require_design
+from jaxplatoon.study.schema.tables import RandomDwellSpec
 from synthesis.sweeps.budget import chunk_size
 from synthesis.sweeps.checkpoints import Checkpoints, digest, identity_of
 from synthesis.sweeps.groups import Group, group_samples

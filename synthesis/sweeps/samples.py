@@ -12,9 +12,8 @@ from jaxtyping import Int, Real
 
 from jaxplatoon.errors import InputError
 from jaxplatoon.model.study import Study
-from jaxplatoon.study.build import build
-from jaxplatoon.study.reader import Source
-from jaxplatoon.study.sampling import (
+from jaxplatoon.study.build.modules import build
+from jaxplatoon.study.build.sampling import (
     SEED_KEY,
     Overrides,
     grid_size,
@@ -23,7 +22,8 @@ from jaxplatoon.study.sampling import (
     sample_overrides,
     sample_seeds,
 )
-from jaxplatoon.study.schema import StudySpec
+from jaxplatoon.study.io.reader import Source
+from jaxplatoon.study.schema.tables import StudySpec
 
 Indices = Int[np.ndarray, " sample"]
 DEFAULT_SAMPLES = 1000

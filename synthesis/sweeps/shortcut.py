@@ -16,8 +16,8 @@ from jaxtyping import Bool, PyTree
 
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch, Selector
-from jaxplatoon.study import draws
-from jaxplatoon.study.schema import StudySpec
+from jaxplatoon.study.build import draws
+from jaxplatoon.study.schema.tables import StudySpec
 from synthesis.sweeps.samples import Indices, Samples
 
 Columns = dict[int, np.ndarray]

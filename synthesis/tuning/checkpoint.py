@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxplatoon.errors import InputError
 from jaxplatoon.files import atomic_file
-from jaxplatoon.study.schema import StudySpec
+from jaxplatoon.study.schema.tables import StudySpec
 from synthesis.tuning.optimiser import State
 
 FORMAT = 1

@@ -13,12 +13,12 @@ from jaxtyping import Array, Bool, Float
 from jaxplatoon.rollout.batch import Batch, stack
 from jaxplatoon.rollout.results import Trajectory
 from jaxplatoon.rollout.simulate import simulate
-from jaxplatoon.study.build import build
-from jaxplatoon.study.document import Document
-from jaxplatoon.study.draws import Stream, generator
-from jaxplatoon.study.reader import Source, read_study
-from synthesis.tuning import scenarios
-from synthesis.tuning.attack import unit_harm
+from jaxplatoon.study.build.draws import Stream, generator
+from jaxplatoon.study.build.modules import build
+from jaxplatoon.study.io.document import Document
+from jaxplatoon.study.io.reader import Source, read_study
+from synthesis import scenarios
+from synthesis.attacks.worst import unit_harm
 from synthesis.tuning.objective import with_design
 from synthesis.tuning.problem import Design
 

@@ -8,9 +8,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxplatoon.study.build_scenario import leaf
-from jaxplatoon.study.reader import Source
-from jaxplatoon.study.tune_schema import BudgetSpec
+from jaxplatoon.study.build.scenario import leaf
+from jaxplatoon.study.io.reader import Source
+from jaxplatoon.study.schema.tuning import BudgetSpec
 from synthesis.certificates.checker.certificate import Certificate
 from synthesis.tuning import optimiser
 from synthesis.tuning.checkpoint import Checkpoint
@@ -19,7 +19,7 @@ from synthesis.tuning.objective import BUDGETED, Measures, Objective
 from synthesis.tuning.optimiser import State, Task
 from synthesis.tuning.problem import Design, Problem
 from synthesis.tuning.result import Budget
-from synthesis.tuning.training import TrainingSet
+from synthesis.tuning.training.batch import TrainingSet
 
 Progress = Callable[[str, int, int], None]
 """Called with a stage's name, the steps done and the steps in all (0 if they are not counted)."""

@@ -9,12 +9,12 @@ from jaxtyping import Array, Bool, Float
 
 from jaxplatoon.model.observer import Observer
 from jaxplatoon.rollout.batch import Batch
-from jaxplatoon.rollout.devices import over_devices
-from jaxplatoon.rollout.path import AbstractPath
+from jaxplatoon.rollout.integrators.base import AbstractPath
+from jaxplatoon.rollout.sharding import over_devices
 from jaxplatoon.rollout.simulate import run_path
-from synthesis.tuning.controller_search import with_gains
-from synthesis.tuning.members import KNOT, Role
-from synthesis.tuning.training import TrainingSet
+from synthesis.tuning.initialise.controller_search import with_gains
+from synthesis.tuning.training.batch import TrainingSet
+from synthesis.tuning.training.members import KNOT, Role
 
 BUDGETED = ("estimation_noise", "acceleration_noise", "command")
 GAP_UNIT = 5.0

@@ -14,11 +14,11 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from synthesis.tuning.descent import excess
+from synthesis.tuning.initialise.descent import excess
+from synthesis.tuning.initialise.observer_search import contractions
 from synthesis.tuning.objective import BUDGETED, Measures, Objective, budget_proxies, measure
-from synthesis.tuning.observer_search import contractions
 from synthesis.tuning.problem import Design, Point, Space
-from synthesis.tuning.training import TrainingSet
+from synthesis.tuning.training.batch import TrainingSet
 
 PENALTY = 20.0
 SLACK = 0.005

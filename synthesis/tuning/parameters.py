@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxplatoon.model.observer import Auxiliary, Observer
-from jaxplatoon.study.tune_schema import BudgetSpec
+from jaxplatoon.study.schema.tuning import BudgetSpec
 from synthesis.certificates.surface import nearest_on_surface
 
 GAIN_UNIT = 4.0

@@ -14,18 +14,27 @@ from jaxtyping import Array, Float
 from jaxplatoon.model.controller import LinkFeedback
 from jaxplatoon.model.observer import Observer
 from jaxplatoon.rollout.batch import without_source
-from jaxplatoon.study.build import build, build_observer
-from jaxplatoon.study.draws import Stream, generator
+from jaxplatoon.study.build.draws import Stream, generator
+from jaxplatoon.study.build.modules import build, build_observer
+from jaxplatoon.study.io.reader import Source, read_study
 from jaxplatoon.study.load import observer_tables
-from jaxplatoon.study.reader import Source, read_study
-from jaxplatoon.study.schema import StudySpec
+from jaxplatoon.study.schema.tables import StudySpec
+from synthesis import scenarios
 from synthesis.certificates.checker.design import Design as ExactDesign
-from synthesis.tuning import scenarios
 from synthesis.tuning.background import Background
-from synthesis.tuning.channel_model import ChannelModel
-from synthesis.tuning.controller_search import ControllerPoint, ControllerSpace, find_controller
-from synthesis.tuning.dwells import Dwells
-from synthesis.tuning.observer_search import ObserverAims, ObserverPoint, find_observer, noise_gains
+from synthesis.tuning.initialise.channel_model import ChannelModel
+from synthesis.tuning.initialise.controller_search import (
+    ControllerPoint,
+    ControllerSpace,
+    find_controller,
+)
+from synthesis.tuning.initialise.dwells import Dwells
+from synthesis.tuning.initialise.observer_search import (
+    ObserverAims,
+    ObserverPoint,
+    find_observer,
+    noise_gains,
+)
 from synthesis.tuning.parameters import ObserverSpace, exported_gains
 from synthesis.tuning.settings import free_parts
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxplatoon.files import write_text
 from jaxplatoon.model.study import Study
-from jaxplatoon.rollout.curves import Curves, before_divergence
-from jaxplatoon.study.build import build
-from jaxplatoon.study.reader import Source, as_document
-from jaxplatoon.study.writer import study_text
+from jaxplatoon.plot.curves import Curves, before_divergence
+from jaxplatoon.study.build.modules import build
+from jaxplatoon.study.io.reader import Source, as_document
+from jaxplatoon.study.io.writer import study_text
 from synthesis.certificates.checker.certificate import Certificate
 from synthesis.tuning.evaluation import Evaluation
 
@@ -99,7 +99,7 @@ class Tuned:
 
     def plot(self) -> "Figure":
         """The tuned design under the low-frequency attack, or in the study's own scenario."""
-        from jaxplatoon.rollout.plot import plot_curves  # matplotlib is slow to import
+        from jaxplatoon.plot.rollout import plot_curves  # matplotlib is slow to import
 
         run = self.after.runs.get("study") or self.after.runs["low_frequency"]
         return plot_curves(Curves.of(before_divergence(run)))

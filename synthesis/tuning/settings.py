@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxplatoon.errors import InputError
-from jaxplatoon.study.schema import StudySpec
+from jaxplatoon.study.schema.tables import StudySpec
 
 
 def free_parts(spec: StudySpec) -> tuple[set[str], list[str]]:

@@ -6,8 +6,8 @@ from typing import Any
 
 from jaxplatoon.errors import InputError
 from jaxplatoon.model.study import Study
+from jaxplatoon.study.io.reader import PathLike, Source
 from jaxplatoon.study.load import source_of
-from jaxplatoon.study.reader import PathLike, Source
 from synthesis.tuning.fit import Progress
 from synthesis.tuning.result import Tuned
 from synthesis.tuning.tune import tune

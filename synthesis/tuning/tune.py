@@ -9,15 +9,16 @@ import numpy as np
 
 from jaxplatoon.model.controller import LinkFeedback
 from jaxplatoon.model.study import Study
-from jaxplatoon.study.build import build
-from jaxplatoon.study.consistency import missing_design
-from jaxplatoon.study.draws import Stream, generator
+from jaxplatoon.study.build.draws import Stream, generator
+from jaxplatoon.study.build.modules import build
+from jaxplatoon.study.io.reader import PathLike, Source, as_document, validate
+from jaxplatoon.study.io.writer import study_text
 from jaxplatoon.study.load import source_of
-from jaxplatoon.study.reader import PathLike, Source, as_document, validate
-from jaxplatoon.study.writer import study_text
+from jaxplatoon.study.schema.consistency import missing_design
+from synthesis import scenarios
 from synthesis.certificates.certify import certify
 from synthesis.certificates.checker.limits import require_within_limits
-from synthesis.tuning import optimiser, scenarios
+from synthesis.tuning import optimiser
 from synthesis.tuning.background import Background
 from synthesis.tuning.checkpoint import Checkpoint
 from synthesis.tuning.evaluation import Judge
@@ -25,7 +26,7 @@ from synthesis.tuning.fit import Progress, budgets_of, fit, limits_of, task_of
 from synthesis.tuning.problem import Design, pose
 from synthesis.tuning.result import Tuned
 from synthesis.tuning.settings import free_parts
-from synthesis.tuning.training import training_set
+from synthesis.tuning.training.batch import training_set
 
 
 def tune(

@@ -3,9 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxplatoon.study.build import build
-from jaxplatoon.study.reader import read_study
-from synthesis.analysis.caveats import caveats_of, stray_dwells, unbounded_rates
+from jaxplatoon.study.build.modules import build
+from jaxplatoon.study.io.reader import read_study
+from synthesis.certificates.assumptions import caveats_of, stray_dwells, unbounded_rates
 
 SINE = {"kind": "sine", "amplitude": 2.0, "omega": 0.3, "start": 1.0}
 RAMP = {"kind": "ramp", "slope": 1.0, "start": 1.0}

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import jaxplatoon
-from jaxplatoon.study.build import build
-from jaxplatoon.study.reader import read_study
-from synthesis.analysis.delay import Delays, least_headway, passes, transfers
+from jaxplatoon.study.build.modules import build
+from jaxplatoon.study.io.reader import read_study
 from synthesis.certificates.checker import frozen
 from synthesis.certificates.checker.design import Design
+from synthesis.report.certify.delay import Delays, least_headway, passes, transfers
 
 
 def one_mode(lag, gains=(0.5, 1.0, 0.5), **keys):

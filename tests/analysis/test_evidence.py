@@ -3,11 +3,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jaxplatoon.study.reader import read_study
-from synthesis.analysis.bounds import Bounds
-from synthesis.analysis.effects import probe, pushing_attack
-from synthesis.analysis.evidence import Evidence, monodromy_eigenvalues
+from jaxplatoon.study.io.reader import read_study
 from synthesis.certificates.checker.certificate import read_certificate
+from synthesis.report.certify.bounds import Bounds
+from synthesis.report.certify.effects import probe, pushing_attack
+from synthesis.report.certify.evidence import Evidence, monodromy_eigenvalues
 
 STORED = Path(__file__).parents[1] / "fixtures" / "format-1" / "certificate.json"
 

@@ -2,8 +2,8 @@ import math
 
 import pytest
 
-from synthesis.analysis.improvement import Change, Improvement
-from synthesis.report.changes import change_cell, setbacks_table
+from synthesis.report.tune.changes import change_cell, setbacks_table
+from synthesis.report.tune.improvement import Change, Improvement
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from synthesis.analysis.printed import Printed, Rule
+from synthesis.paper.printed import Printed, Rule
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import synthesis
-from jaxplatoon.study.reader import read_study
+from jaxplatoon.study.io.reader import read_study
 
 
 @pytest.fixture(scope="session")

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import jaxplatoon
-from jaxplatoon.study.reader import read_study
+from jaxplatoon.study.io.reader import read_study
 
 STRING_CLAIMS = {"frozen_string_stability", "string_stability", "residual_gain", "spacing_bound"}
 NO_OBSERVER = {"controller.defence": "none"}

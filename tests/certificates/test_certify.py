@@ -10,7 +10,7 @@ import pytest
 import jaxplatoon
 import synthesis
 from jaxplatoon import InputError
-from jaxplatoon.study.reader import read_study
+from jaxplatoon.study.io.reader import read_study
 from synthesis.certificates.checker.rules import RULES
 from synthesis.certificates.surface import is_on_surface
 from tests.certificates.designs import (

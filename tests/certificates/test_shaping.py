@@ -10,8 +10,8 @@ from flint import ctx, fmpq
 from scipy.linalg import expm
 
 import synthesis
-from jaxplatoon.study.document import get_key, set_key
-from jaxplatoon.study.reader import validate
+from jaxplatoon.study.io.document import get_key, set_key
+from jaxplatoon.study.io.reader import validate
 from synthesis.certificates.checker import balls
 from synthesis.certificates.checker.design import Design
 from synthesis.certificates.checker.exact import Rejected, matrix

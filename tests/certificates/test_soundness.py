@@ -8,7 +8,7 @@ from scipy.integrate import quad_vec
 from scipy.linalg import expm
 
 import jaxplatoon
-from jaxplatoon.study.reader import read_study
+from jaxplatoon.study.io.reader import read_study
 from synthesis.certificates.checker import balls, frozen
 from synthesis.certificates.checker.balls import as_floats
 from synthesis.certificates.checker.design import Design

@@ -10,8 +10,8 @@ import pytest
 
 import synthesis
 from jaxplatoon import InputError
-from jaxplatoon.study.document import get_key, set_key
-from jaxplatoon.study.writer import study_text
+from jaxplatoon.study.io.document import get_key, set_key
+from jaxplatoon.study.io.writer import study_text
 from synthesis.certificates.checker.rules import RULES
 from synthesis.certificates.checker.verify import verify
 

@@ -6,7 +6,7 @@ import pytest
 
 import synthesis
 from jaxplatoon.errors import InputError
-from jaxplatoon.study.reader import read_study
+from jaxplatoon.study.io.reader import read_study
 from synthesis.certificates.checker.certificate import read_certificate
 
 RATE = 0.25
@@ -24,7 +24,7 @@ def attack(cli, monkeypatch, stored_certificate):
 
     def invoke(found, certify=lambda source: certificate):
         monkeypatch.setattr("synthesis.worst_attack", lambda *_: found)
-        monkeypatch.setattr("synthesis.analysis.harm.certify", certify)
+        monkeypatch.setattr("synthesis.report.attack.summary.certify", certify)
         result = cli("attack", "--rate", RATE, "--out", "out")
         return result, json.loads(Path("out/metrics.json").read_text()), certificate.claims
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.io import loadmat
 
-from jaxplatoon.study.reader import read_study
+from jaxplatoon.study.io.reader import read_study
 from synthesis.certificates.checker.certificate import read_certificate
 from synthesis.certificates.checker.rules import RULES
 
@@ -51,7 +51,7 @@ def test_a_certified_design_gets_its_files_and_a_full_report(cli, issue, report_
 
 def test_an_option_that_no_theorem_covers_is_said_first(cli, issue, report_text, monkeypatch):
     issue(not_covered=["link delay", "packet loss"])
-    monkeypatch.setattr("synthesis.analysis.effects.probe", lambda certificate: None)
+    monkeypatch.setattr("synthesis.report.certify.effects.probe", lambda certificate: None)
     result = cli("certify", "--out", "out")
     assert result.status == 0
     for text in (" ".join(result.out.split()), report_text("out")):

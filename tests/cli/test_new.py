@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from jaxplatoon.study.reader import preset_names, read_study
+from jaxplatoon.study.io.reader import preset_names, read_study
 
 
 @pytest.mark.parametrize("preset", preset_names())

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from synthesis.analysis import experiments, paper_certificates
+from synthesis.paper import experiments, paper_certificates
 
 # From independent code with the published noise, to more digits than the paper prints.
 INTEGRATED = {

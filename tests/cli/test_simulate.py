@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.io
 
-from jaxplatoon.study.reader import read_study
+from jaxplatoon.study.io.reader import read_study
 
 # One structure serves every test, so it compiles once.
 SHORT = ["ramp", "--set", "run.duration=20", "--set", "run.output_step=0.1"]

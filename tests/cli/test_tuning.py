@@ -15,9 +15,9 @@ import pytest
 from scipy.io import loadmat
 
 import synthesis
-from jaxplatoon.study.reader import read_study
+from jaxplatoon.study.io.reader import read_study
 from synthesis.cli import run
-from synthesis.report.trade_offs import trade_off_figures
+from synthesis.report.tune.trade_offs import trade_off_figures
 from synthesis.tuning.result import Budget
 
 LOADS_JAX = """

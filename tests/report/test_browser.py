@@ -5,13 +5,13 @@ import shutil
 
 import pytest
 
-from jaxplatoon.study.reader import read_study
-from synthesis.analysis.caveats import caveats_of
-from synthesis.analysis.run import Findings, run_study
-from synthesis.report.html import write_page
-from synthesis.report.page import Cell, Code, Notice, Section, Table
-from synthesis.report.provenance import provenance
-from synthesis.report.simulation import simulation_page
+from jaxplatoon.study.io.reader import read_study
+from synthesis.certificates.assumptions import caveats_of
+from synthesis.outcome import Findings, run_study
+from synthesis.report.core.html import write_page
+from synthesis.report.core.page import Cell, Code, Notice, Section, Table
+from synthesis.report.core.provenance import provenance
+from synthesis.report.simulate.page import simulation_page
 
 NAME = """<img src=x onerror="document.title='ran'"></pre><script>document.title='ran'</script>"""
 OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]

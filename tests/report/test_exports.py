@@ -4,7 +4,7 @@ import json
 import numpy as np
 import pytest
 
-from synthesis.report.exports import write_csv, write_json, write_npz
+from synthesis.report.core.exports import write_csv, write_json, write_npz
 
 
 def test_json_is_strict(tmp_path):

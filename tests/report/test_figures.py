@@ -4,12 +4,13 @@ import re
 import numpy as np
 import pytest
 
-from jaxplatoon import InputError, drawing
+from jaxplatoon import InputError
+from jaxplatoon.plot import drawing
 from jaxplatoon.rollout.results import Metrics, Rollout, Trajectory
-from synthesis.report.html import render
-from synthesis.report.page import Page, Picture, Section, Verdict
-from synthesis.report.provenance import provenance
-from synthesis.report.run_figures import space_time_figure
+from synthesis.report.core.html import render
+from synthesis.report.core.page import Page, Picture, Section, Verdict
+from synthesis.report.core.provenance import provenance
+from synthesis.report.simulate.figures import space_time_figure
 
 
 def rollout_of(deviation):

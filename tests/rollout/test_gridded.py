@@ -7,7 +7,7 @@ import pytest
 
 import jaxplatoon
 from jaxplatoon.model.schedule import Schedule
-from jaxplatoon.rollout.devices import division
+from jaxplatoon.rollout.sharding import division
 from tests.rollout.irregular import irregular_tables
 
 SINE = {"kind": "sine", "amplitude": 2.0, "omega": 0.9, "start": 0.5, "rise": 2.7, "end": 5.4}

@@ -5,10 +5,9 @@ import sys
 
 import pytest
 
-from jaxplatoon import InputError
-from jaxplatoon.study import limits
-from jaxplatoon.study.document import parse_settings
-from jaxplatoon.study.reader import read_study
+from jaxplatoon import InputError, limits
+from jaxplatoon.study.io.document import parse_settings
+from jaxplatoon.study.io.reader import read_study
 
 MISTAKES = {
     "platoon.lags.2=-0.5": ["platoon.lags.2", "positive"],
@@ -110,7 +109,7 @@ def test_a_bad_study_is_refused_before_anything_slow_is_imported(write):
     program = """
 import sys
 from jaxplatoon import InputError
-from jaxplatoon.study.reader import read_study
+from jaxplatoon.study.io.reader import read_study
 try:
     read_study("ramp", {"attacks.1.links": [[4, 2]]}, leader=sys.argv[1])
 except InputError as error:

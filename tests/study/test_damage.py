@@ -12,10 +12,10 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from jaxplatoon import InputError
-from jaxplatoon.study.document import parse_settings
-from jaxplatoon.study.reader import as_document, read_study
-from jaxplatoon.study.traces import read_recording, read_speed_trace
-from jaxplatoon.study.writer import study_text
+from jaxplatoon.study.io.document import parse_settings
+from jaxplatoon.study.io.reader import as_document, read_study
+from jaxplatoon.study.io.writer import study_text
+from jaxplatoon.traces import read_recording, read_speed_trace
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 seeded = settings(

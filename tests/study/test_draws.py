@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from jaxplatoon.study import draws
-from jaxplatoon.study.reader import read_study
+from jaxplatoon.study.build import draws
+from jaxplatoon.study.io.reader import read_study
 
 
 def spec_of(overrides, duration=600):

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import jaxplatoon
-from jaxplatoon.study.document import merge, parse_settings
-from jaxplatoon.study.reader import as_document, preset_names, read_study
-from jaxplatoon.study.schema import StudySpec
-from jaxplatoon.study.writer import study_text
+from jaxplatoon.study.io.document import merge, parse_settings
+from jaxplatoon.study.io.reader import as_document, preset_names, read_study
+from jaxplatoon.study.io.writer import study_text
+from jaxplatoon.study.schema.tables import StudySpec
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "format-1" / "study.toml"
 STUDY = '# Müller\'s größe\nextends = "paper"\n[platoon]\nheadway = 1.5\n'

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxplatoon
+from jaxplatoon.study.io.reader import read_study
 from jaxplatoon.study.load import source_of
-from jaxplatoon.study.reader import read_study
 
 
 @pytest.fixture(scope="module")

@@ -7,8 +7,8 @@ import openpyxl
 import pytest
 
 from jaxplatoon import InputError
-from jaxplatoon.study.reader import read_study
-from jaxplatoon.study.traces import read_speed_trace
+from jaxplatoon.study.io.reader import read_study
+from jaxplatoon.traces import read_speed_trace
 
 TIME = [0.0, 0.5, 1.0, 2.0, 2.5, 3.5, 4.0]
 KMH = [36.0, 36.9, 37.8, 39.6, 40.5, 40.5, 39.6]

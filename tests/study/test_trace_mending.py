@@ -3,12 +3,11 @@
 import numpy as np
 import pytest
 
-from jaxplatoon import InputError
-from jaxplatoon.study import limits
-from jaxplatoon.study.reader import read_study
-from jaxplatoon.study.traces import read_recording, read_speed_trace
-from jaxplatoon.study.traces.smoothing import moving_average
-from synthesis.report.exports import write_csv
+from jaxplatoon import InputError, limits
+from jaxplatoon.study.io.reader import read_study
+from jaxplatoon.traces import read_recording, read_speed_trace
+from jaxplatoon.traces.smoothing import moving_average
+from synthesis.report.core.exports import write_csv
 
 TEN_HERTZ = np.arange(600) / 10
 

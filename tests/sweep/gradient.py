@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxplatoon import simulate, vary
-from jaxplatoon.study.build import build
+from jaxplatoon.study.build.modules import build
 from synthesis.cli.hosts import Hosts
 from tests.sweep.studies import small
 

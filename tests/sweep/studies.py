@@ -1,7 +1,7 @@
 """Small studies. Tests that share one also share its compiled programs."""
 
-from jaxplatoon.study.reader import as_document, read_study
-from jaxplatoon.study.writer import study_text
+from jaxplatoon.study.io.reader import as_document, read_study
+from jaxplatoon.study.io.writer import study_text
 
 SMALL = {
     "platoon.followers": 2,

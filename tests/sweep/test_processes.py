@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jaxplatoon.study.reader import read_study
+from jaxplatoon.study.io.reader import read_study
 from synthesis.sweeps.rows import MEASURES
 from synthesis.sweeps.run import sweep
 from tests.sweep.gradient import loss_and_gradient

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from jaxplatoon import InputError
-from jaxplatoon.study.sampling import sample_columns, sample_overrides
+from jaxplatoon.study.build.sampling import sample_columns, sample_overrides
 from synthesis.sweeps.samples import Samples
 from synthesis.sweeps.statistics import exact_interval, percent
 from tests.sweep.studies import WAVES, small

@@ -4,7 +4,7 @@ import pytest
 
 import jaxplatoon
 import synthesis
-from jaxplatoon.study.build import build
+from jaxplatoon.study.build.modules import build
 
 RATE = 0.5
 SHORT = {"platoon.followers": 3, "run.duration": 15.0, "run.output_step": 0.1}

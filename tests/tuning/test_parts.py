@@ -7,16 +7,16 @@ import pytest
 from scipy.linalg import expm
 
 import jaxplatoon
-from jaxplatoon.study.reader import read_study
-from synthesis.tuning import scenarios
-from synthesis.tuning.channel_model import ChannelModel
+from jaxplatoon.study.io.reader import read_study
+from synthesis import scenarios
 from synthesis.tuning.checkpoint import Checkpoint
-from synthesis.tuning.dwells import Dwells
-from synthesis.tuning.members import Role
+from synthesis.tuning.initialise.channel_model import ChannelModel
+from synthesis.tuning.initialise.dwells import Dwells
 from synthesis.tuning.optimiser import initial_state
 from synthesis.tuning.parameters import ControllerParameters, exported_gains
 from synthesis.tuning.settings import free_parts
-from synthesis.tuning.training import training_set
+from synthesis.tuning.training.batch import training_set
+from synthesis.tuning.training.members import Role
 
 FIXTURE = Path(__file__).parents[1] / "fixtures/format-1/checkpoint.npz"
 

@@ -8,7 +8,7 @@ import pytest
 
 import jaxplatoon
 import synthesis
-from jaxplatoon.study.reader import read_study
+from jaxplatoon.study.io.reader import read_study
 from synthesis.tuning import optimiser
 from synthesis.tuning.checkpoint import Checkpoint
 

@@ -9,13 +9,13 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
+from jaxplatoon import limits
 from jaxplatoon.errors import InputError
 from jaxplatoon.files import write_text
-from jaxplatoon.study import limits
-from jaxplatoon.study.document import Document, set_key
-from jaxplatoon.study.reader import as_document, validate
-from jaxplatoon.study.text import read_text
-from jaxplatoon.study.writer import study_text
+from jaxplatoon.study.io.document import Document, set_key
+from jaxplatoon.study.io.reader import as_document, validate
+from jaxplatoon.study.io.writer import study_text
+from jaxplatoon.text import read_text
 from jaxplatoon.wording import printable
 from synthesis.certificates.checker.rules import RULES
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from flint import fmpq_mat
 
-from jaxplatoon.study.schema import StudySpec
+from jaxplatoon.study.schema.tables import StudySpec
 from synthesis.certificates.checker.exact import blocks, identity, matrix
 
 

@@ -7,10 +7,10 @@ from functools import cached_property
 
 from flint import fmpq, fmpq_mat
 
-from jaxplatoon.study.consistency import require_design
-from jaxplatoon.study.document import Document
-from jaxplatoon.study.reader import as_document
-from jaxplatoon.study.schema import RandomDwellSpec, StudySpec
+from jaxplatoon.study.io.document import Document
+from jaxplatoon.study.io.reader import as_document
+from jaxplatoon.study.schema.consistency import require_design
+from jaxplatoon.study.schema.tables import RandomDwellSpec, StudySpec
 from synthesis.certificates.checker.channel import Channel, channels_of
 from synthesis.certificates.checker.exact import blocks, matrix, rational
 from synthesis.certificates.checker.limits import require_within_limits

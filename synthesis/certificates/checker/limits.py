@@ -3,7 +3,7 @@
 import math
 
 from jaxplatoon.errors import InputError
-from jaxplatoon.study.schema import StudySpec
+from jaxplatoon.study.schema.tables import StudySpec
 
 MOST_DWELL_TUPLES = 1000
 MOST_DWELLS = 100

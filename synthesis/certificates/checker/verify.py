@@ -4,9 +4,9 @@ import dataclasses
 import os
 
 from jaxplatoon.errors import InputError
-from jaxplatoon.study.consistency import check_consistency
-from jaxplatoon.study.document import Document
-from jaxplatoon.study.reader import PathLike, read_study, validate
+from jaxplatoon.study.io.document import Document
+from jaxplatoon.study.io.reader import PathLike, read_study, validate
+from jaxplatoon.study.schema.consistency import check_consistency
 from jaxplatoon.wording import printable
 from synthesis.certificates.checker.certificate import FORMAT, Certificate, Claim, read_certificate
 from synthesis.certificates.checker.design import Design, design_document

@@ -10,10 +10,10 @@ from jaxtyping import Float
 from jaxplatoon.model.channel import SampledObserver
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import without_source
-from jaxplatoon.rollout.linear import Coupling
-from jaxplatoon.study.build import build
-from jaxplatoon.study.reader import Source
-from jaxplatoon.study.schema import VehiclesSpec
+from jaxplatoon.rollout.integrators.linear.matrices import Coupling
+from jaxplatoon.study.build.modules import build
+from jaxplatoon.study.io.reader import Source
+from jaxplatoon.study.schema.tables import VehiclesSpec
 from synthesis.certificates.checker.design import Design
 
 

@@ -1,0 +1,1 @@
+"""Integrators: interchangeable ways to solve the loop. `selection` chooses among them."""

@@ -1,0 +1,1 @@
+"""Integrators that use the structure of the paper's linear loop."""

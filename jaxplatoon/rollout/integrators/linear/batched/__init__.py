@@ -1,0 +1,1 @@
+"""Tabulated intervals, for a batch whose members have their own noise and schedules."""

@@ -1,0 +1,83 @@
+"""The linear loop as small matrices, found by differentiating the model's own modules.
+
+The observer subtracts the honest signal exactly, so its estimate is a filter of the injection
+alone. The vehicles see only what that estimate misses.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxplatoon.model.controller import View
+from jaxplatoon.model.graph import Graph
+from jaxplatoon.model.study import Study
+
+
+class Coupling(eqx.Module):
+    """A follower's jerk is `own` times its state, plus `heard` times each state that it hears."""
+
+    own: Float[Array, "mode follower 3"]
+    heard: Float[Array, "mode link 3"]
+
+    @staticmethod
+    def of(study: Study) -> "Coupling":
+        graph, platoon = study.graph, study.platoon
+
+        def total_jerk(own: Array, heard: Array, mode: Array) -> Float[Array, ""]:
+            view = View(own, own, heard, heard[:, 0], mode, own[:, 0], platoon, graph)
+            return platoon.rate(mode, own, study.controller(view)[0])[:, 2].sum()
+
+        # Each entry reaches one follower only, so one gradient holds the whole Jacobian.
+        at_rest = jnp.zeros((graph.followers, 3)), jnp.zeros((len(graph.links), 3))
+        modes = jnp.eye(platoon.lags.shape[0])[:, None]
+        return Coupling(*jax.vmap(jax.grad(total_jerk, (0, 1)), (None, None, 0))(*at_rest, modes))
+
+    def dense(
+        self, graph: Graph
+    ) -> tuple[Float[Array, "mode 3*follower 3*vehicle"], Float[Array, "mode 3*follower link 3"]]:
+        """The followers' rate from every vehicle's state, and from each link's residual.
+
+        States are ordered by component and then by vehicle, with the leader first.
+        """
+        count, modes = graph.followers, self.own.shape[0]
+        itself, vehicles = np.eye(count, count + 1, 1), np.eye(count + 1)
+        incoming = vehicles[1:, graph.receivers]
+        jerk = jnp.einsum("pic,ij->picj", self.own, itself)
+        jerk += jnp.einsum("pec,ie,ej->picj", self.heard, incoming, vehicles[graph.senders])
+        kinematics = np.kron(np.eye(2, 3, 1), itself)
+        kinematics = jnp.broadcast_to(kinematics, (modes, *kinematics.shape))
+        states = jnp.concatenate([kinematics, jerk.reshape(modes, count, -1)], axis=1)
+        residuals = jnp.einsum("pec,ie->piec", self.heard, incoming)
+        return states, jnp.pad(residuals, ((0, 0), (2 * count, 0), (0, 0), (0, 0)))
+
+
+def observer_matrices(
+    study: Study,
+) -> tuple[
+    Float[Array, "mode chi chi"], Float[Array, "mode chi packet"], Float[Array, "packet chi"]
+]:
+    """The filter from injection to estimate. It has no states when no observer runs."""
+    if study.observer is None:
+        packet = study.packet_size
+        return jnp.zeros((1, 0, 0)), jnp.zeros((1, 0, packet)), jnp.zeros((packet, 0))
+    observer = study.observer
+    return *observer.matrices(), observer.estimate(jnp.eye(observer.states)).T
+
+
+def channel_blocks(study: Study) -> Float[Array, "mode n n+input channel"]:
+    """That filter's rate for each channel. States and packets both interleave their channels."""
+    error, intake, _ = observer_matrices(study)
+    channels = len(study.observer.channels) if study.observer else 1
+    both = jnp.concatenate([error, intake], axis=-1)
+    modes, rows, columns = both.shape
+    blocks = both.reshape(modes, rows // channels, channels, columns // channels, channels)
+    return jnp.diagonal(blocks, axis1=2, axis2=4)
+
+
+def loop_parts(study: Study) -> tuple:
+    """What the matrices depend on."""
+    platoon = study.platoon
+    vehicles = platoon.lags, platoon.lag_factors, platoon.gain, platoon.headway
+    return vehicles, study.controller, study.observer

@@ -1,0 +1,131 @@
+"""The seeded parts of a study: schedules, noise and lost packets."""
+
+import enum
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxplatoon.model.schedule import NEVER
+from jaxplatoon.study.schema.tables import RadioSpec, RandomDwellSpec, StudySpec
+
+Switches = tuple[Float[np.ndarray, "*signal switch"], Int[np.ndarray, "*signal switch+1"]]
+
+
+class Stream(enum.IntEnum):
+    """Each use of the seed has its own stream, so that one option does not redraw another."""
+
+    POWERTRAIN = 1
+    AUXILIARY = 2
+    LOSS = 3
+    ATTACK = 4
+    VARY = 5
+    TUNING = 6
+
+
+def generator(seed: int, stream: Stream, index: int = 0) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(stream, index)))
+
+
+def _room_for(count: float) -> int:
+    """`count` rounded up coarsely, so that similar studies share one compiled program."""
+    grain = 2 ** max(math.ceil(count).bit_length() - 4, 0)
+    return grain * math.ceil((count + 1) / grain)
+
+
+def _switches(times: Float[np.ndarray, " switch"], modes: Int[np.ndarray, " switch+1"]) -> Switches:
+    # Rounding makes switches that coincide on paper coincide in floating point.
+    return np.minimum(np.round(times, 9), NEVER), modes - 1
+
+
+def _cyclic(
+    cycle: Sequence[int], dwells: Sequence[float], duration: float, phase: float = 0
+) -> Switches:
+    period = math.fsum(dwells)
+    count = _room_for((duration / period + 2) * len(dwells))
+    laps, places = np.divmod(np.arange(count), len(dwells))
+    times = (laps - phase) * period + np.cumsum(dwells)[places]
+    return _switches(times, np.resize(cycle, count + 1))
+
+
+def _average_dwell(
+    modes: Sequence[int], dwell: RandomDwellSpec, duration: float, random: np.random.Generator
+) -> Switches:
+    """Each switch spends a token. They refill at 1 / average, up to `chatter`: Assumption 2."""
+    count = _room_for(duration / dwell.average + dwell.chatter)
+    wishes, turns = random.random((count, 2)).T
+    times, time, tokens = np.empty(count), 0.0, dwell.chatter
+    for index, wish in enumerate(-np.log1p(-wishes)):
+        wait = max(wish, 1 - tokens) + 1e-3  # in average dwells; the extra absorbs rounding
+        time += wait * dwell.average
+        times[index], tokens = time, min(tokens + wait, dwell.chatter) - 1
+    distinct = np.array(list(dict.fromkeys(modes)))
+    hops = np.concatenate([[0], 1 + (turns * (len(distinct) - 1)).astype(int)])
+    return _switches(times, distinct[np.cumsum(hops) % len(distinct)])
+
+
+def powertrain_switches(spec: StudySpec) -> Switches:
+    """With `per_vehicle`, each follower has its own draw, or its own phase in the cycle."""
+    dwell, apart = spec.switching.dwell, spec.switching.per_vehicle
+
+    def draw(follower: int) -> Switches:
+        random = generator(spec.run.seed, Stream.POWERTRAIN, follower)
+        if isinstance(dwell, RandomDwellSpec):
+            return _average_dwell(spec.cycle, dwell, spec.duration, random)
+        dwells = dwell if isinstance(dwell, list) else [dwell] * len(spec.cycle)
+        return _cyclic(spec.cycle, dwells, spec.duration, random.random() if apart else 0)
+
+    if not apart:
+        return draw(0)
+    times, modes = zip(*map(draw, range(spec.platoon.followers)), strict=True)
+    return np.stack(times), np.stack(modes)
+
+
+def auxiliary_switches(spec: StudySpec) -> Switches:
+    cycle, sets, dwells = spec.auxiliary_cycle, spec.dwell_sets, spec.auxiliary_dwells
+    if not spec.runs_observer:
+        return np.full(1, NEVER), np.zeros(2, int)
+    if dwells != "random":
+        return _cyclic(cycle, dwells, spec.duration)
+    laps = _room_for(spec.duration / sum(map(min, sets)))
+    draws = generator(spec.run.seed, Stream.AUXILIARY).random((laps, len(cycle)))
+    chosen = [
+        np.array(each)[(draws[:, place] * len(each)).astype(int)] for place, each in enumerate(sets)
+    ]
+    times = np.cumsum(np.stack(chosen, axis=1), dtype=np.longdouble).astype(float)
+    return _switches(times, np.resize(cycle, times.size + 1))
+
+
+def unit_noise(spec: StudySpec) -> Float[np.ndarray, "sample link packet"]:
+    """A stationary first-order autoregression. Seed 20260717 gives Eslami and Yu's realisation."""
+    from scipy.signal import lfilter  # slow to import, and only noisy runs need it
+
+    noise, random = spec.noise, np.random.default_rng(spec.run.seed)
+    shape = (math.ceil(spec.duration / noise.period) + 2, len(spec.links))
+    parts = [random.standard_normal((*shape, width)) for width in (3, spec.auxiliary_outputs)]
+    normals = np.concatenate(parts, axis=-1)
+    memory = math.exp(-noise.period / noise.correlation_time) if noise.correlation_time else 0.0
+    normals[1:] *= math.sqrt(1 - memory**2)
+    return np.asarray(lfilter([1.0], [1.0, -memory], normals, axis=0))
+
+
+def link_mask(spec: StudySpec, links: str | list[list[int]]) -> Bool[np.ndarray, " link"]:
+    chosen = None if isinstance(links, str) else {tuple(link) for link in links}
+    return np.array([chosen is None or link in chosen for link in spec.links])
+
+
+def deliveries(spec: StudySpec, radio: RadioSpec) -> Bool[np.ndarray, "packet link"]:
+    """Losses are independent, or follow Gilbert's two-state chain with bursts of mean `burst`."""
+    stamps = np.arange(math.floor(spec.duration * radio.rate) + 2) / radio.rate
+    draws = generator(spec.run.seed, Stream.LOSS).random((stamps.size, len(spec.links)))
+    lost = draws < radio.loss
+    if radio.burst is not None:
+        recover = 1 / radio.burst
+        fail = recover * radio.loss / (1 - radio.loss)
+        for index in range(1, stamps.size):
+            lost[index] = draws[index] < np.where(lost[index - 1], 1 - recover, fail)
+    for outage in radio.outages:
+        during = (stamps >= outage.start - 1e-9) & (stamps < outage.end - 1e-9)
+        lost |= np.outer(during, link_mask(spec, outage.links))
+    return ~lost

@@ -1,0 +1,161 @@
+"""From a validated study to the pytree that rollouts take."""
+
+import math
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxplatoon import limits
+from jaxplatoon.errors import InputError
+from jaxplatoon.limits import LARGEST
+from jaxplatoon.model.attack import AbstractInjection
+from jaxplatoon.model.channel import Noise, Radio
+from jaxplatoon.model.controller import AbstractController, LinkFeedback, Ploeg
+from jaxplatoon.model.graph import Graph
+from jaxplatoon.model.observer import Auxiliary, Observer
+from jaxplatoon.model.schedule import Schedule
+from jaxplatoon.model.signal import AbstractSignal
+from jaxplatoon.model.study import Run, Study
+from jaxplatoon.model.vehicle import Limits, Platoon
+from jaxplatoon.rollout.memory import require_memory
+from jaxplatoon.rollout.resolution import coarse_ceiling, runge_kutta_step, stiffness
+from jaxplatoon.study.build import draws
+from jaxplatoon.study.build.scenario import build_attack, build_leader, leaf
+from jaxplatoon.study.io.reader import Source
+from jaxplatoon.study.schema.consistency import missing_design
+from jaxplatoon.study.schema.tables import ObserverSpec, StudySpec
+
+MATRICES = ("A", "B", "C", "Lz", "Ly", "Lx")
+
+
+def build(source: Source) -> Study:
+    """Gains and matrices that the study leaves out are NaN, until `tune` finds them."""
+    spec = source.spec
+    _check_memory(spec)
+    graph = Graph(spec.platoon.followers, tuple(spec.links))
+    platoon, controller = _platoon(spec), _controller(spec)
+    observer = (
+        build_observer(spec.observer, max(spec.auxiliary_cycle)) if spec.runs_observer else None
+    )
+    attacks = tuple(build_attack(spec, index) for index in range(len(spec.attacks)))
+    leader = build_leader(spec.leader)
+    signals = [leader, *(attack for attack in attacks if isinstance(attack, AbstractInjection))]
+    initial = (spec.initial.position, spec.initial.speed, spec.initial.acceleration)
+    radio = spec.active_radio
+    fastest = stiffness(platoon, graph, controller, None if radio else observer, np)
+    deviations = leaf(spec.noise.state + spec.auxiliary_noise)
+    return Study(
+        platoon=platoon,
+        graph=graph,
+        switching=_schedule(draws.powertrain_switches(spec)),
+        controller=controller,
+        mode_delay=_unless_zero(spec.controller.mode_delay),
+        observer=observer,
+        auxiliary_switching=_schedule(draws.auxiliary_switches(spec)),
+        attacks=attacks,
+        leader=leader,
+        noise=Noise(deviations, leaf(draws.unit_noise(spec)), spec.noise.period)
+        if spec.noise.enabled
+        else None,
+        radio=Radio(leaf(radio.delay), leaf(draws.deliveries(spec, radio), bool), 1 / radio.rate)
+        if radio
+        else None,
+        initial=leaf(np.stack([_per_follower(spec, values, 0.0) for values in initial], axis=1)),
+        run=_run(spec, 1.0 if missing_design(spec) else float(fastest), signals),
+        packet_size=3 + spec.auxiliary_outputs,
+        source=source,
+    )
+
+
+def build_observer(observer: ObserverSpec, default_modes: int = 2) -> Observer:
+    """Diagonals stay flat only if all six matrices are diagonal in every mode."""
+    given = {name: [getattr(mode, name) for mode in observer.modes] for name in MATRICES}
+    if not observer.modes:
+        arrays = {name: np.full((default_modes, 3), np.nan) for name in MATRICES}
+    else:
+        states, outputs = len(given["A"][0]), len(given["C"][0])
+        rows = {"Lz": states, "Ly": outputs, "Lx": 3}
+
+        def full(name: str, matrix: list | None) -> np.ndarray:
+            if matrix is None:
+                return np.where(np.eye(rows[name], outputs), np.nan, 0.0)
+            return np.diag(matrix) if np.ndim(matrix) == 1 else np.array(matrix)
+
+        arrays = {name: np.stack([full(name, each) for each in given[name]]) for name in MATRICES}
+        if states == outputs == 3 and not any(
+            a[:, ~np.eye(3, dtype=bool)].any() for a in arrays.values()
+        ):
+            arrays = {name: a.diagonal(axis1=1, axis2=2).copy() for name, a in arrays.items()}
+    A, B, C, Lz, Ly, Lx = (leaf(arrays[name]) for name in MATRICES)
+    return Observer(Auxiliary(A, B, C), Lz, Ly, Lx)
+
+
+def _check_memory(spec: StudySpec) -> None:
+    links, packet = len(spec.links), 3 + spec.auxiliary_outputs
+    periods = [attack.period for attack in spec.attacks if attack.kind == "random"]
+    periods += [spec.noise.period] * spec.noise.enabled
+    numbers = sum(3 * links * packet * spec.duration / period for period in periods)
+    if spec.active_radio:
+        numbers += 2 * links * spec.duration * spec.active_radio.rate
+    require_memory(8 * numbers, "Drawing this run's noise and losses", "Shorten run.duration.")
+
+
+def _schedule(switches: draws.Switches) -> Schedule:
+    return Schedule(leaf(switches[0]), leaf(switches[1], int))
+
+
+def _unless_zero(value: float) -> Float[Array, ""] | None:
+    return leaf(value) if value else None
+
+
+def _per_follower(spec: StudySpec, values: list[float], default: float) -> list[float]:
+    return (values + [default] * spec.platoon.followers)[: spec.platoon.followers]
+
+
+def _platoon(spec: StudySpec) -> Platoon:
+    vehicles = spec.vehicles
+    bounds = (vehicles.max_acceleration, vehicles.max_braking)
+    return Platoon(
+        lags=leaf(spec.platoon.lags),
+        headway=leaf(spec.platoon.headway),
+        standstill_gap=leaf(spec.platoon.standstill_gap),
+        cruise_speed=leaf(spec.cruise_speed),
+        length=leaf(vehicles.length),
+        lag_factors=leaf(_per_follower(spec, vehicles.lag_factors, 1.0)),
+        limits=Limits(*(leaf(bound or LARGEST) for bound in bounds)) if any(bounds) else None,
+        actuator_delay=_unless_zero(vehicles.actuator_delay),
+        gain=leaf(spec.powertrain_gain),
+        reversing=vehicles.reversing,
+    )
+
+
+def _controller(spec: StudySpec) -> AbstractController:
+    table = spec.controller
+    if table.law == "ploeg" or table.law == "acc":
+        return Ploeg(leaf(table.kp), leaf(table.kd), cooperative=table.law == "ploeg")
+    gains = table.gains or np.full((len(spec.platoon.lags), 3), np.nan)
+    return LinkFeedback(leaf(gains), table.law, trim=table.defence == "msr")
+
+
+def _run(spec: StudySpec, fastest: float, signals: list[AbstractSignal]) -> Run:
+    delays = [attack.delay for attack in spec.attacks if attack.kind == "replay"]
+    delays += [spec.vehicles.actuator_delay, spec.active_radio.delay if spec.active_radio else 0]
+    if max(delays) > max(spec.duration, 60):
+        raise InputError(f"A delay of {max(delays)} s outlasts the run. Delays are in seconds.")
+    run = Run(
+        duration=spec.duration,
+        output_step=spec.run.output_step,
+        stiffness=coarse_ceiling(fastest if math.isfinite(fastest) else LARGEST),
+        bandwidth=coarse_ceiling(max(0.5, *(float(signal.bandwidth()) for signal in signals))),
+        lookback=coarse_ceiling(max(0.25, *delays)),
+        step=spec.run.step,
+        tolerance=spec.run.tolerance,
+        method=spec.run.method,
+    )
+    if run.duration / runge_kutta_step(run) > limits.STEPS:
+        raise InputError(
+            f"The loop or its inputs move at {max(run.stiffness, run.bandwidth):.3g} rad/s, which "
+            f"needs more than the limit of {limits.STEPS:,} steps. Check platoon.lags, the gains "
+            "and each omega, or shorten run.duration."
+        )
+    return run

@@ -1,0 +1,91 @@
+"""Leaders and attacks, from their tables to modules."""
+
+import math
+from typing import Any, cast
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxplatoon.model.attack import (
+    AbstractInjection,
+    ConstantAttack,
+    RampAttack,
+    RecordedAttack,
+    SineAttack,
+)
+from jaxplatoon.model.forgery import Forgery
+from jaxplatoon.model.leader import AbstractLeader, Brake, Cruise, SineLeader, Trace
+from jaxplatoon.model.schedule import NEVER
+from jaxplatoon.study.build.draws import Stream, generator, link_mask
+from jaxplatoon.study.schema.consistency import packet_columns, split_column
+from jaxplatoon.study.schema.scenario import AttackSpec, ForgerySpec, LeaderSpec, RecordedAttackSpec
+from jaxplatoon.study.schema.tables import StudySpec
+
+
+def leaf(value: Any, dtype: type = float) -> Array:
+    """A NumPy array: it keeps every digit of the file, whatever precision JAX is set to."""
+    return cast(Array, np.asarray(value, dtype))
+
+
+def build_leader(leader: LeaderSpec) -> AbstractLeader:
+    match leader.kind:
+        case "cruise":
+            return Cruise()
+        case "sine":
+            return SineLeader(leaf(leader.amplitude), leaf(leader.omega), leaf(leader.start))
+        case "brake":
+            numbers = (leader.start, leader.deceleration, leader.speed_drop, leader.rise)
+            return Brake(*map(leaf, numbers))
+        case "trace":
+            return Trace(leaf(leader.time), leaf(leader.speed))
+
+
+def build_attack(spec: StudySpec, index: int) -> AbstractInjection | Forgery:
+    attack: AttackSpec = spec.attacks[index]
+    targets = link_mask(spec, attack.links)
+    start, end = leaf(attack.start), leaf(NEVER if attack.end is None else attack.end)
+    if isinstance(attack, ForgerySpec):
+        delay, factor = getattr(attack, "delay", 0.0), getattr(attack, "factor", 1.0)
+        return Forgery(leaf(targets), start, end, leaf(delay), leaf(factor), attack.kind)
+    receivers = np.array([receiver for receiver, _ in spec.links])
+    weights = targets * (1 + attack.link_growth * (receivers - 1))
+    if attack.kind == "recorded":
+        reach, samples = _recorded_sources(spec, attack)
+        return RecordedAttack(leaf(reach * weights), start, end, leaf(attack.time), leaf(samples))
+    auxiliary = leaf(attack.auxiliary or np.zeros(spec.auxiliary_outputs))
+    shared: dict[str, Any] = {
+        "weights": leaf(weights[None]),
+        "start": start,
+        "end": end,
+        "rise": leaf(getattr(attack, "rise", 0.0)),
+        "onset": getattr(attack, "onset", "quintic"),
+        "auxiliary": auxiliary,
+    }
+    match attack.kind:
+        case "sine":
+            return SineAttack(amplitude=leaf(attack.amplitude), omega=leaf(attack.omega), **shared)
+        case "ramp":
+            return RampAttack(slope=leaf(attack.slope), **shared)
+        case "constant" | "step":
+            return ConstantAttack(state=leaf(attack.state), **shared)
+        case "random":
+            time = attack.period * np.arange(math.ceil(spec.duration / attack.period) + 1)
+            size = np.concatenate([attack.state, auxiliary])
+            random = generator(spec.run.seed, Stream.ATTACK, index)
+            samples = size * random.uniform(-1, 1, (time.size, targets.sum(), size.size))
+            each = (np.flatnonzero(targets)[:, None] == np.arange(targets.size)) * weights
+            return RecordedAttack(leaf(each), start, end, leaf(time), leaf(samples), held=True)
+
+
+def _recorded_sources(
+    spec: StudySpec, attack: RecordedAttackSpec
+) -> tuple[Float[np.ndarray, "source link"], Float[np.ndarray, "knot source packet"]]:
+    """One source for each link that has columns of its own, and one for the shared columns."""
+    components, links = packet_columns(spec), spec.links
+    sources: dict[tuple[int, int] | None, np.ndarray] = {}
+    for name, values in attack.columns.items():
+        component, link = split_column(name)
+        samples = sources.setdefault(link, np.zeros((len(attack.time), len(components))))
+        samples[:, components.index(component)] = values
+    reach = np.array([[source in (None, link) for link in links] for source in sources], float)
+    return reach, np.stack(list(sources.values()), axis=1)

@@ -1,0 +1,181 @@
+"""From a file or a preset's name to a validated study, without loading JAX."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from jaxplatoon import limits
+from jaxplatoon.errors import InputError
+from jaxplatoon.study.io.document import Document, get_key, merge, parse_toml, set_key
+from jaxplatoon.study.io.recordings import anchor_files, inline_recordings
+from jaxplatoon.study.schema.consistency import check_consistency
+from jaxplatoon.study.schema.messages import explain, explain_toml
+from jaxplatoon.study.schema.tables import FORMAT, StudySpec
+from jaxplatoon.study.schema.tuning import Distribution
+from jaxplatoon.text import read_text
+from jaxplatoon.wording import nearest
+
+PRESETS = Path(__file__).parents[1] / "presets"
+PathLike = str | os.PathLike[str]
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """A validated study, with its name and what was understood of the files that it reads."""
+
+    spec: StudySpec = dataclasses.field(hash=False)
+    name: str = "study"
+    notes: tuple[str, ...] = ()
+
+    def changed(self, overrides: Mapping[str, Any]) -> "Source":
+        """This study with the values at some dotted keys replaced."""
+        changed = _finish(_override(as_document(self.spec), overrides), self.name)
+        return dataclasses.replace(changed, notes=self.notes + changed.notes)
+
+
+def preset_names() -> list[str]:
+    return sorted(path.stem for path in PRESETS.glob("*.toml"))
+
+
+def as_document(spec: StudySpec) -> Document:
+    return spec.model_dump(exclude_none=True)
+
+
+def read_study(
+    study: PathLike = "paper",
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    design: PathLike | None = None,
+    leader: PathLike | None = None,
+) -> Source:
+    """Reads the study, then applies `design`, `leader` and `overrides` in that order."""
+    path = locate(study, Path())
+    document = _read_with_parents(path, ())
+    if design is not None:
+        document = _take_design(document, locate(design, Path()))
+    if leader is not None:
+        document["leader"] = {"kind": "trace", "file": os.fspath(leader)}
+        if isinstance(document.get("run"), dict):
+            document["run"].pop("duration", None)
+    return _finish(_override(document, overrides or {}), path.stem)
+
+
+def locate(name: PathLike, folder: Path) -> Path:
+    """The file of that name in `folder`, or else the preset."""
+    path = folder / name
+    if os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises on an overlong name)
+        return path
+    if os.fspath(name) in preset_names():
+        return PRESETS / f"{name}.toml"
+    if os.path.isdir(path):  # noqa: PTH112
+        raise InputError(f"{path}: is a folder. Name a file, such as {path / 'design.toml'}.")
+    raise InputError(
+        f"{path}: no such file or preset. The nearest preset is "
+        f"{nearest(path.stem, preset_names())!r}; there are {', '.join(preset_names())}."
+    )
+
+
+def validate(document: Document) -> StudySpec:
+    """Checks each key on its own."""
+    version = document.get("format", FORMAT)
+    if isinstance(version, int) and version > FORMAT:
+        raise InputError(f"format: this release reads format {FORMAT}, not {version}. Upgrade it.")
+    try:
+        return StudySpec.model_validate(document)
+    except ValidationError as error:
+        raise InputError(explain(error)) from None
+
+
+def _override(document: Document, overrides: Mapping[str, Any]) -> Document:
+    for key, value in overrides.items():
+        # A new kind clears its table, so it goes before that table's keys, wherever it was written.
+        parts = key.split(".", limits.NESTING)
+        for kind in (".".join([*parts[:end], "kind"]) for end in range(1, len(parts))):
+            if kind in overrides:
+                document = set_key(document, kind, _plain(overrides[kind]))
+        document = set_key(document, key, _plain(value))
+    return document
+
+
+def _plain(value: Any) -> Any:
+    """Arrays, tuples and paths as a file would hold them."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    if isinstance(value, Mapping):
+        return {key: _plain(entry) for key, entry in value.items()}
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _finish(document: Document, name: str) -> Source:
+    spec, notes = inline_recordings(validate(document))
+    check_consistency(spec)
+    _check_varied_keys(spec)
+    return Source(spec, name, tuple(notes))
+
+
+def _check_varied_keys(spec: StudySpec) -> None:
+    document = as_document(spec) if spec.vary else {}
+    for key, distribution in spec.vary.items():
+        try:
+            _check_varied_key(document, key, distribution)
+        except InputError as error:
+            raise InputError(f'vary."{key}": cannot be varied so. {error}') from None
+
+
+def _check_varied_key(document: Document, key: str, distribution: Distribution) -> None:
+    present, listed = get_key(document, key), distribution.choice or distribution.grid
+    if isinstance(present, list):
+        raise InputError(f"{key}: is a list. Name one entry, counting from 1, as in {key}.1.")
+    if isinstance(present, str | bool | dict):
+        raise InputError(f"{key}: is not a number, and only numbers can be varied.")
+    if isinstance(present, int) and not listed:
+        raise InputError(f"{key}: is a whole number. List its values with choice or grid.")
+    values = listed or distribution.uniform or distribution.log_uniform
+    values = values or (distribution.normal or [])[:1]
+    # Each key's limits are a range, so the ends decide. A fraction may still lie between them.
+    fractions = [value for value in values if isinstance(value, float)]
+    for value in (min(values), max(values), *fractions[:1]):
+        validate(set_key(document, key, value))
+
+
+def _read_with_parents(path: Path, children: tuple[Path, ...]) -> Document:
+    if path.resolve() in children:
+        names = " -> ".join(file.name for file in (*children, path))
+        raise InputError(f"extends: these files form a cycle: {names}. Remove one `extends`.")
+    if len(children) > limits.EXTENDS_DEPTH:
+        raise InputError(
+            f"extends: goes deeper than the limit of {limits.EXTENDS_DEPTH} files. Join some."
+        )
+    text = read_text(path, limits.STUDY_BYTES)
+    try:
+        document = anchor_files(parse_toml(text), path.parent)
+    except ValueError as error:
+        raise InputError(f"{path}: {explain_toml(error, text)}") from None
+    parent = document.pop("extends", None)
+    if parent is None:
+        return document
+    if not isinstance(parent, str):
+        raise InputError(f"{path}: extends should be a preset's name or a path, in quotes.")
+    try:
+        base = locate(parent, path.parent)
+    except InputError as error:
+        raise InputError(f"{path}: extends {error}") from None
+    return merge(_read_with_parents(base, (*children, path.resolve())), document)
+
+
+def _take_design(document: Document, path: Path) -> Document:
+    try:
+        # The lags are not taken, so a file that holds only a design need not give them.
+        whole = merge({"platoon": {"lags": [1.0]}}, _read_with_parents(path, ()))
+        design = as_document(validate(whole))
+    except InputError as error:
+        raise InputError(f"In the design {path}: {error}") from None
+    for key in ("controller.gains", "platoon.headway", "observer"):
+        document = set_key(document, key, get_key(design, key))
+    return document

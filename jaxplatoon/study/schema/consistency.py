@@ -1,0 +1,265 @@
+"""Checks that span several keys of a study."""
+
+import itertools
+import math
+import re
+from collections import Counter
+from typing import Any
+
+from jaxplatoon import limits
+from jaxplatoon.errors import InputError
+from jaxplatoon.study.schema.scenario import AttackSpec, LeaderSpec, RecordedAttackSpec
+from jaxplatoon.study.schema.tables import RandomDwellSpec, StudySpec
+from jaxplatoon.wording import nearest
+
+
+def check_consistency(spec: StudySpec) -> None:
+    _check_graph(spec)
+    _check_switching(spec)
+    _check_controller(spec)
+    _check_observer(spec)
+    _check_leader("leader", spec.leader, spec)
+    for number, leader in enumerate(spec.tune.leaders or [], 1):
+        _check_leader(f"tune.leaders.{number}", leader, spec)
+    for number, attack in enumerate(spec.attacks, 1):
+        _check_attack(f"attacks.{number}", attack, spec)
+    _check_radio(spec)
+    _check_size(spec)
+
+
+def missing_design(spec: StudySpec) -> str | None:
+    """What a run needs that the study leaves for `tune` to find."""
+    if not spec.is_baseline and not spec.controller.gains:
+        return "controller.gains"
+    if spec.runs_observer and not spec.observer.modes:
+        return "observer.modes"
+    for number, mode in enumerate(spec.observer.modes if spec.runs_observer else [], 1):
+        for name in ("Lz", "Ly", "Lx"):
+            if getattr(mode, name) is None:
+                return f"observer.modes.{number}.{name}"
+    return None
+
+
+def require_design(spec: StudySpec) -> None:
+    if key := missing_design(spec):
+        raise InputError(
+            f"{key}: missing. Add it, pass --design, or let `jaxplatoon tune` find it."
+        )
+
+
+def packet_columns(spec: StudySpec) -> list[str]:
+    """The names of a packet's components in a recorded attack."""
+    outputs = range(1, spec.auxiliary_outputs + 1)
+    return ["position", "speed", "acceleration", *(f"auxiliary{k}" for k in outputs)]
+
+
+def split_column(name: str) -> tuple[str, tuple[int, int] | None]:
+    """`speed_4_3` is the speed on link [4, 3]; `speed` is the same on every attacked link."""
+    if match := re.fullmatch(r"(.*)_(\d{1,9})_(\d{1,9})", name):
+        return match[1], (int(match[2]), int(match[3]))
+    return name, None
+
+
+def _check_graph(spec: StudySpec) -> None:
+    platoon = spec.platoon
+    if platoon.links is None:
+        reach = min(platoon.predecessors or 1, platoon.followers)
+        if reach * platoon.followers - reach * (reach - 1) // 2 > limits.LINKS:
+            raise InputError(f"platoon.predecessors: the limit is {limits.LINKS:,} links in all.")
+        return
+    if platoon.predecessors is not None:
+        raise InputError("platoon.links takes the place of platoon.predecessors. Keep one.")
+    for (receiver, sender), count in Counter(spec.links).items():
+        link = f"platoon.links: [{receiver}, {sender}]"
+        if not (0 <= receiver <= platoon.followers and 0 <= sender <= platoon.followers):
+            raise InputError(
+                f"{link} names a vehicle outside 0 to {platoon.followers}. "
+                "Correct it, or raise platoon.followers."
+            )
+        if sender >= receiver:
+            raise InputError(
+                f"{link} has vehicle {receiver} listen to one that is not ahead of it, which "
+                "breaks Assumption 1. A link is [receiver, sender]."
+            )
+        if count > 1:
+            raise InputError(f"{link} is listed {count} times. Keep one.")
+    deaf = set(range(1, platoon.followers + 1)) - {receiver for receiver, _ in spec.links}
+    if deaf:
+        raise InputError(
+            f"platoon.links: vehicle {min(deaf)} hears nobody, so the leader does not reach it "
+            f"(Assumption 1). Add a link such as [{min(deaf)}, {min(deaf) - 1}]."
+        )
+
+
+def _check_length(key: str, values: list[Any] | None, expected: int, each: str) -> None:
+    if values is not None and len(values) != expected:
+        entries = "1 entry" if len(values) == 1 else f"{len(values)} entries"
+        raise InputError(f"{key}: has {entries}. Give {expected}, one for each {each}.")
+
+
+def _check_switching(spec: StudySpec) -> None:
+    modes = len(spec.platoon.lags)
+    if max(spec.cycle) > modes:
+        raise InputError(
+            f"switching.cycle: names mode {max(spec.cycle)}, but platoon.lags has {modes}. "
+            f"Use modes 1 to {modes}, such as switching.cycle = {list(range(1, modes + 1))}."
+        )
+    if isinstance(spec.switching.dwell, list):
+        _check_length(
+            "switching.dwell", spec.switching.dwell, len(spec.cycle), "place in the cycle"
+        )
+
+
+def _check_controller(spec: StudySpec) -> None:
+    if not spec.is_baseline:
+        each = "of platoon.lags, or set controller.gains = [] for `tune` to find them"
+        gains = spec.controller.gains or None
+        _check_length("controller.gains", gains, len(spec.platoon.lags), each)
+        return
+    if spec.platoon.headway == 0:
+        raise InputError(f"platoon.headway: law {spec.controller.law!r} needs a positive headway.")
+    if spec.controller.defence == "msr":
+        raise InputError(f"controller.defence: law {spec.controller.law!r} has no MSR. Use 'none'.")
+    if spec.controller.law == "ploeg":
+        links = set(spec.links)
+        for i in range(1, spec.platoon.followers + 1):
+            if (i, i - 1) not in links:
+                raise InputError(f"platoon.links: Ploeg's law needs the link [{i}, {i - 1}].")
+
+
+def _check_observer(spec: StudySpec) -> None:
+    observer, cycle = spec.observer, spec.auxiliary_cycle
+    modes = len(observer.modes) or limits.MODES
+    if max(cycle) > modes:
+        raise InputError(f"observer.cycle: names mode {max(cycle)}. Use modes 1 to {modes}.")
+    _check_length("observer.dwell_sets", observer.dwell_sets, len(cycle), "place in the cycle")
+    if isinstance(observer.dwells, list) and (
+        not observer.dwells or len(observer.dwells) % len(cycle)
+    ):
+        _check_length("observer.dwells", observer.dwells, len(cycle), "place in the cycle")
+    outputs = spec.auxiliary_outputs
+    states = len(observer.modes[0].A) if observer.modes else 3
+    if not (1 <= states <= limits.MODES and 1 <= outputs <= limits.MODES):
+        raise InputError(f"observer.modes.1: A and C need from 1 to {limits.MODES} rows.")
+    shapes = {"A": (states, states), "B": (states, 3), "C": (outputs, states)}
+    shapes |= {"Lz": (states, outputs), "Ly": (outputs, outputs), "Lx": (3, outputs)}
+    for number, mode in enumerate(observer.modes, 1):
+        for name, (rows, columns) in shapes.items():
+            if (matrix := getattr(mode, name)) is None:
+                continue
+            widths = {len(row) if isinstance(row, list) else len(matrix) for row in matrix}
+            if len(matrix) != rows or widths != {columns}:
+                diagonal = f", or a flat list of {rows} for a diagonal" if rows == columns else ""
+                raise InputError(
+                    f"observer.modes.{number}.{name}: has the wrong shape. "
+                    f"Give {rows} rows of {columns}{diagonal}."
+                )
+    if spec.noise.enabled:
+        _check_length("noise.auxiliary", spec.noise.auxiliary, outputs, "auxiliary output")
+
+
+def _check_times(key: str, time: list[float]) -> None:
+    if len(time) < 2:
+        raise InputError(
+            f"{key}.file: missing. Add it, or give at least two samples with {key}.time."
+        )
+    if any(later - earlier < 1e-6 for earlier, later in itertools.pairwise(time)):
+        raise InputError(
+            f"{key}.time: must increase by at least 1e-6 s from each sample to the next."
+        )
+
+
+def _check_leader(key: str, leader: LeaderSpec, spec: StudySpec) -> None:
+    if leader.kind == "trace":
+        _check_times(key, leader.time)
+        _check_length(f"{key}.speed", leader.speed, len(leader.time), "time")
+        if leader.time[0] != 0:
+            raise InputError(f"{key}.time: must start at 0.")
+    if leader.kind == "brake" and leader.speed_drop > spec.platoon.cruise_speed:
+        raise InputError(
+            f"{key}.speed_drop: {leader.speed_drop} m/s would make the leader reverse. "
+            f"Use at most platoon.cruise_speed ({spec.platoon.cruise_speed})."
+        )
+
+
+def _check_links(key: str, links: Any, spec: StudySpec) -> None:
+    if links == "all" or not links:
+        return
+    known = set(spec.links)
+    for receiver, sender in links:
+        if (receiver, sender) not in known:
+            heard = [j for i, j in spec.links if i == receiver]
+            mend = (
+                f"vehicle {receiver} hears {heard}" if heard else f"there is no follower {receiver}"
+            )
+            raise InputError(
+                f"{key}: [{receiver}, {sender}] is not a link of the graph. "
+                f"A link is [receiver, sender], and {mend}."
+            )
+
+
+def _check_attack(key: str, attack: AttackSpec, spec: StudySpec) -> None:
+    _check_links(f"{key}.links", attack.links, spec)
+    if attack.end is not None and attack.end <= attack.start:
+        raise InputError(f"{key}.end: must come after start ({attack.start} s).")
+    auxiliary = getattr(attack, "auxiliary", None)
+    _check_length(f"{key}.auxiliary", auxiliary, spec.auxiliary_outputs, "auxiliary output")
+    if attack.kind == "recorded":
+        _check_recording(key, attack, spec)
+
+
+def _check_recording(key: str, attack: RecordedAttackSpec, spec: StudySpec) -> None:
+    _check_times(key, attack.time)
+    valid = packet_columns(spec)
+    if not attack.columns:
+        raise InputError(f"{key}: holds no signal. Name its columns from {', '.join(valid)}.")
+    known = set(spec.links)
+    for name, values in attack.columns.items():
+        component, link = split_column(name)
+        if component not in valid:
+            raise InputError(
+                f"{key}: unknown column {name!r}. Did you mean {nearest(component, valid)!r}?"
+            )
+        if link and link not in known:
+            _check_links(f"{key}, column {name!r}", [link], spec)
+        _check_length(f"{key}.columns.{name}", values, len(attack.time), "time")
+
+
+def _check_radio(spec: StudySpec) -> None:
+    if not (radio := spec.active_radio):
+        return
+    for number, outage in enumerate(radio.outages, 1):
+        _check_links(f"radio.outages.{number}.links", outage.links, spec)
+        if outage.end <= outage.start:
+            raise InputError(f"radio.outages.{number}.end: must come after start.")
+    if radio.burst is not None and radio.loss > radio.burst / (1 + radio.burst):
+        raise InputError(
+            f"radio.burst: bursts of {radio.burst} packets cannot lose {radio.loss:.0%} of them. "
+            "Lengthen the bursts, or lower radio.loss."
+        )
+
+
+def _check_size(spec: StudySpec) -> None:
+    if spec.run.output_step > spec.duration:
+        raise InputError(
+            f"run.output_step: must not exceed run.duration ({spec.duration} s). Shorten it."
+        )
+    dwell = spec.switching.dwell
+    dwells = [dwell.average] if isinstance(dwell, RandomDwellSpec) else dwell
+    used = spec.auxiliary_dwells
+    spacings = {
+        "run.output_step": spec.run.output_step,
+        "run.step": spec.run.step or math.inf,
+        "switching.dwell": min(dwells) if isinstance(dwells, list) else dwells,
+        "observer.dwells": min(map(min, spec.dwell_sets) if used == "random" else used),
+        "noise.period": spec.noise.period if spec.noise.enabled else math.inf,
+        "radio.rate": 1 / spec.active_radio.rate if spec.active_radio else math.inf,
+    }
+    for number, attack in enumerate(spec.attacks, 1):
+        spacings[f"attacks.{number}.period"] = getattr(attack, "period", math.inf)
+    for key, spacing in spacings.items():
+        if spec.duration / spacing > limits.STEPS:
+            raise InputError(
+                f"{key}: gives {spec.duration / spacing:.3g} steps, and the limit is "
+                f"{limits.STEPS:,}. Change it, or shorten run.duration."
+            )

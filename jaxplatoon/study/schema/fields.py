@@ -1,0 +1,45 @@
+"""The kinds of value that study files hold."""
+
+from typing import Annotated, Any
+
+from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag
+
+from jaxplatoon.limits import LARGEST
+
+Number = Annotated[float, Field(ge=-LARGEST, le=LARGEST)]
+Positive = Annotated[float, Field(gt=0, le=LARGEST)]
+NonNegative = Annotated[float, Field(ge=0, le=LARGEST)]
+Seconds = Annotated[float, Field(ge=1e-6, le=1e7)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Count = Annotated[int, Field(ge=1)]
+Triple = Annotated[list[Number], Field(min_length=3, max_length=3)]
+Range = Annotated[list[Number], Field(min_length=2, max_length=2)]
+Link = Annotated[list[int], Field(min_length=2, max_length=2)]
+
+
+def _form(value: Any) -> str:
+    """Tells the alternatives of a key apart, so that an error is about the one that was meant."""
+    if isinstance(value, list):
+        return "<rows>" if value and isinstance(value[0], list) else "<list>"
+    if isinstance(value, dict | BaseModel):
+        return "<table>"
+    return "<word>" if isinstance(value, str) else "<number>"
+
+
+def one_of(expected: str) -> Discriminator:
+    return Discriminator(
+        _form, custom_error_type="form", custom_error_message=f"expected {expected}"
+    )
+
+
+AS_NUMBER, AS_WORD, AS_TABLE = Tag("<number>"), Tag("<word>"), Tag("<table>")
+AS_LIST, AS_ROWS = Tag("<list>"), Tag("<rows>")
+
+Matrix = Annotated[
+    Annotated[list[Number], AS_LIST] | Annotated[list[list[Number]], AS_ROWS],
+    one_of("a list (a diagonal) or a list of rows"),
+]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)

@@ -1,0 +1,281 @@
+"""The study file, format 1. `docs/study.md` describes each key."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from jaxplatoon import limits
+from jaxplatoon.study.schema.fields import (
+    AS_LIST,
+    AS_NUMBER,
+    AS_TABLE,
+    AS_WORD,
+    Count,
+    Link,
+    Matrix,
+    NonNegative,
+    Number,
+    Positive,
+    Seconds,
+    Share,
+    Table,
+    Triple,
+    one_of,
+)
+from jaxplatoon.study.schema.scenario import AttackSpec, CruiseSpec, LeaderSpec, Links
+from jaxplatoon.study.schema.tuning import Distribution, TuneSpec
+
+FORMAT = 1
+OPTIONAL_TABLES = ("radio", "sensor", "safety", "monitor", "uncertainty", "certify")
+Cycle = Annotated[list[Count], Field(min_length=1)]
+
+
+class PlatoonSpec(Table):
+    followers: Annotated[int, Field(ge=1, le=limits.FOLLOWERS)] = 7
+    lags: Annotated[list[Seconds], Field(min_length=1, max_length=limits.MODES)]
+    headway: NonNegative
+    standstill_gap: NonNegative = 5.0
+    cruise_speed: NonNegative = 20.0
+    predecessors: Count | None = None
+    links: Annotated[list[Link], Field(max_length=limits.LINKS)] | None = None
+
+
+class VehiclesSpec(Table):
+    length: NonNegative = 0.0
+    max_acceleration: Positive | None = None
+    max_braking: Positive | None = None
+    reversing: bool = True
+    actuator_delay: NonNegative = 0.0
+    lag_factors: list[Annotated[float, Field(ge=0.01, le=100)]] = []
+    gain: Annotated[float, Field(ge=0.01, le=100)] | None = None
+    max_speed: Positive | None = None
+
+
+class RandomDwellSpec(Table):
+    """Assumption 2: `average` is tau_a and `chatter` is N_0."""
+
+    average: Seconds
+    chatter: Annotated[float, Field(ge=1, le=1000)] = 1.0
+
+
+class SwitchingSpec(Table):
+    cycle: Cycle | None = None
+    dwell: Annotated[
+        Annotated[Seconds, AS_NUMBER]
+        | Annotated[list[Seconds], AS_LIST]
+        | Annotated[RandomDwellSpec, AS_TABLE],
+        one_of("a number, a list, or { average = ..., chatter = ... }"),
+    ] = 2.0
+    per_vehicle: bool = False
+
+
+class ControllerSpec(Table):
+    law: Literal["sum", "mean", "ploeg", "acc"] = "sum"
+    defence: Literal["observer", "none", "msr"] = "observer"
+    gains: list[Triple] = []
+    kp: Number = 0.2
+    kd: Number = 0.7
+    mode_delay: NonNegative = 0.0
+
+
+class ObserverModeSpec(Table):
+    A: Matrix
+    B: Matrix
+    C: Matrix
+    Lz: Matrix | None = None
+    Ly: Matrix | None = None
+    Lx: Matrix | None = None
+
+
+class ObserverSpec(Table):
+    cycle: Cycle | None = None
+    dwell_sets: list[Annotated[list[Seconds], Field(min_length=1)]] | None = None
+    dwells: (
+        Annotated[
+            Annotated[list[Seconds], AS_LIST] | Annotated[Literal["random"], AS_WORD],
+            one_of('a list or "random"'),
+        ]
+        | None
+    ) = None
+    modes: Annotated[list[ObserverModeSpec], Field(max_length=limits.MODES)] = []
+
+
+class InitialSpec(Table):
+    position: list[Number] = []
+    speed: list[Number] = []
+    acceleration: list[Number] = []
+
+
+class NoiseSpec(Table):
+    enabled: bool = False
+    state: Annotated[list[NonNegative], Field(min_length=3, max_length=3)] = [0.02, 0.01, 0.005]
+    auxiliary: list[NonNegative] | None = None
+    period: Seconds = 0.02
+    correlation_time: NonNegative = 0.05
+
+
+class OutageSpec(Table):
+    links: Links = "all"
+    start: NonNegative
+    end: NonNegative
+
+
+class RadioSpec(Table):
+    """A `[radio]` table switches the radio on, unless it says `enabled = false`."""
+
+    enabled: bool = True
+    rate: Annotated[float, Field(ge=0.1, le=1e5)] = 10.0
+    delay: NonNegative = 0.0
+    loss: Share = 0.0
+    burst: Annotated[float, Field(ge=1, le=1e6)] | None = None
+    outages: list[OutageSpec] = []
+
+
+class SensorSpec(Table):
+    """The on-board range sensor. No reading is off by more than its error bound."""
+
+    enabled: bool = True
+    rate: Annotated[float, Field(ge=0.1, le=1e4)] = 20.0
+    delay: Annotated[float, Field(ge=0, le=10)] = 0.0
+    gap_error: NonNegative = 0.0
+    speed_error: NonNegative = 0.0
+    errors: Literal["random", "worst"] = "random"
+
+
+class SafetySpec(Table):
+    enabled: bool = True
+    margin: NonNegative = 0.5
+    braking_ahead: Positive | None = None
+
+
+class MonitorSpec(Table):
+    enabled: bool = True
+
+
+class UncertaintySpec(Table):
+    """Each follower's lag may lie anywhere within this share of its nominal value, and drift."""
+
+    lag: Annotated[float, Field(ge=0, lt=1)] = 0.0
+
+
+class CertifySpec(Table):
+    string_tolerance: NonNegative = 0.0
+
+
+class RunSpec(Table):
+    duration: Seconds | None = None
+    output_step: Seconds = 0.02
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    method: Literal["auto", "tabulated", "gridded", "direct", "stepped", "adaptive"] = "auto"
+    step: Seconds | None = None
+    tolerance: Annotated[float, Field(ge=1e-13, le=1e-2)] = 1e-9
+
+
+class StudySpec(Table):
+    """A whole study. Its properties give the values whose defaults depend on other keys.
+
+    A key that is newer than the first release defaults to None, so that it stays out of the
+    digests in stored certificates and checkpoints.
+    """
+
+    format: Literal[1] = FORMAT
+    platoon: PlatoonSpec
+    vehicles: VehiclesSpec = VehiclesSpec()
+    switching: SwitchingSpec = SwitchingSpec()
+    controller: ControllerSpec = ControllerSpec()
+    observer: ObserverSpec = ObserverSpec()
+    initial: InitialSpec = InitialSpec()
+    leader: LeaderSpec = CruiseSpec()
+    attacks: Annotated[list[AttackSpec], Field(max_length=limits.ATTACKS)] = []
+    noise: NoiseSpec = NoiseSpec()
+    radio: RadioSpec | None = None
+    sensor: SensorSpec | None = None
+    safety: SafetySpec | None = None
+    monitor: MonitorSpec | None = None
+    uncertainty: UncertaintySpec | None = None
+    certify: CertifySpec | None = None
+    run: RunSpec = RunSpec()
+    vary: dict[str, Distribution] = {}
+    tune: TuneSpec = TuneSpec()
+
+    @property
+    def links(self) -> list[tuple[int, int]]:
+        """(receiver, sender), sorted."""
+        if self.platoon.links is not None:
+            return sorted((receiver, sender) for receiver, sender in self.platoon.links)
+        reach = self.platoon.predecessors or 1
+        followers = range(1, self.platoon.followers + 1)
+        return [(i, j) for i in followers for j in range(max(i - reach, 0), i)]
+
+    @property
+    def cycle(self) -> list[int]:
+        return self.switching.cycle or list(range(1, len(self.platoon.lags) + 1))
+
+    @property
+    def auxiliary_cycle(self) -> list[int]:
+        return self.observer.cycle or list(range(1, (len(self.observer.modes) or 2) + 1))
+
+    @property
+    def dwell_sets(self) -> list[list[float]]:
+        return self.observer.dwell_sets or [[0.3, 0.35, 0.4] for _ in self.auxiliary_cycle]
+
+    @property
+    def auxiliary_dwells(self) -> list[float] | Literal["random"]:
+        return self.observer.dwells or [max(dwells) for dwells in self.dwell_sets]
+
+    @property
+    def auxiliary_outputs(self) -> int:
+        return len(self.observer.modes[0].C) if self.observer.modes else 3
+
+    @property
+    def auxiliary_noise(self) -> list[float]:
+        """By default, output k is as noisy as component k of the state packet."""
+        if self.noise.auxiliary is not None:
+            return self.noise.auxiliary
+        return [self.noise.state[min(k, 2)] for k in range(self.auxiliary_outputs)]
+
+    @property
+    def duration(self) -> float:
+        if self.run.duration is not None:
+            return self.run.duration
+        return self.leader.time[-1] if self.leader.kind == "trace" else 35.0
+
+    @property
+    def cruise_speed(self) -> float:
+        return self.leader.speed[0] if self.leader.kind == "trace" else self.platoon.cruise_speed
+
+    @property
+    def active_radio(self) -> RadioSpec | None:
+        return self.radio if self.radio and self.radio.enabled else None
+
+    @property
+    def active_sensor(self) -> SensorSpec | None:
+        return self.sensor if self.sensor and self.sensor.enabled else None
+
+    @property
+    def active_safety(self) -> SafetySpec | None:
+        return self.safety if self.safety and self.safety.enabled else None
+
+    @property
+    def runs_monitor(self) -> bool:
+        return self.monitor is not None and self.monitor.enabled
+
+    @property
+    def powertrain_gain(self) -> float:
+        return self.vehicles.gain or 1.0
+
+    @property
+    def lag_uncertainty(self) -> float:
+        return self.uncertainty.lag if self.uncertainty else 0.0
+
+    @property
+    def string_tolerance(self) -> float:
+        return self.certify.string_tolerance if self.certify else 0.0
+
+    @property
+    def is_baseline(self) -> bool:
+        return self.controller.law in ("ploeg", "acc")
+
+    @property
+    def runs_observer(self) -> bool:
+        return self.controller.defence == "observer" and not self.is_baseline

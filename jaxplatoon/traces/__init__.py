@@ -1,0 +1,10 @@
+"""Recorded speeds and attacks. `docs/traces.md` states the rules.
+
+A file becomes rows of cells (`rows`), then a table with headings (`table`). `columns` picks
+the time and the speed, `timeline` mends the stamps, and `smoothing` calms a noisy speed.
+"""
+
+from jaxplatoon.traces.recording import Recording, read_recording
+from jaxplatoon.traces.speed import SpeedTrace, read_speed_trace
+
+__all__ = ["Recording", "SpeedTrace", "read_recording", "read_speed_trace"]

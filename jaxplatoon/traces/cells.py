@@ -1,0 +1,73 @@
+"""What a cell holds: a number as people write it, a clock stamp, nothing, or text."""
+
+import math
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxplatoon.traces.clock import STAMP
+
+_MISSING = {"", "-", "--", "–", "—", "?", ".", "na", "n/a", "nan", "-nan", "null", "none", "nat"}
+_NUMBER = re.compile(
+    r"""[-+−]? (?: \d+ (?:[.,]\d*)? | [.,]\d+
+                 | [1-9]\d{0,2} ([.,'’ \u00a0\u202f]) \d{3} (?:\1\d{3})* (?:(?!\1)[.,]\d*)? )
+        (?: [eE][-+−]?\d+ )?""",
+    re.VERBOSE,
+)
+_GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}(?:[.,]\d{3})+")
+_TIDY = str.maketrans("−", "-", "'’ \u00a0\u202f")
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING or cell.startswith("#")  # spreadsheets write #N/A
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def is_value(cell: str) -> bool:
+    return is_number(cell) or STAMP.fullmatch(cell) is not None
+
+
+def is_text(cell: str) -> bool:
+    return not (is_missing(cell) or is_value(cell))
+
+
+def may_be_grouped(cells: Sequence[str]) -> bool:
+    """Whether every point or comma could mark thousands, as in 1,200 or 1.200."""
+    marked = [cell for cell in cells if ("," in cell or "." in cell) and is_number(cell)]
+    return bool(marked) and all(map(_GROUPED.fullmatch, marked))
+
+
+def numbers(cells: Sequence[str], *, grouped: bool = False) -> Float[np.ndarray, " row"]:
+    """NaN where a cell is no number. A lone mark is the decimal one, unless `grouped`."""
+    thousands = ".," if grouped else _thousands_mark(cells)
+    return np.array([_number(cell, thousands) for cell in cells])
+
+
+def _thousands_mark(cells: Sequence[str]) -> str:
+    """In a column with both marks, the one that only ever stands before three digits."""
+    with_comma = [cell for cell in cells if "," in cell and is_number(cell)]
+    with_point = [cell for cell in cells if "." in cell and is_number(cell)] if with_comma else []
+    for cell in with_point:
+        if "," in cell:
+            return min(".,", key=cell.index)
+    if with_point and may_be_grouped(with_comma) != may_be_grouped(with_point):
+        return "," if may_be_grouped(with_comma) else "."
+    return ""
+
+
+def _number(cell: str, thousands: str) -> float:
+    if not is_number(cell):
+        return math.nan
+    cell = cell.translate(_TIDY)
+    for mark in ".,":
+        if cell.count(mark) > 1 or (mark in thousands and re.search(rf"\{mark}\d{{3}}\b", cell)):
+            cell = cell.replace(mark, "")
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        return math.nan

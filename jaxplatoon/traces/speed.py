@@ -1,0 +1,152 @@
+"""A recorded speed for the leader."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+
+from jaxplatoon.errors import InputError
+from jaxplatoon.traces import columns, headings
+from jaxplatoon.traces.smoothing import (
+    Samples,
+    accelerations,
+    default_window,
+    is_noisy,
+    moving_average,
+)
+from jaxplatoon.traces.table import Table, read_table
+from jaxplatoon.traces.timeline import (
+    SHORTEST_STEP,
+    Timeline,
+    mend_timeline,
+    refuse_long_gaps,
+    warn_of_gaps,
+)
+from jaxplatoon.traces.times import doubt_seconds, read_times
+
+ODD_SPEED, IMPOSSIBLE_SPEED = 70.0, 200.0
+ODD_ACCELERATION = 10.0
+
+
+@dataclasses.dataclass(frozen=True)
+class SpeedTrace:
+    """Seconds from 0, speeds in m/s, and lines that say what was understood and mended."""
+
+    time: list[float]
+    speed: list[float]
+    notes: list[str]
+
+
+def read_speed_trace(
+    path: Path,
+    *,
+    column: str | int | None = None,
+    time_column: str | int | None = None,
+    unit: str | None = None,
+    time_unit: str | None = None,
+    smoothing: float | None = None,
+    max_gap: float | None = None,
+    key: str = "leader",
+) -> SpeedTrace:
+    """The settings are those of `[leader]`. Messages name them as keys of the table `key`."""
+    table = read_table(path)
+    if time_column is None:
+        clock = columns.time_column(table, f"Choose it with --set {key}.time_column=NAME.")
+    else:
+        clock = columns.named_column(table, time_column, f"{key}.time_column")
+    if column is None:
+        chosen = columns.speed_column(table, clock, key, unit is not None)
+    else:
+        chosen = columns.named_column(table, column, f"{key}.column")
+    if chosen == clock:
+        raise table.error(
+            f"{table.label(clock)} cannot be both time and speed. "
+            f"Set {key}.column and {key}.time_column apart."
+        )
+    unit, unit_warnings = _unit(table, chosen, unit, key)
+    times = read_times(table, clock, time_unit, key)
+    values = table.signal(chosen, times.seconds) * headings.SPEED_UNITS[unit]
+    time_warnings = doubt_seconds(table, times, key)
+    timeline = mend_timeline(table, times.seconds, np.isfinite(values), from_zero=True)
+    mend = f"Keep one side of it, or allow it with --set {key}.max_gap=SECONDS."
+    refuse_long_gaps(table, timeline, max_gap or timeline.longest_gap, mend)
+    time, recorded = timeline.time, values[timeline.kept]
+    speed_warnings = _doubt_speed(table, timeline, recorded, key)
+    speed, treatment = _smooth(time, recorded, smoothing, key)
+    first, last = (table.rows[index].number for index in timeline.kept[[0, -1]])
+    origin = "OpenACC, " if columns.is_openacc(table) else ""
+    notes = [
+        f"{path.name} ({origin}{table.form}): speed from {table.label(chosen)} in {unit}; "
+        f"time from {times.description}.",
+        f"{time.size:,} samples from rows {first} to {last}: duration {time[-1]:.7g} s, "
+        f"peak speed {speed.max():.3f} m/s, distance {np.trapezoid(speed, time):.1f} m.",
+        treatment,
+        *map(table.warning, table.warnings),
+        *unit_warnings,
+        *time_warnings,
+        *timeline.warnings,
+        *warn_of_gaps(table, timeline),
+        *speed_warnings,
+        *_doubt_acceleration(table, timeline, speed, key),
+    ]
+    return SpeedTrace(time.tolist(), speed.tolist(), notes)
+
+
+def _unit(table: Table, column: int, setting: str | None, key: str) -> tuple[str, list[str]]:
+    stated = columns.stated_unit(table, column)
+    if setting is None:
+        if stated is None:
+            raise table.error(
+                f"the speed in {table.label(column)} has no known unit. "
+                f"Give it with {columns.unit_settings(key)}."
+            )
+        return stated, []
+    unit = headings.speed_unit(setting) if headings.is_unit(setting) else None
+    if unit is None:
+        raise InputError(f"{key}.unit: should be m/s, km/h or mph, not {setting!r}.")
+    clash = table.warning(f"the file says {stated}, but {key}.unit says {unit}, which is used.")
+    return unit, [] if stated in (None, unit) else [clash]
+
+
+def _smooth(time: Samples, speed: Samples, setting: float | None, key: str) -> tuple[Samples, str]:
+    window = default_window(time, speed) if setting is None else setting
+    before = abs(accelerations(time, speed)).max()
+    if not 0 <= window <= time[-1]:
+        raise InputError(f"{key}.smoothing: should be from 0 to the trace's {time[-1]:g} s.")
+    if window < SHORTEST_STEP:
+        return speed, f"No smoothing was applied. The peak acceleration is {before:.2f} m/s²."
+    smooth = moving_average(time, speed, window)
+    effect = (
+        f"moving average over {window:g} s takes the peak acceleration from {before:.2f} to "
+        f"{abs(accelerations(time, smooth)).max():.2f} m/s²."
+    )
+    if setting is None:
+        mend = f"--set {key}.smoothing=SECONDS changes that, and 0 turns it off."
+        return smooth, f"The speed is noisy, so it is smoothed: a {effect} {mend}"
+    return smooth, f"The speed is smoothed: a {effect}"
+
+
+def _doubt_speed(table: Table, timeline: Timeline, speed: Samples, key: str) -> list[str]:
+    check = f"Check the value, {key}.unit and {key}.column."
+    fastest = np.argmax(abs(speed))
+    if abs(speed[fastest]) > IMPOSSIBLE_SPEED:
+        message = f"no road vehicle drives at {speed[fastest]:.4g} m/s. {check}"
+        raise table.error(message, timeline.kept[fastest])
+    doubts = {f"passes {ODD_SPEED:g} m/s": speed > ODD_SPEED, "is negative": speed < -0.1}
+    return [
+        table.warning(f"the speed {doubt} at {table.name_rows(timeline.kept[where])}. {check}")
+        for doubt, where in doubts.items()
+        if where.any()
+    ]
+
+
+def _doubt_acceleration(table: Table, timeline: Timeline, speed: Samples, key: str) -> list[str]:
+    slopes = abs(accelerations(timeline.time, speed))
+    if slopes.max() > ODD_ACCELERATION:
+        rows = table.name_rows(timeline.kept[1:][slopes > ODD_ACCELERATION])
+        doubt = f"the acceleration passes {ODD_ACCELERATION:g} m/s² at {rows}"
+    elif is_noisy(timeline.time, speed):
+        doubt = f"noise drives the acceleration to {slopes.max():.2f} m/s²"
+    else:
+        return []
+    return [table.warning(f"{doubt}. Smooth the speed more with --set {key}.smoothing=SECONDS.")]

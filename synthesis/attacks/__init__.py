@@ -1,0 +1,1 @@
+"""Attacks that are searched for, and attacks from the literature."""

@@ -1,0 +1,233 @@
+"""The worst attack of a given rate, found through the rollout's gradient.
+
+The attack's rates are held between knots, and bounded on each link. For a linear loop the harm at
+one time and place is linear in them, so one gradient gives the very best attack on that target.
+The search tries many targets in a batch, and moves each to wherever its attack does most harm.
+"""
+
+import dataclasses
+import math
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxplatoon.errors import InputError
+from jaxplatoon.model.attack import RecordedAttack
+from jaxplatoon.model.schedule import NEVER
+from jaxplatoon.model.study import Study
+from jaxplatoon.rollout.batch import vary, without_source
+from jaxplatoon.rollout.memory import require_memory
+from jaxplatoon.rollout.results import Rollout, Trajectory
+from jaxplatoon.rollout.simulate import simulate
+from jaxplatoon.study.build.modules import build
+from jaxplatoon.study.build.scenario import leaf
+from jaxplatoon.study.io.reader import PathLike, Source
+from jaxplatoon.study.load import source_of
+from jaxplatoon.study.schema.consistency import packet_columns, require_design
+from synthesis import scenarios
+
+Aim = Literal["gap", "estimation"]
+KNOT = 0.1
+TARGETS = 16
+MOST_LINKS = 300
+
+
+@dataclasses.dataclass(frozen=True)
+class WorstAttack:
+    """An attack on every link that starts from zero, and what it does.
+
+    Attributes:
+        source: the study with this attack in place of its own, which replays it.
+        columns: the attack, as a recorded attack's file holds it, with `time` first.
+        rollout, unattacked: the study's run with this attack, and with none.
+    """
+
+    aim: Aim
+    rate: float
+    source: Source
+    columns: dict[str, list[float]]
+    rollout: Rollout
+    unattacked: Rollout
+
+    @property
+    def figures(self) -> dict[str, float]:
+        """The least gap, and the most that the attack moves a gap, spacing error or estimate."""
+        run, calm = self.rollout.trajectory, self.unattacked.trajectory
+        assert run is not None and calm is not None
+        miss = run.attack - run.estimate - (calm.attack - calm.estimate)
+        return {
+            "min_gap": float(run.gap.min()),
+            "unattacked_min_gap": float(calm.gap.min()),
+            "gap_loss": float((calm.gap - run.gap).max()),
+            "spacing_error": float(abs(calm.spacing_error - run.spacing_error).max()),
+            "estimation_error": float(np.linalg.norm(miss, axis=-1).max()),
+        }
+
+    def __repr__(self) -> str:
+        lines = (f"\n  {name:<20}{value:.6g}" for name, value in self.figures.items())
+        return f"The worst attack found on the {self.aim}, at rate {self.rate:g}" + "".join(lines)
+
+
+def _integrated(
+    rates: Float[Array, "target knot link packet"],
+) -> Float[Array, "target knot+1 link packet"]:
+    return jnp.pad(jnp.cumsum(rates, axis=1) * KNOT, ((0, 0), (1, 0), (0, 0), (0, 0)))
+
+
+def _harms(run: Trajectory) -> Float[Array, "target 2 time link"]:
+    """Less the gap in front of each link's receiver, and the squared estimation error."""
+    gap = jnp.take_along_axis(run.gap, run.links[:, None, :, 0] - 1, axis=2)
+    return jnp.stack([-gap, jnp.sum((run.attack - run.estimate) ** 2, axis=-1)], axis=1)
+
+
+@eqx.filter_jit
+def _ascent(
+    study: Study, rates: Float[Array, "target knot link packet"], allowed: Array
+) -> tuple[Float[Array, "target 2 time link"], Float[Array, "target knot link packet"]]:
+    """The harms, and on each link and knot the direction that adds most to the greatest allowed."""
+
+    def total(rates: Array) -> tuple[Array, Array]:
+        batch = vary(study, lambda each: each.attacks[0].samples, _integrated(rates))  # pyright: ignore[reportAttributeAccessIssue]
+        run = simulate(batch, trajectory=True, sharded=False).trajectory
+        assert run is not None
+        harms = _harms(run)
+        flat = jnp.where(allowed, harms, -jnp.inf).reshape(len(rates), -1)
+        return jnp.take_along_axis(flat, flat.argmax(axis=1)[:, None], axis=1).sum(), harms
+
+    slope, harms = jax.grad(total, has_aux=True)(rates)
+    slope = jnp.nan_to_num(slope)
+    return harms, slope / jnp.maximum(jnp.linalg.norm(slope, axis=-1, keepdims=True), 1e-150)
+
+
+def _search(
+    source: Source, rate: float, aims: list[Aim]
+) -> list[tuple[float, Float[np.ndarray, "knot link packet"]]]:
+    """For each aim, the greatest harm and the rates that do it. The aims share the targets."""
+    step = source.spec.run.output_step
+    coarse = {
+        "attacks": [],
+        "vary": {},
+        "run.method": "auto",
+        "run.output_step": step * max(round(KNOT / step), 1),
+    }
+    study = without_source(build(source.changed(coarse)))
+    links, knots, run = len(study.graph.links), math.ceil(study.run.duration / KNOT), study.run
+    shape = (TARGETS, knots, links, study.packet_size)
+    require_memory(8 * 40 * math.prod(shape), "This search", "Shorten run.duration.")
+    blank = RecordedAttack(
+        leaf(np.eye(links)),
+        leaf(0),
+        leaf(NEVER),
+        leaf(np.arange(knots + 1) * KNOT),
+        leaf(np.zeros((knots + 1, *shape[2:]))),
+    )
+    stiffness = (
+        run.stiffness
+        if study.radio
+        else max(run.stiffness, scenarios.TUNED_STIFFNESS * math.sqrt(2))
+    )
+    study = dataclasses.replace(
+        study, attacks=(blank,), run=dataclasses.replace(run, stiffness=stiffness)
+    )
+    kind = np.resize([aim == "estimation" for aim in aims], TARGETS).astype(int)
+    anywhere = np.zeros((TARGETS, 2, run.samples, links), bool)
+    anywhere[np.arange(TARGETS), kind] = True
+    calm = np.asarray(_ascent(study, np.zeros(shape), anywhere)[0])[0, 0]  # pyright: ignore[reportArgumentType]
+    # An estimation error has no slope at zero, so each target starts from its own small push.
+    rates = np.broadcast_to(
+        1e-3 * rate * np.eye(shape[3])[np.arange(TARGETS) // len(aims) % 3][:, None, None], shape
+    ).copy()
+    allowed, best = (
+        _first_targets(calm, run.output_step, len(aims)) & anywhere,
+        [(-math.inf, rates[0])] * len(aims),
+    )
+    for iteration in range(4 if study.is_linear else 12):
+        harms, direction = map(np.asarray, _ascent(study, rates, allowed))  # pyright: ignore[reportArgumentType]
+        reached = np.nan_to_num(harms[np.arange(TARGETS), kind], nan=-np.inf).max(axis=(1, 2))
+        for target, harm in enumerate(reached):
+            best[target % len(aims)] = max(
+                best[target % len(aims)], (float(harm), rates[target]), key=lambda found: found[0]
+            )
+        share = 1.0 if study.is_linear or iteration < 3 else 2 / iteration
+        rates, allowed = (1 - share) * rates + share * rate * direction, anywhere
+    return best
+
+
+def _first_targets(closeness: Float[np.ndarray, "time link"], step: float, aims: int) -> np.ndarray:
+    """The least unattacked gap in each part of the run, and the last link near the end."""
+    samples, links = closeness.shape
+    allowed, count = np.zeros((TARGETS, 1, samples, links), bool), TARGETS // aims
+    parts = np.array_split(np.arange(samples), min(count // 2, samples))
+    # Attacks add up down the chain, so of gaps that are much alike the last is the one to try.
+    score = (
+        np.nan_to_num(closeness)
+        + 0.1 * np.arange(links) / links
+        + 1e-3 * np.linspace(0, 1, samples)[:, None]
+    )
+    for target in range(TARGETS):
+        index = target // aims
+        if index < len(parts):
+            time, link = np.unravel_index(score[parts[index]].argmax(), (parts[index].size, links))
+            allowed[target, 0, parts[index][time], link] = True
+        else:
+            allowed[
+                target, 0, max(samples - 1 - round(0.7 * (index - len(parts)) / step), 0), -1
+            ] = True
+    return allowed
+
+
+def worst_attack(study: Study | Source | PathLike, rate: float, aim: Aim = "gap") -> WorstAttack:
+    """The attack of at most this `rate` on each link that most shrinks the least gap.
+
+    With `aim="estimation"`, the one that most raises the estimation error. The rate is the norm
+    of d/dt [x^a, y^a], as in the paper's Assumption 3. The study's own attacks are left out.
+    """
+    source = source_of(study)
+    spec = source.spec
+    require_design(spec)
+    if not 0 < rate < 1e6:
+        raise InputError(f"rate: should be a positive number, such as 0.5, not {rate}.")
+    if aim not in ("gap", "estimation"):
+        raise InputError(f"aim: should be 'gap' or 'estimation', not {aim!r}.")
+    if len(spec.links) > MOST_LINKS:
+        raise InputError(
+            f"platoon.followers: the search covers at most {MOST_LINKS} links. Use fewer."
+        )
+    with jax.enable_x64(True):
+        ((_, rates),) = _search(source, rate * (1 - 1e-9), [aim])
+        samples = np.asarray(_integrated(jnp.asarray(rates)[None])[0])
+        time = np.round(np.arange(len(samples)) * KNOT, 9).tolist()
+        columns = {
+            f"{name}_{receiver}_{sender}": samples[:, link, component].tolist()
+            for link, (receiver, sender) in enumerate(spec.links)
+            for component, name in enumerate(packet_columns(spec))
+        }
+        replay = source.changed(
+            {"attacks": [{"kind": "recorded", "time": time, "columns": columns}], "vary": {}}
+        )
+        attacked = build(replay)
+        calm = eqx.tree_at(lambda each: each.attacks[0].samples, attacked, replace_fn=np.zeros_like)
+        rollouts = jax.device_get([simulate(each) for each in (attacked, calm)])
+    return WorstAttack(aim, rate, replay, {"time": time, **columns}, *rollouts)
+
+
+def unit_harm(source: Source) -> dict[str, float]:
+    """The gap lost and the estimation error reached at unit rate, in the ideal cruising platoon."""
+    ideal = {
+        "vehicles": {},
+        "radio": None,
+        "switching.per_vehicle": False,
+        "controller.mode_delay": 0.0,
+    }
+    cruising = scenarios.quiet(source, 30.0, KNOT).changed(ideal)
+    (closeness, _), (squared_error, _) = _search(cruising, 1.0, ["gap", "estimation"])
+    platoon = cruising.spec.platoon
+    cruise_gap = platoon.standstill_gap + platoon.headway * platoon.cruise_speed
+    return {
+        "gap_loss": cruise_gap + closeness,
+        "estimation_error": math.sqrt(max(squared_error, 0)),
+    }

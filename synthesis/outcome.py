@@ -1,0 +1,145 @@
+"""One run, and what its report says of it."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxplatoon.plot.curves import Curves, before_divergence, in_pieces, on_host
+from jaxplatoon.rollout.results import Rollout, Status, Trajectory
+from jaxplatoon.rollout.simulate import simulate
+from jaxplatoon.study.build.modules import build
+from jaxplatoon.study.io.reader import Source
+
+STANDSTILL = 1e-3
+"""In m/s. A vehicle that creeps backwards more slowly than this is taken to stand still."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Event:
+    time: float
+    vehicle: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    """How a run ended. `metrics` has the names of `Metrics`."""
+
+    source: Source
+    status: Status
+    method: str
+    metrics: dict[str, float]
+
+    @staticmethod
+    def of(source: Source, rollout: Rollout) -> "Outcome":
+        metrics = {name: value.item() for name, value in rollout.metrics.as_dict().items()}
+        return Outcome(source, Status(int(rollout.status)), rollout.method, metrics)
+
+    @property
+    def collision(self) -> Event | None:
+        """The vehicle is the one that hit the one ahead."""
+        time, follower = self.metrics["collision_time"], self.metrics["collision_follower"]
+        return Event(time, int(follower)) if math.isfinite(time) else None
+
+    def as_dict(self) -> dict[str, Any]:
+        """As `metrics.json` holds it."""
+        return self.metrics | {
+            "collision_follower": self.collision and self.collision.vehicle,
+            "collided": self.collision is not None,
+            "status": self.status.name.lower(),
+            "method": self.method,
+        }
+
+
+def run_study(source: Source) -> tuple[Outcome, Trajectory]:
+    """The trajectory holds NumPy arrays."""
+    rollout = simulate(build(source))
+    assert rollout.trajectory is not None
+    return Outcome.of(source, rollout), on_host(rollout.trajectory)
+
+
+@dataclasses.dataclass(frozen=True)
+class LinkSignals:
+    """The false data on one link, and its estimate: the state packet, then the auxiliary output."""
+
+    link: tuple[int, int]
+    time: Float[np.ndarray, " time"]
+    attack: Float[np.ndarray, "time packet"]
+    estimate: Float[np.ndarray, "time packet"]
+
+    @property
+    def miss(self) -> Float[np.ndarray, "time packet"]:
+        return self.attack - self.estimate
+
+    @staticmethod
+    def of(trajectory: Trajectory, index: int) -> "LinkSignals":
+        receiver, sender = trajectory.links[index].tolist()
+        attack, estimate = trajectory.injected[:, index], trajectory.estimated[:, index]
+        time = np.asarray(trajectory.time)
+        return LinkSignals((receiver, sender), time, np.array(attack), np.array(estimate))
+
+
+@dataclasses.dataclass(frozen=True)
+class Findings:
+    """A run up to any divergence.
+
+    Attributes:
+        closest: when the least gap came, and which follower kept it.
+        reversal: the first vehicle to move backwards.
+        worst_link: the attacked link that was estimated worst, if any was attacked.
+    """
+
+    curves: Curves
+    command: Float[np.ndarray, "time follower"]
+    spacing_error: Float[np.ndarray, "time follower"]
+    closest: Event
+    reversal: Event | None
+    worst_link: LinkSignals | None
+
+    @staticmethod
+    def of(trajectory: Trajectory) -> "Findings":
+        trajectory = before_divergence(trajectory)
+        curves = Curves.of(trajectory)
+        sample, column = np.unravel_index(curves.gap.argmin(), curves.gap.shape)
+        return Findings(
+            curves=curves,
+            command=np.asarray(trajectory.command),
+            spacing_error=in_pieces(trajectory, lambda piece: piece.spacing_error),
+            closest=Event(float(curves.time[sample]), int(column) + 1),
+            reversal=first_reversal(curves),
+            worst_link=_worst_link(trajectory),
+        )
+
+
+def first_reversal(curves: Curves) -> Event | None:
+    backwards = curves.speed < -STANDSTILL
+    sample, vehicle = np.unravel_index(backwards.argmax(), backwards.shape)
+    return Event(float(curves.time[sample]), int(vehicle)) if backwards.any() else None
+
+
+def _worst_link(trajectory: Trajectory) -> LinkSignals | None:
+    attacked = np.any(trajectory.injected, axis=(0, 2))
+    if not attacked.any():
+        return None
+    miss = in_pieces(trajectory, lambda piece: ((piece.attack - piece.estimate) ** 2).sum(axis=-1))
+    return LinkSignals.of(trajectory, int(np.where(attacked, miss.sum(axis=0), -1).argmax()))
+
+
+def exported_arrays(trajectory: Trajectory) -> dict[str, np.ndarray]:
+    """What `trajectory.npz` holds."""
+    arrays = {
+        "time": trajectory.time,
+        "state": in_pieces(trajectory, lambda piece: piece.state),
+        "command": trajectory.command,
+        "gap": in_pieces(trajectory, lambda piece: piece.gap),
+        "tracking_error": in_pieces(trajectory, lambda piece: piece.squared_tracking_error**0.5),
+        "mode": trajectory.mode,
+        "links": trajectory.links,
+        "attack": trajectory.attack,
+        "estimate": trajectory.estimate,
+        "auxiliary_attack": trajectory.injected[..., 3:],
+        "auxiliary_estimate": trajectory.estimated[..., 3:],
+    }
+    return {name: np.asarray(array) for name, array in arrays.items()}

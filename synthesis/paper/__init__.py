@@ -1,0 +1,1 @@
+"""The paper's experiments and printed numbers, which `reproduce` checks."""

@@ -1,0 +1,1 @@
+"""What `jaxplatoon attack` shows."""

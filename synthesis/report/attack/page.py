@@ -1,0 +1,120 @@
+"""The report of `attack`, and the study that replays it."""
+
+import dataclasses
+from typing import Any
+
+from jaxplatoon.plot.rollout import plot_curves
+from jaxplatoon.rollout.results import Status
+from jaxplatoon.study.io.reader import as_document
+from jaxplatoon.study.io.writer import study_text
+from jaxplatoon.wording import number
+from synthesis.attacks.worst import WorstAttack
+from synthesis.report.attack.summary import Harm
+from synthesis.report.certify.claims import in_full
+from synthesis.report.certify.figures import effects_figure
+from synthesis.report.core.page import Block, Code, Notice, Page, Picture, Section, Table, Verdict
+from synthesis.report.core.provenance import Provenance
+from synthesis.report.core.scenario import scenario_table
+from synthesis.report.simulate.page import attack_pictures, collision_words, run_verdict
+from synthesis.report.tune.changes import FIGURES
+
+_AIMS = {"gap": "the least gap", "estimation": "the estimation error"}
+
+
+def replay_study(worst: WorstAttack, recording: str) -> str:
+    """The whole study, with the attack read from the file `recording` beside it."""
+    document = as_document(worst.source.spec)
+    document["attacks"] = [{"kind": "recorded", "file": recording}]
+    heading = f"The worst attack found on {_AIMS[worst.aim]}, at a rate of {worst.rate:g}."
+    return study_text(document, heading)
+
+
+def attack_record(worst: WorstAttack, harm: Harm) -> dict[str, Any]:
+    """What `metrics.json` holds."""
+    return {
+        "aim": worst.aim,
+        "rate": worst.rate,
+        **harm.outcome.as_dict(),
+        **harm.figures,
+        "bounds": {name: reach.bound for name, reach in harm.reaches.items()},
+        "safe_rate": harm.bounds.safe_rate,
+        "not_covered": harm.not_covered,
+    }
+
+
+def attack_page(worst: WorstAttack, harm: Harm, replay: str, provenance: Provenance) -> Page:
+    spec, findings = worst.source.spec, harm.findings
+    motion = "Each follower's gap, speed and tracking error under the attack."
+    return Page(
+        kind="Worst attack",
+        title=worst.source.name,
+        verdict=attack_verdict(worst, harm),
+        notices=[
+            Notice(
+                "The bounds are proved for the ideal model only, and may fail with these options:",
+                [f"{option[0].upper()}{option[1:]}." for option in harm.not_covered],
+            ),
+            Notice("These bounds are not available:", harm.unproved),
+        ],
+        sections=[
+            Section("Beside the proved bounds", _bounds(harm)),
+            Section("Motion", [Picture(plot_curves(findings.curves), motion)]),
+            Section("The attack", attack_pictures(spec, findings.worst_link)),
+            Section("What was run", [scenario_table(spec), "This replays it:", Code(replay)]),
+        ],
+        provenance=provenance,
+    )
+
+
+def attack_verdict(worst: WorstAttack, harm: Harm) -> Verdict:
+    outcome, figures = harm.outcome, harm.figures
+    if outcome.status is not Status.OK:
+        return run_verdict(outcome, harm.findings)
+    gap, calm = number(figures["min_gap"]), number(figures["unattacked_min_gap"])
+    harms = {
+        "gap": f"leaves a least gap of {gap} m",
+        "estimation": f"causes an estimation error of {number(figures['estimation_error'])}, "
+        f"and a least gap of {gap} m",
+    }
+    verdict = Verdict(
+        "plain",
+        f"At rate {worst.rate:g}, the worst attack found {harms[worst.aim]}",
+        [
+            f"With no attack, the least gap is {calm} m. The search covers this study's run and "
+            "schedule; only a proved bound covers every attack."
+        ],
+    )
+    if not outcome.collision:
+        return verdict
+    crash = f"Collision: {collision_words(outcome.collision)}."
+    return dataclasses.replace(verdict, tone="bad", details=[crash, *verdict.details])
+
+
+def reaches_table(harm: Harm) -> Table:
+    rows = [
+        (FIGURES[name], reach.found, in_full(reach.bound), reach.slack)
+        for name, reach in harm.reaches.items()
+    ]
+    caption = (
+        "The most that the attack itself changes each, against the same run with no attack. "
+        "The estimation error is an SI norm of position (m), speed (m/s) and acceleration (m/s²)."
+    )
+    return Table(["", "This attack", "Proved bound", "Bound ÷ attack"], rows, caption)
+
+
+def _bounds(harm: Harm) -> list[Block]:
+    blocks: list[Block] = [reaches_table(harm)]
+    if harm.bounds.safe_rate is not None:
+        safe = (
+            f"In steady cruising at {harm.outcome.source.spec.cruise_speed:g} m/s, from "
+            "equilibrium, no gap of the ideal model closes at any rate below "
+            f"{in_full(harm.bounds.safe_rate)}."
+        )
+        if harm.disturbances:
+            safe += (
+                " That assumption does not hold for this study, which has "
+                f"{' and '.join(harm.disturbances)}: the bounds limit only what the attack adds."
+            )
+        blocks.append(safe)
+    caption = "What the attack adds to the worst link's estimation error, and takes off each gap."
+    return [*blocks, Picture(effects_figure(harm.effects, harm.bounds), caption)]

@@ -1,0 +1,89 @@
+"""A worst attack, held against what the design's certificate proves."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxplatoon.errors import InputError
+from jaxplatoon.plot.curves import on_host
+from jaxplatoon.rollout.results import Status
+from jaxplatoon.study.schema.tables import StudySpec
+from synthesis.attacks.worst import WorstAttack
+from synthesis.certificates.certify import certify
+from synthesis.certificates.coverage import uncovered_options
+from synthesis.outcome import Findings, Outcome
+from synthesis.report.certify.bounds import Bounds, Reach
+from synthesis.report.certify.effects import Effects
+
+
+@dataclasses.dataclass(frozen=True)
+class Harm:
+    """The attacked run, and what the attack itself added to it.
+
+    Attributes:
+        reaches: the gap lost, the spacing error and the estimation error, each beside its bound.
+        unproved: why each missing bound is missing.
+        not_covered: options under which no bound is sure to hold.
+        disturbances: what else moves the gaps, which the safe rate leaves out.
+    """
+
+    outcome: Outcome
+    findings: Findings
+    effects: Effects
+    figures: dict[str, float]
+    bounds: Bounds
+    reaches: dict[str, Reach]
+    unproved: list[str]
+    not_covered: list[str]
+    disturbances: list[str]
+
+    @staticmethod
+    def of(worst: WorstAttack) -> "Harm":
+        rollout, calm, spec = worst.rollout, worst.unattacked.trajectory, worst.source.spec
+        assert rollout.trajectory is not None and calm is not None
+        run, outcome = on_host(rollout.trajectory), Outcome.of(worst.source, rollout)
+        bounds, unproved = _proved_bounds(worst)
+        with np.errstate(all="ignore"):  # a diverged run overflows, and its status says so
+            figures, effects = worst.figures, Effects.of(run, on_host(calm))
+        if outcome.status is not Status.OK:
+            figures = dict.fromkeys(figures, np.nan)
+        names = ["gap_loss", "spacing_error", *["estimation_error"] * spec.runs_observer]
+        reaches = bounds.beside({name: figures[name] for name in names})
+        return Harm(
+            outcome,
+            Findings.of(run),
+            effects,
+            figures,
+            bounds,
+            reaches,
+            unproved,
+            uncovered_options(spec),
+            disturbances(spec),
+        )
+
+
+def _proved_bounds(worst: WorstAttack) -> tuple[Bounds, list[str]]:
+    try:
+        certificate = certify(worst.source)
+    except InputError as error:  # a design too large to certify can still be attacked
+        return Bounds(worst.rate), [str(error)]
+    bounds, claims = Bounds.of(certificate, worst.rate), certificate.claims
+    proved = {"estimation_bound": bounds.estimation_error, "spacing_bound": bounds.gap_loss}
+    unproved = [f"{name}: {claims[name].reason}" for name, bound in proved.items() if not bound]
+    if 0 < bounds.covered < worst.source.spec.platoon.followers:
+        unproved.append(
+            f"spacing_bound: It covers only the first {bounds.covered} followers, which it holds "
+            f"to a loss of {bounds.gap_loss or np.inf:.6g} m."
+        )
+        bounds = dataclasses.replace(bounds, gap_loss=None, spacing_error=None)
+    return bounds, unproved
+
+
+def disturbances(spec: StudySpec) -> list[str]:
+    offsets = any(any(values[: spec.platoon.followers]) for _, values in spec.initial)
+    present = {
+        "initial offsets": offsets,
+        "a leader that does not cruise": spec.leader.kind != "cruise",
+        "noise": spec.noise.enabled,
+    }
+    return [words for words, is_present in present.items() if is_present]

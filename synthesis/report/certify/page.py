@@ -1,0 +1,189 @@
+"""The report of `certify`. That of `tune` shares its sections."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+
+from jaxplatoon.study.io.reader import Source
+from jaxplatoon.study.schema.tables import StudySpec
+from jaxplatoon.wording import counted, number
+from synthesis.certificates.assumptions import caveats_of
+from synthesis.certificates.checker.certificate import Certificate
+from synthesis.report.certify import figures
+from synthesis.report.certify.bounds import Bounds
+from synthesis.report.certify.claims import (
+    certificate_verdict,
+    claims_table,
+    failure_notice,
+    figures_table,
+    in_full,
+)
+from synthesis.report.certify.delay import HeadwayCurves
+from synthesis.report.certify.design import design_section
+from synthesis.report.certify.effects import Effects
+from synthesis.report.certify.evidence import Evidence
+from synthesis.report.core.page import Block, Code, Notice, Page, Picture, Section, Table
+from synthesis.report.core.provenance import Provenance
+from synthesis.report.core.scenario import caveat_notices
+
+SPACING_ASSUMPTIONS = (
+    "Each follower hears only the vehicle ahead, over an ideal link with no noise.",
+    "The leader cruises, and the platoon starts at equilibrium.",
+    "On every link, the attack starts from zero and changes at a rate of at most D.",
+    "The powertrain may switch in any way, and the auxiliary dwells may be any admissible ones.",
+)
+
+
+def certification_page(
+    source: Source,
+    certificate: Certificate,
+    evidence: Evidence,
+    probed: Effects | None,
+    replays: Mapping[str, str],
+    provenance: Provenance,
+) -> Page:
+    """`replays` maps each refuted claim to the command that replays its counterexample."""
+    return Page(
+        kind="Certificate",
+        title=source.name,
+        verdict=certificate_verdict(certificate),
+        notices=[failure_notice(certificate), *assumption_notices(source.spec)],
+        sections=[
+            claims_section(certificate, replays),
+            *bound_sections(certificate),
+            Section("The bounds against a run", _probe(certificate, probed) if probed else []),
+            *evidence_sections(certificate, evidence),
+            design_section(evidence.spec),
+        ],
+        provenance=provenance,
+    )
+
+
+def assumption_notices(spec: StudySpec) -> list[Notice]:
+    """Less the options that no theorem covers, which the verdict has already listed."""
+    return caveat_notices(dataclasses.replace(caveats_of(spec), options=[]))
+
+
+def claims_section(certificate: Certificate, replays: Mapping[str, str]) -> Section:
+    blocks: list[Block] = [claims_table(certificate)]
+    for name, command in replays.items():
+        blocks += [f"This replays the counterexample to {name}:", Code(command)]
+    return Section("Claims", blocks)
+
+
+def bound_sections(certificate: Certificate) -> list[Section]:
+    return [
+        Section("The bound on the estimation error", _estimation(certificate)),
+        Section("The bound in metres", _spacing(certificate)),
+    ]
+
+
+def evidence_sections(certificate: Certificate, evidence: Evidence) -> list[Section]:
+    headways, stated = evidence.headways, figures_table(certificate)
+    return [
+        Section("Frequency response", _responses(evidence) if evidence.responses else []),
+        Section(
+            "Headway against delay (numerical, not a proof)",
+            _headways(headways, evidence.spec) if headways else [],
+        ),
+        Section(
+            "Monodromy eigenvalues",
+            _eigenvalues(certificate, evidence) if evidence.eigenvalues else [],
+        ),
+        Section("The certificate's figures", [stated] if stated.rows else []),
+    ]
+
+
+def _estimation(certificate: Certificate) -> list[Block]:
+    claim = certificate.claims["estimation_bound"]
+    if claim.status != "proved":
+        return []
+    row = [in_full(claim.figures[name]) for name in ("c_e", "gain", "attained")]
+    headings = ["The paper's formula (s)", "Our proved bound (s)", "Attained by an attack (s)"]
+    caption = (
+        "The greatest estimation error for each unit of attack rate, over every admissible dwell "
+        "sequence. The true worst case lies between the last two."
+    )
+    useless = " A dash is a bound too large to be of use." * ("–" in row)
+    return [Table(["", *headings], [["Error ÷ D", *row]], caption + useless)]
+
+
+def _spacing(certificate: Certificate) -> list[Block]:
+    claim, bounds = certificate.claims["spacing_bound"], Bounds.of(certificate)
+    if claim.status != "proved":
+        return []
+    rows = [
+        (words, *map(in_full, claim.figures[name]))
+        for name, words in (("gap_loss", "Gap lost (m)"), ("spacing_error", "Spacing error (m)"))
+    ]
+    followers = [str(follower) for follower in range(1, bounds.covered + 1)]
+    speed = certificate.design["platoon"]["cruise_speed"]
+    safe = (
+        f"At the study's cruise speed of {speed:g} m/s, no gap closes while the attack's rate D "
+        f"stays below {in_full(bounds.safe_rate)}."
+        if bounds.safe_rate is not None
+        else f"The bound covers the first {bounds.covered} followers. Further back no useful bound "
+        "is known, so no rate is proved safe for the whole platoon."
+    )
+    caption = "Bounds on what attacks of unit rate can do. For another rate, multiply by D."
+    return [
+        safe,
+        Table(["Follower", *followers], rows, caption),
+        Notice("This assumes that:", SPACING_ASSUMPTIONS, "plain"),
+    ]
+
+
+def _probe(certificate: Certificate, probed: Effects) -> list[Block]:
+    caption = (
+        "An attack of rate D = 1 on every link, timed to the auxiliary cycle so that it keeps "
+        "pushing each follower forward. The run is of the ideal model, with "
+        f"{counted(probed.gap_loss.shape[1], 'follower')}. Other attacks may do more: the attack "
+        "command searches for the worst."
+    )
+    return [Picture(figures.effects_figure(probed, Bounds.of(certificate)), caption)]
+
+
+def _responses(evidence: Evidence) -> list[Block]:
+    caption = (
+        "How much of a vehicle's acceleration its follower repeats, in each powertrain mode, with "
+        "no delay. Above 1, a disturbance of that frequency grows along the platoon."
+    )
+    if not all(mode.is_stable for mode in evidence.responses):
+        caption += " An unstable mode never settles, so its curve promises nothing."
+    return [Picture(figures.response_figure(evidence.responses), caption)]
+
+
+def _headways(curves: HeadwayCurves, spec: StudySpec) -> list[Block]:
+    own, headway = curves.own, spec.platoon.headway
+    link = f"packets every {own.period:.3g} s" if own.period else "a continuous link"
+    rows = [
+        (
+            figures.LAWS[law],
+            least if math.isfinite(least) else "None",
+            "Yes" if curves.passes_at_own[law] else "No",
+        )
+        for law, least in curves.least_at_own.items()
+    ]
+    headings = [f"With a link delay of {own.link:g} s", "Least headway (s)"]
+    caption = (
+        "The least headway at which no frozen mode amplifies any frequency, from a numerical sweep "
+        f"over frequency, with {link}, no loss, and an actuator delay of {own.actuator:g} s. "
+        f"The baselines have the same lags, with kp = {spec.controller.kp:g} and "
+        f"kd = {spec.controller.kd:g}."
+    )
+    return [
+        Picture(figures.headway_figure(curves, headway), caption),
+        Table([*headings, f"Passes at the study's {headway:g} s"], rows),
+    ]
+
+
+def _eigenvalues(certificate: Certificate, evidence: Evidence) -> list[Block]:
+    claim, radii = certificate.claims["observer_contraction"], evidence.spectral_radii
+    q = claim.figures["q"] if claim.status == "proved" else None
+    caption = (
+        f"What one auxiliary cycle does to the estimation error, for each of {radii.size:,} "
+        f"admissible choices of dwells. Spectral radii run from {number(radii.min())} to "
+        f"{number(radii.max())}. Lying inside the unit circle is not enough, since stable cycles "
+        "can diverge when mixed; a proved q covers every mixture."
+    )
+    return [Picture(figures.eigenvalue_figure(evidence.eigenvalues, q), caption)]

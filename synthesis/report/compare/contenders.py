@@ -1,0 +1,54 @@
+"""The designs and controllers that `compare` puts through one scenario. Nothing here loads JAX."""
+
+import dataclasses
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from jaxplatoon.errors import InputError
+from jaxplatoon.study.io.reader import Source, preset_names
+from jaxplatoon.study.schema.consistency import missing_design, require_design
+
+BASELINES = ("ploeg", "acc")
+OWN_NAME = "own design"
+DEFENCES = ("none", "msr", "observer")
+
+
+def contenders(
+    own: Source, wanted: Sequence[str], with_design: Callable[[str], Source]
+) -> list[Source]:
+    """The study's own design, if it has one, and then each that is wanted. Their names differ.
+
+    Args:
+        own: the study.
+        wanted: controllers' words and design files.
+        with_design: reads the study with the design of a file.
+    """
+    sources = [] if missing_design(own.spec) else [dataclasses.replace(own, name=OWN_NAME)]
+    for entry in dict.fromkeys(wanted):
+        try:
+            source = _contender(own, entry, with_design)
+            require_design(source.spec)
+        except InputError as error:
+            raise InputError(f"--with {entry}: {error}") from None
+        taken = {each.name for each in sources}
+        names = (Path(entry).stem, entry, *(f"{entry} ({k + 2})" for k in range(len(taken))))
+        # Every tuned design is called design.toml, so only its folder tells it apart.
+        name = next(name for name in names if name not in taken and name != "design")
+        sources.append(dataclasses.replace(source, name=name))
+    if len(sources) < 2:
+        raise InputError("There is nothing to compare with. Add --with FILE, or --with none.")
+    return sources
+
+
+def _contender(own: Source, entry: str, with_design: Callable[[str], Source]) -> Source:
+    if entry in BASELINES:
+        return own.changed({"controller.law": entry, "controller.defence": "none"})
+    # A baseline reads neither the gains nor the defence, so these need the paper's law.
+    law = {"controller.law": "sum"} if own.spec.is_baseline else {}
+    if entry in DEFENCES:
+        return own.changed(law | {"controller.defence": entry})
+    if not os.path.isfile(entry) and entry not in preset_names():  # noqa: PTH113 (overlong names)
+        words = ", ".join(BASELINES + DEFENCES)
+        raise InputError(f"no such file. Give a design's file, or one of {words}.")
+    return with_design(entry).changed(law)

@@ -1,0 +1,181 @@
+"""The report that sets several designs or controllers side by side."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from jaxplatoon.plot import drawing
+from jaxplatoon.rollout.results import Status
+from jaxplatoon.study.io.reader import Source
+from jaxplatoon.wording import number
+from synthesis.certificates.assumptions import Caveats
+from synthesis.report.compare.entrants import Entrant, leading
+from synthesis.report.core.page import Cell, Notice, Page, Picture, Section, Table, Verdict
+from synthesis.report.core.provenance import Provenance
+from synthesis.report.core.scenario import caveat_notices, controller_words, scenario_table
+from synthesis.report.simulate.page import (
+    METRICS,
+    NORMS,
+    collision_words,
+    reversal_words,
+    shown_metrics,
+)
+
+_LEGEND_COLUMNS = 3
+_UNBROKEN = "\N{NO-BREAK SPACE}"
+
+
+def comparison_page(
+    study: Source, entrants: Sequence[Entrant], caveats: Caveats, provenance: Provenance
+) -> Page:
+    over_time = Picture(
+        _time_figure(entrants), "The worst follower at each moment. Runs that agree overlap."
+    )
+    along = Picture(_follower_figure(entrants), "Each follower's worst moment, front to back.")
+    setup = [scenario_table(study.spec, with_controller=False), _controllers_table(entrants)]
+    return Page(
+        kind="Comparison",
+        title=study.name,
+        verdict=_verdict(entrants),
+        notices=[*_fairness_notices(study, entrants), *caveat_notices(caveats)],
+        sections=[
+            Section("Results", [results_table(entrants)]),
+            Section("What was run", setup),
+            Section("Motion", [over_time, along]),
+        ],
+        provenance=provenance,
+    )
+
+
+def _verdict(entrants: Sequence[Entrant]) -> Verdict:
+    failures = [_failure(each) for each in entrants if not each.is_safe]
+    closest, widest = leading(entrants, "rms_tracking_error"), leading(entrants, "min_gap", -1)
+    if not closest:
+        return Verdict("bad", "Every run collides or diverges", failures)
+    error = number(closest[0].outcome.metrics["rms_tracking_error"])
+    gap = number(widest[0].outcome.metrics["min_gap"])
+    count = f"{len(failures)} of {len(entrants)} runs collide or diverge"
+    among = "Of the rest, the least" if failures else "The least"
+    return Verdict(
+        "caution" if failures else "good",
+        count if failures else f"None of the {len(entrants)} runs collides",
+        [
+            *failures,
+            f"{among} RMS tracking error is {error} ({_names(closest)}), and the most room is a "
+            f"least gap of {gap} m ({_names(widest)}).",
+        ],
+    )
+
+
+def _names(entrants: Sequence[Entrant]) -> str:
+    return ", ".join(f"“{each.name}”" for each in entrants)
+
+
+def _failure(entrant: Entrant) -> str:
+    outcome = entrant.outcome
+    if outcome.status is Status.OK and outcome.collision:
+        return f"With “{entrant.name}”, {collision_words(outcome.collision)}."
+    return f"With “{entrant.name}”: {outcome.status.advice}"
+
+
+def _fairness_notices(study: Source, entrants: Sequence[Entrant]) -> list[Notice]:
+    specs = [each.outcome.source.spec for each in entrants]
+    unfiltered = len(study.spec.links) == study.spec.platoon.followers
+    points = {
+        "Ploeg's CACC measures gap and speed on board, so only a false acceleration reaches it.": (
+            study.spec.attacks and any(spec.controller.law == "ploeg" for spec in specs)
+        ),
+        "Sensor-only ACC uses no link, so no attack, delay or loss reaches it.": any(
+            spec.controller.law == "acc" for spec in specs
+        ),
+        "Each follower hears one vehicle, so MSR drops nothing. Raise platoon.predecessors.": (
+            unfiltered and any(spec.controller.defence == "msr" for spec in specs)
+        ),
+        "The headways differ, so the gaps differ even with no attack.": (
+            len({spec.platoon.headway for spec in specs}) > 1
+        ),
+    }
+    reversals = [
+        f"With “{each.name}”: {reversal_words(each.envelope.reversal)}"
+        for each in entrants
+        if each.envelope.reversal and each.outcome.status is Status.OK
+    ]
+    return [
+        Notice("When reading these results:", [text for text in points if points[text]], "plain"),
+        Notice("Vehicles drive backwards, which the linear model allows:", reversals),
+    ]
+
+
+def results_table(entrants: Sequence[Entrant], metrics: Sequence[str] = tuple(METRICS)) -> Table:
+    headings = [
+        f"{METRICS[name][0]} ({METRICS[name][1].replace(' ', _UNBROKEN)})" for name in metrics
+    ]
+    rows = [
+        (each.name, _ending(each), *(shown_metrics(each.outcome)[name] for name in metrics))
+        for each in entrants
+    ]
+    return Table(["Run", "Outcome", *headings], rows, NORMS)
+
+
+def _ending(entrant: Entrant) -> Cell:
+    if entrant.outcome.status is not Status.OK:
+        return Cell(entrant.outcome.status.name.capitalize(), "bad")
+    return Cell("Clear", "good") if entrant.is_safe else Cell("Collides", "bad")
+
+
+def _controllers_table(entrants: Sequence[Entrant]) -> Table:
+    specs = {each.name: each.outcome.source.spec for each in entrants}
+    rows = [(name, controller_words(spec), spec.platoon.headway) for name, spec in specs.items()]
+    return Table(["Run", "Controller", "Headway (s)"], rows)
+
+
+def _time_figure(entrants: Sequence[Entrant]) -> Figure:
+    labels = ["Least gap (m)", "Tracking error (SI norm)", "|Acceleration| (m/s²)"]
+    legend_rows = -(-len(entrants) // _LEGEND_COLUMNS)
+    figure, panels = drawing.stacked_figure(labels, legend_rows=legend_rows)
+    for index, entrant in enumerate(entrants):
+        run = entrant.envelope
+        style = {"label": drawing.plain_label(entrant.name, 30), **drawing.line_style(index)}
+        curves = (run.least_gap, run.largest_tracking_error, run.largest_acceleration)
+        for axes, values in zip(panels, curves, strict=True):
+            # A diverging run would flatten every other line, so it sets no scale.
+            is_scaled = entrant.outcome.status is Status.OK or not _any_finished(entrants)
+            limits = axes.dataLim.frozen()
+            drawing.draw_line(axes, run.time, values, **style)
+            if not is_scaled:
+                axes.dataLim.set(limits)
+    peaks = [
+        each.outcome.metrics["peak_tracking_error"]
+        for each in entrants
+        if each.outcome.status is Status.OK
+    ]
+    if peaks and max(peaks) > 10 * max(min(peaks), 1):
+        panels[1].set_yscale("symlog", linthresh=1, linscale=0.5)
+        panels[1].yaxis.set_major_formatter("{x:,g}")
+        panels[1].set_ylim(0, 1.5 * max(peaks))
+    drawing.add_legend(figure, panels[0], _LEGEND_COLUMNS)
+    return figure
+
+
+def _any_finished(entrants: Sequence[Entrant]) -> bool:
+    return any(each.outcome.status is Status.OK for each in entrants)
+
+
+def _follower_figure(entrants: Sequence[Entrant]) -> Figure:
+    figure, (gaps, accelerations) = drawing.new_figure(1, 2, height=3.0)
+    for index, entrant in enumerate(entrants):
+        if entrant.outcome.status is not Status.OK and _any_finished(entrants):
+            continue
+        run = entrant.envelope
+        places = np.arange(1, run.gap_by_follower.size + 1)
+        style = {"label": drawing.plain_label(entrant.name, 30), **drawing.line_style(index)}
+        style |= {"marker": "o" if places.size <= 30 else "", "markersize": 3.5, "linewidth": 1.3}
+        gaps.plot(places, run.gap_by_follower, **style)
+        accelerations.plot(places, run.acceleration_by_follower, **style)
+    for axes, label in ((gaps, "Least gap (m)"), (accelerations, "Peak acceleration (m/s²)")):
+        axes.set(xlabel="Follower", ylabel=label)
+        axes.xaxis.set_major_locator(MaxNLocator(7, integer=True, min_n_ticks=1))
+    drawing.add_legend(figure, gaps, _LEGEND_COLUMNS)
+    return figure

@@ -1,0 +1,117 @@
+"""What a report is made of. Every string is plain text; `html.py` escapes it."""
+
+import dataclasses
+import numbers
+import re
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Literal
+
+from jaxplatoon.wording import number
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from synthesis.report.core.provenance import Provenance
+
+Tone = Literal["good", "caution", "bad", "plain"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Verdict:
+    """The answer, which comes first on the page and in the terminal."""
+
+    tone: Tone
+    headline: str
+    details: Sequence[str] = ()
+
+
+@dataclasses.dataclass(frozen=True)
+class Cell:
+    """A table's entry. A tone adds a colour and a mark; `code` sets it as a name or command."""
+
+    text: str
+    tone: Tone = "plain"
+    code: bool = False
+
+
+Entry = Cell | str | float | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """Numbers are shown to four digits. None and what is not finite show as a dash."""
+
+    headings: Sequence[str]
+    rows: Sequence[Sequence[Entry]]
+    caption: str = ""
+
+    def cells(self) -> list[list[Cell]]:
+        return [[_cell(entry) for entry in row] for row in self.rows]
+
+    @property
+    def is_short(self) -> bool:
+        """Whether to keep it on one printed page. A long one would leave the page before empty."""
+        letters = sum(len(cell.text) for row in self.cells() for cell in row)
+        return len(self.rows) <= 12 and letters <= 1000
+
+    def numeric_columns(self) -> list[bool]:
+        """Which columns hold only numbers, and so align to the right."""
+        rows = self.cells()
+        return [
+            all(re.fullmatch(r"[-−+–\d.,e%× ]*", row[column].text) for row in rows)
+            for column in range(len(self.headings))
+        ]
+
+
+def _cell(entry: Entry) -> Cell:
+    if isinstance(entry, Cell):
+        return entry
+    if isinstance(entry, str):
+        return Cell(entry)
+    if isinstance(entry, numbers.Integral):
+        return Cell(f"{int(entry):,}")
+    return Cell(number(float("nan") if entry is None else float(entry)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Picture:
+    """It is embedded as SVG, so draw a cloud of many points with `rasterized=True`."""
+
+    figure: "Figure"
+    caption: str
+
+
+@dataclasses.dataclass(frozen=True)
+class Notice:
+    """A box with a list of points. With no points it is left out."""
+
+    title: str
+    points: Sequence[str]
+    tone: Tone = "caution"
+
+
+@dataclasses.dataclass(frozen=True)
+class Code:
+    text: str
+
+
+Block = str | Table | Picture | Notice | Code
+"""A string is a paragraph."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Section:
+    title: str
+    blocks: Sequence[Block]
+
+
+@dataclasses.dataclass(frozen=True)
+class Page:
+    """`kind` says what was done, and `title` to what. `notices` follow the verdict."""
+
+    kind: str
+    title: str
+    verdict: Verdict
+    sections: Sequence[Section]
+    provenance: "Provenance"
+    notices: Sequence[Notice] = ()

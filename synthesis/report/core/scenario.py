@@ -1,0 +1,136 @@
+"""A study in words: what was run, and where it leaves the paper's assumptions."""
+
+from jaxplatoon.study.schema.scenario import AttackSpec, LeaderSpec
+from jaxplatoon.study.schema.tables import RandomDwellSpec, StudySpec
+from jaxplatoon.wording import counted
+from synthesis.certificates.assumptions import Caveats
+from synthesis.report.core.page import Notice, Table
+
+_UNITS = {
+    "amplitude": "m",
+    "omega": "rad/s",
+    "slope": "m/s",
+    "state": "(m, m/s, m/s²)",
+    "period": "s",
+    "delay": "s",
+    "factor": "",
+}
+
+
+def caveat_notices(caveats: Caveats) -> list[Notice]:
+    return [
+        Notice(
+            "The theorems assume an ideal model. They do not cover these options, which are on:",
+            [option[0].upper() + option[1:] + "." for option in caveats.options],
+        ),
+        Notice(
+            "The bounded-rate assumption is broken, so the estimation bound does not apply:",
+            caveats.unbounded_rates,
+        ),
+        Notice(
+            "A dwell lies outside its set, so the observer's certificate does not apply:",
+            caveats.stray_dwells,
+        ),
+    ]
+
+
+def scenario_table(spec: StudySpec, *, with_controller: bool = True) -> Table:
+    run = f"{spec.duration:g} s, sampled every {spec.run.output_step:g} s; seed {spec.run.seed}"
+    attacks = [(f"Attack {k}", _attack(attack)) for k, attack in enumerate(spec.attacks, 1)]
+    rows = [
+        *platoon_rows(spec, with_controller=with_controller),
+        ("Leader", _leader(spec.leader, spec.cruise_speed)),
+        *(attacks or [("Attack", "None")]),
+        ("Links", _links(spec)),
+        ("Run", run),
+    ]
+    return Table(["", ""], rows)
+
+
+def platoon_rows(spec: StudySpec, *, with_controller: bool = True) -> list[tuple[str, str]]:
+    controller = f"{controller_words(spec)}; headway {spec.platoon.headway:g} s"
+    rows = [("Platoon", _platoon(spec)), ("Powertrain", _powertrain(spec))]
+    return rows + [("Controller", controller)] * with_controller
+
+
+def controller_words(spec: StudySpec) -> str:
+    if spec.is_baseline:
+        return "Ploeg's CACC" if spec.controller.law == "ploeg" else "Sensor-only ACC"
+    defences = {"observer": "attack observer", "none": "no defence", "msr": "MSR filter"}
+    return f"{spec.controller.law.capitalize()} law, {defences[spec.controller.defence]}"
+
+
+def _listed(values: list[float]) -> str:
+    return ", ".join(f"{value:g}" for value in values)
+
+
+def _platoon(spec: StudySpec) -> str:
+    platoon, vehicles = spec.platoon, spec.vehicles
+    extras = {
+        "length {:g} m": vehicles.length,
+        "accelerating at up to {:g} m/s²": vehicles.max_acceleration,
+        "braking at up to {:g} m/s²": vehicles.max_braking,
+        "actuator delay {:g} s": vehicles.actuator_delay,
+    }
+    parts = [
+        f"{counted(platoon.followers, 'follower')} on {counted(len(spec.links), 'link')}",
+        f"standstill gap {platoon.standstill_gap:g} m",
+    ]
+    return "; ".join(parts + [words.format(value) for words, value in extras.items() if value])
+
+
+def _powertrain(spec: StudySpec) -> str:
+    lags, dwell = [spec.platoon.lags[mode - 1] for mode in spec.cycle], spec.switching.dwell
+    if len(set(spec.cycle)) == 1:
+        return f"A fixed lag of {lags[0]:g} s"
+    if isinstance(dwell, RandomDwellSpec):
+        return f"Lags of {_listed(lags)} s, at random, with an average dwell of {dwell.average:g} s"
+    dwells = f"{_listed(dwell)} s" if isinstance(dwell, list) else f"{dwell:g} s each"
+    return f"Lags of {_listed(lags)} s in turn, for {dwells}"
+
+
+def _leader(leader: LeaderSpec, speed: float) -> str:
+    match leader.kind:
+        case "cruise":
+            return f"Cruises at {speed:g} m/s"
+        case "sine":
+            return (
+                f"Swings by {leader.amplitude:g} m/s about {speed:g} m/s, at {leader.omega:g} rad/s"
+            )
+        case "brake":
+            return (
+                f"Brakes from {speed:g} to {speed - leader.speed_drop:g} m/s at "
+                f"{leader.deceleration:g} m/s², from {leader.start:g} s"
+            )
+        case "trace":
+            return (
+                f"Follows a recorded speed of {counted(len(leader.time), 'sample')}, "
+                f"up to {max(leader.speed):.3g} m/s"
+            )
+
+
+def _attack(attack: AttackSpec) -> str:
+    if attack.links == "all":
+        where = "every link"
+    elif 0 < len(attack.links) <= 4:
+        where = "link" + "s" * (len(attack.links) > 1) + " " + ", ".join(map(str, attack.links))
+    else:
+        where = counted(len(attack.links), "link")
+    when = f"from {attack.start:g} s" + (f" to {attack.end:g} s" if attack.end else "")
+    sizes = [
+        f"{key} {_listed(value if isinstance(value, list) else [value])} {_UNITS[key]}".strip()
+        for key, value in attack
+        if key in _UNITS
+    ]
+    return "; ".join([f"{attack.kind.capitalize()}, on {where}, {when}", *sizes])
+
+
+def _links(spec: StudySpec) -> str:
+    noise = "with noise" if spec.noise.enabled else "with no noise"
+    if not (radio := spec.active_radio):
+        return f"Continuous, {noise}"
+    outages = f", {counted(len(radio.outages), 'outage')}" if radio.outages else ""
+    return (
+        f"Packets at {radio.rate:g} Hz, {radio.delay:g} s of delay, "
+        f"{100 * radio.loss:g}% lost{outages}, {noise}"
+    )

@@ -1,0 +1,1 @@
+"""What `jaxplatoon simulate` shows."""

@@ -1,0 +1,134 @@
+"""The report of one run."""
+
+from jaxplatoon.plot.rollout import plot_curves
+from jaxplatoon.rollout.results import Status
+from jaxplatoon.study.schema.tables import StudySpec
+from jaxplatoon.wording import number
+from synthesis.certificates.assumptions import Caveats
+from synthesis.outcome import Event, Findings, LinkSignals, Outcome
+from synthesis.report.core.page import Block, Notice, Page, Picture, Section, Table, Verdict
+from synthesis.report.core.provenance import Provenance
+from synthesis.report.core.scenario import caveat_notices, scenario_table
+from synthesis.report.simulate.figures import attack_figure, command_figure, space_time_figure
+
+METRICS = {
+    "min_gap": ("Least gap", "m"),
+    "final_tracking_error": ("Final tracking error", "SI norm"),
+    "peak_tracking_error": ("Peak tracking error", "SI norm"),
+    "rms_tracking_error": ("RMS tracking error", "SI norm"),
+    "rms_estimation_error": ("RMS estimation error", "SI norm"),
+    "peak_acceleration": ("Peak acceleration", "m/s²"),
+}
+NORMS = (
+    "An SI norm is the length of a vector of position (m), speed (m/s) and acceleration (m/s²). "
+    "The tracking error is a follower's state less its ideal one behind the leader. "
+    "The estimation error is the attack less its estimate."
+)
+
+
+def simulation_page(
+    outcome: Outcome, findings: Findings, caveats: Caveats, provenance: Provenance
+) -> Page:
+    spec = outcome.source.spec
+    return Page(
+        kind="Simulation",
+        title=outcome.source.name,
+        verdict=run_verdict(outcome, findings),
+        notices=[*caveat_notices(caveats), reversal_notice(findings.reversal)],
+        sections=[
+            Section("Results", [metrics_table(outcome)] if outcome.status is Status.OK else []),
+            Section("What was run", [scenario_table(spec)]),
+            Section("Motion", motion_pictures(findings)),
+            Section("Attack", attack_pictures(spec, findings.worst_link)),
+        ],
+        provenance=provenance,
+    )
+
+
+def run_verdict(outcome: Outcome, findings: Findings) -> Verdict:
+    collision, closest = outcome.collision, findings.closest
+    crash = [f"Collision: {collision_words(collision)}"] if collision else []
+    if outcome.status is not Status.OK:
+        diverged = outcome.status is Status.DIVERGED
+        headline = f"Diverged after {findings.curves.time[-1]:g} s" if diverged else "Not resolved"
+        return Verdict("bad", headline, [outcome.status.advice, *(f"{each}." for each in crash)])
+    if collision:
+        after = "The model has no contact forces, so from then on vehicles pass through each other."
+        return Verdict("bad", crash[0], [after])
+    return Verdict(
+        "good",
+        f"No collision: the least gap is {number(outcome.metrics['min_gap'])} m",
+        [
+            f"Vehicle {closest.vehicle} comes that close to vehicle {closest.vehicle - 1} at "
+            f"{closest.time:g} s. This is one run; it proves nothing about others."
+        ],
+    )
+
+
+def collision_words(collision: Event) -> str:
+    ahead = collision.vehicle - 1
+    return f"vehicle {collision.vehicle} hits vehicle {ahead} at {collision.time:g} s"
+
+
+def reversal_words(reversal: Event) -> str:
+    if reversal.vehicle == 0:
+        return f"The leader reverses at {reversal.time:g} s. Check its manoeuvre or its trace."
+    return (
+        f"Vehicle {reversal.vehicle} is the first to reverse, at {reversal.time:g} s. "
+        "Set vehicles.reversing = false to hold vehicles at rest."
+    )
+
+
+def reversal_notice(reversal: Event | None) -> Notice:
+    points = [reversal_words(reversal)] if reversal else []
+    return Notice("A vehicle drives backwards, which the linear model allows:", points)
+
+
+def shown_metrics(outcome: Outcome) -> dict[str, float | None]:
+    """With no observer there is no estimate to judge, and a failed run has no figures."""
+    hidden = set() if outcome.source.spec.runs_observer else {"rms_estimation_error"}
+    return {
+        name: outcome.metrics[name] if outcome.status is Status.OK and name not in hidden else None
+        for name in METRICS
+    }
+
+
+def metrics_table(outcome: Outcome) -> Table:
+    rows = [
+        (METRICS[name][0], value, METRICS[name][1])
+        for name, value in shown_metrics(outcome).items()
+        if value is not None
+    ]
+    return Table(["Over all followers", "Value", "Unit"], rows, NORMS)
+
+
+def motion_pictures(findings: Findings) -> list[Block]:
+    time = findings.curves.time
+    return [
+        Picture(
+            plot_curves(findings.curves),
+            "Each follower's gap to the vehicle ahead, its speed, and its tracking error.",
+        ),
+        Picture(
+            command_figure(time, findings.command),
+            "The acceleration that each controller asks of its powertrain.",
+        ),
+        Picture(
+            space_time_figure(time, findings.spacing_error),
+            "The platoon in space and time, with the front at the top. Red is closer than the "
+            "headway calls for, and blue is further back.",
+        ),
+    ]
+
+
+def attack_pictures(spec: StudySpec, signals: LinkSignals | None) -> list[Block]:
+    if signals is None:
+        return []
+    receiver, sender = signals.link
+    where = f"False data in the state that vehicle {receiver} hears from vehicle {sender}"
+    caption = (
+        f"{where}, and the observer's estimate of it. No attacked link is estimated worse."
+        if spec.runs_observer
+        else f"{where}. No link is attacked harder. No observer runs, so nothing estimates it."
+    )
+    return [Picture(attack_figure(signals, estimated=spec.runs_observer), caption)]

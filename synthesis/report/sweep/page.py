@@ -1,0 +1,186 @@
+"""The report of a sweep."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxplatoon.rollout.results import Status
+from jaxplatoon.study.build.sampling import SEED_KEY, grid_size
+from jaxplatoon.study.schema.tuning import Distribution
+from jaxplatoon.wording import counted, number
+from synthesis.report.core.page import Block, Cell, Code, Page, Picture, Section, Table, Verdict
+from synthesis.report.core.provenance import Provenance
+from synthesis.report.core.scenario import caveat_notices, scenario_table
+from synthesis.report.simulate.page import METRICS, NORMS
+from synthesis.sweeps import plot
+from synthesis.sweeps.result import Sweep
+from synthesis.sweeps.units import with_unit
+from synthesis.sweeps.worst import worst_samples
+
+Replay = Callable[[int], str]
+"""The command that runs one sample again."""
+MOST_KEYS_DRAWN = 12
+_QUANTILES = {"min": "Least", "p05": "5%", "median": "Median", "p95": "95%", "max": "Greatest"}
+
+
+def sweep_record(result: Sweep, replay: Replay) -> dict[str, Any]:
+    """What `metrics.json` holds."""
+    worst = [
+        {
+            "sample": index,
+            "reason": reason,
+            "values": result.overrides(index),
+            "metrics": {name: values[index] for name, values in result.metrics.items()},
+            "command": replay(index),
+        }
+        for index, reason in worst_samples(result).items()
+    ]
+    return result.summary() | {"not_covered": result.caveats().options, "worst": worst}
+
+
+def sweep_page(result: Sweep, replay: Replay, provenance: Provenance) -> Page:
+    source = result.samples.source
+    return Page(
+        kind="Sweep",
+        title=source.name,
+        verdict=sweep_verdict(result),
+        notices=caveat_notices(result.caveats()),
+        sections=[
+            Section("Distributions", _distributions(result) if result.ok.any() else []),
+            Section("What was run", [_varied_table(result), *_scenario(result)]),
+            Section("Against each varied key", _dependence(result) if result.values else []),
+            Section("The worst samples", _worst(result, replay)),
+        ],
+        provenance=provenance,
+    )
+
+
+def sweep_verdict(result: Sweep) -> Verdict:
+    rate, total = result.collision_rate, counted(len(result), "sample")
+    details = [
+        f"The collision rate is {rate}. It holds for these distributions, and for no others."
+        if rate.interval
+        else "The samples lie on a grid and were not drawn at random, so their collision rate "
+        f"of {rate} has no confidence interval."
+    ]
+    for index in result.worst(count=1):
+        gap = result.metrics["min_gap"][index]
+        overlap = " Below zero, vehicles have passed through each other." if gap < 0 else ""
+        details.append(f"The least gap is {number(gap)} m, in sample {index}.{overlap}")
+    failures = {
+        Status.DIVERGED: "diverged, and {} left out of the distributions.",
+        Status.UNRESOLVED: "outgrew the steps of the run, and {} left out of the distributions.",
+    }
+    for status, words in failures.items():
+        if count := result.count(status):
+            details.append(
+                f"{counted(count, 'sample')} {words.format('are' if count > 1 else 'is')}"
+            )
+    if result.failure_rate.count > rate.count:
+        details.append(f"Counting those as collisions, the rate is {result.failure_rate}.")
+    lost = len(result) - result.count(Status.OK)
+    if rate.count:
+        headline = f"Collisions in {rate.count:,} of {total}"
+    else:
+        headline = f"No collision in {total}"
+    headline += f"; {lost:,} did not finish" if lost else ""
+    return Verdict("bad" if rate.count or lost else "good", headline, details)
+
+
+def _shown_metrics(result: Sweep) -> list[str]:
+    """With no observer there is no estimate to judge."""
+    judged = result.samples.source.spec.runs_observer
+    return [name for name in METRICS if judged or name != "rms_estimation_error"]
+
+
+def distribution_table(result: Sweep, quantiles: Sequence[str] = tuple(_QUANTILES)) -> Table:
+    figures = result.summary()["metrics"]
+    rows = [
+        (METRICS[name][0], *(figures[name][each] for each in quantiles), METRICS[name][1])
+        for name in _shown_metrics(result)
+    ]
+    over = f"Over {counted(result.count(Status.OK), 'sample')}"
+    return Table([over, *(_QUANTILES[each] for each in quantiles), "Unit"], rows, NORMS)
+
+
+def _distributions(result: Sweep) -> list[Block]:
+    measures = {name: result.metrics[name] for name in _shown_metrics(result)}
+    caption = "The metrics of the samples that finished, named as in samples.csv."
+    return [distribution_table(result), Picture(plot.histograms(measures), caption)]
+
+
+def _varied_table(result: Sweep) -> Table:
+    spec = result.samples.source.spec
+    rows = [(Cell(with_unit(key), code=True), _in_words(each)) for key, each in spec.vary.items()]
+    if result.samples.seeds:
+        own = "Each sample has its own, for its noise, schedules, losses and random attacks"
+        rows.append((Cell(SEED_KEY, code=True), own))
+    points, caption = grid_size(spec), ""
+    if len(result) < points:
+        caption = f"The samples reach {len(result):,} of the grid's {points:,} points."
+    elif len(result) % points:
+        caption = f"Some of the grid's {points:,} points have one sample more than the others."
+    return Table(["Varied key", "Values"], rows, caption)
+
+
+def _in_words(distribution: Distribution) -> str:
+    kind, values = next((kind, values) for kind, values in distribution if values)
+    shown = [f"{value:g}" for value in values]
+    listed = ", ".join(shown if len(shown) <= 12 else [*shown[:3], "…", shown[-1]])
+    return {
+        "uniform": f"Uniform from {shown[0]} to {shown[-1]}",
+        "log_uniform": f"Uniform in the logarithm, from {shown[0]} to {shown[-1]}",
+        "normal": f"Normal, with mean {shown[0]} and standard deviation {shown[-1]}",
+        "choice": f"Drawn from {listed}",
+        "grid": f"Each of {listed}",
+    }[kind]
+
+
+def _scenario(result: Sweep) -> list[Block]:
+    intro = "Sample 0 is described below. The others differ from it in those keys alone."
+    return [intro, scenario_table(result.samples.spec(0))]
+
+
+def _dependence(result: Sweep) -> list[Block]:
+    keys = dict(list(result.values.items())[:MOST_KEYS_DRAWN])
+    blocks: list[Block] = []
+    if len(keys) < len(result.values):
+        blocks.append(f"The first {len(keys)} keys are drawn. samples.csv holds them all.")
+    thinned = " Points are thinned, evenly by rank." if len(result) > plot.MOST_POINTS else ""
+    for name in ("min_gap", "rms_tracking_error") if result.ok.any() else ():
+        figure = plot.against_keys(name, result.metrics[name], keys, result.collided)
+        blocks.append(Picture(figure, f"{METRICS[name][0]} against each key.{thinned}"))
+    if result.collided.any():
+        at_random = result.collision_rate.interval is not None
+        bars = ", with its 95% confidence interval" if at_random else ""
+        figure = plot.rates_against_keys(keys, result.collided, at_random)
+        blocks.append(Picture(figure, f"The collision rate along each key{bars}."))
+    return blocks
+
+
+def _worst(result: Sweep, replay: Replay) -> list[Block]:
+    worst, metrics = worst_samples(result), result.metrics
+    rows = [
+        (
+            str(index),
+            reason,
+            metrics["min_gap"][index],
+            metrics["peak_tracking_error"][index],
+            _collision(metrics, index),
+        )
+        for index, reason in worst.items()
+    ]
+    headings = ["Sample", "Chosen for", "Least gap (m)", "Peak tracking error", "Collision"]
+    return [
+        Table(headings, rows),
+        "Each command runs one of them again, from the folder where the sweep was started.",
+        *(block for index in worst for block in (f"Sample {index}:", Code(replay(index)))),
+    ]
+
+
+def _collision(metrics: dict[str, np.ndarray], index: int) -> Cell:
+    time, follower = metrics["collision_time"][index], metrics["collision_follower"][index]
+    return (
+        Cell(f"{follower} hits {follower - 1} at {time:g} s", "bad") if follower else Cell("None")
+    )

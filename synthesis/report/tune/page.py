@@ -1,0 +1,158 @@
+"""The report of `tune`."""
+
+from collections.abc import Mapping
+
+from jaxplatoon.wording import number
+from synthesis.report.certify import page as certification
+from synthesis.report.certify.bounds import Bounds
+from synthesis.report.certify.claims import in_full
+from synthesis.report.certify.design import design_section
+from synthesis.report.certify.evidence import Evidence
+from synthesis.report.core.page import Block, Notice, Page, Picture, Section, Table
+from synthesis.report.core.provenance import Provenance
+from synthesis.report.core.scenario import scenario_table
+from synthesis.report.simulate.figures import space_time_figure
+from synthesis.report.tune import changes, figures
+from synthesis.report.tune.envelopes import Pair
+from synthesis.report.tune.improvement import Improvement
+from synthesis.report.tune.summary import crash_notice, tuning_verdict
+from synthesis.tuning.result import Tuned
+
+_ATTACKS, _MANOEUVRES = ("low_frequency", "ramp"), ("braking", "drive_cycle")
+_UNDER_ATTACK = ("late_rms_tracking_error", "peak_tracking_error", "late_rms_estimation_error")
+_DRIVING = ("rms_spacing_error", "rms_acceleration", "peak_command", "min_gap")
+
+
+def tuning_page(
+    tuned: Tuned,
+    improvement: Improvement,
+    pairs: Mapping[str, Pair],
+    evidence: Evidence,
+    replays: Mapping[str, str],
+    provenance: Provenance,
+) -> Page:
+    certificate, setbacks = tuned.certificate, improvement.setbacks
+    loss = (
+        "The objective at each step, from the best start that the searches found. "
+        "The reference design scores 0, and lower is better."
+    )
+    return Page(
+        kind="Tuning",
+        title=tuned.source.name,
+        verdict=tuning_verdict(tuned, improvement),
+        notices=[
+            Notice("These demands are not met either:", tuned.unmet[1:], "bad"),
+            crash_notice(improvement),
+            *certification.assumption_notices(tuned.source.spec),
+            Notice("About this tuning:", tuned.notes, "plain"),
+        ],
+        sections=[
+            certification.claims_section(certificate, replays),
+            Section("Before and after, under attack", _under_attack(improvement, pairs)),
+            Section("What the controller gains", _manoeuvres(improvement, pairs)),
+            Section("The study's own scenario", _own_scenario(tuned, improvement, pairs)),
+            Section("Budgets", [changes.budgets_table(tuned.budgets, improvement)]),
+            Section("Attacks that it was not trained on", _held_out(tuned, improvement)),
+            Section("The worst attacks, and the proved bounds", [_worst(tuned, improvement)]),
+            Section(
+                "Where the new design is worse",
+                [changes.setbacks_table(setbacks) if setbacks else "On no measured figure."],
+            ),
+            Section("The loss", [Picture(figures.loss_figure(tuned.losses), loss)]),
+            *certification.bound_sections(certificate),
+            *certification.evidence_sections(certificate, evidence),
+            design_section(tuned.source.spec),
+        ],
+        provenance=provenance,
+    )
+
+
+def _under_attack(improvement: Improvement, pairs: Mapping[str, Pair]) -> list[Block]:
+    shown = dict.fromkeys(_ATTACKS, (*_UNDER_ATTACK, "min_gap"))
+    caption = (
+        "The paper's two attacks, with no noise. Peaks count from the attack's start. "
+        f"{changes.UNITS} A dash marks divergence."
+    )
+    return [
+        changes.cases_table(improvement, shown, caption),
+        Picture(
+            figures.cases_figure(pairs, _ATTACKS, ["tracking_error", "gap"]),
+            "The greatest tracking error and the least gap in the platoon, at each time. "
+            "The first seconds show the initial offsets.",
+        ),
+        Picture(
+            figures.estimate_figure(pairs, _ATTACKS),
+            "The attack against each design's estimate of it, on the link that is estimated worst. "
+            "A solid band is a ripple at the pace of the auxiliary cycle.",
+        ),
+    ]
+
+
+def _manoeuvres(improvement: Improvement, pairs: Mapping[str, Pair]) -> list[Block]:
+    caption = "There is no attack and no noise here, so any change comes from the controller."
+    return [
+        changes.cases_table(improvement, dict.fromkeys(_MANOEUVRES, _DRIVING), caption),
+        Picture(
+            figures.cases_figure(pairs, _MANOEUVRES, ["leader_speed", "spacing_error", "command"]),
+            "The leader's speed, and the largest spacing error and command among the followers.",
+        ),
+        _space_time(pairs, "drive_cycle"),
+    ]
+
+
+def _own_scenario(tuned: Tuned, improvement: Improvement, pairs: Mapping[str, Pair]) -> list[Block]:
+    if "study" not in pairs:
+        return []
+    caption = "The tuner trains on this scenario, so it is no test of unseen conditions."
+    shown = {"study": ("rms_tracking_error", "peak_tracking_error", *_DRIVING)}
+    return [
+        scenario_table(tuned.source.spec),
+        changes.cases_table(improvement, shown, caption),
+        Picture(
+            figures.cases_figure(pairs, ["study"], ["leader_speed", "spacing_error", "gap"]),
+            "The leader's speed, the largest spacing error and the least gap, at each time.",
+        ),
+        _space_time(pairs, "study"),
+    ]
+
+
+def _space_time(pairs: Mapping[str, Pair], case: str) -> Picture:
+    after = pairs[case][1]
+    return Picture(
+        space_time_figure(after.time, after.findings.spacing_error),
+        f"{changes.CASES[case]} in space and time, under the new design, with the front at the "
+        "top. Red is closer than the headway calls for, and blue is further back.",
+    )
+
+
+def _held_out(tuned: Tuned, improvement: Improvement) -> list[Block]:
+    errors = improvement.held_out["rms_tracking_error"]
+    return [
+        f"These {len(errors)} attacks were drawn afresh, from the ranges that training drew from.",
+        changes.spread_table(improvement),
+        Picture(figures.held_out_figure(errors), "Each attack under both designs."),
+        changes.attacks_table(tuned.held_out, errors),
+    ]
+
+
+def _worst(tuned: Tuned, improvement: Improvement) -> Table:
+    bounds = Bounds.of(tuned.certificate)
+    reaches = bounds.beside(tuned.worst_attack["after"])
+    rows = [
+        (
+            changes.FIGURES[name],
+            *changes.change_entries(change),
+            in_full(reaches[name].bound),
+            reaches[name].slack,
+        )
+        for name, change in improvement.worst_attack.items()
+    ]
+    caption = (
+        "The most that a search could do to each design at a rate of D = 1 on every link, in the "
+        "ideal model at a steady cruise, with the study's own switching and dwells. The bound is "
+        "the new design's, and covers every admissible schedule."
+    )
+    if 0 < bounds.covered < tuned.source.spec.platoon.followers:
+        caption += f" That on the gap covers the first {number(bounds.covered)} followers."
+    headings = ["", "Before", "After", "Change", "Proved bound", "Bound ÷ after"]
+    return Table(headings, rows, caption)

@@ -1,0 +1,119 @@
+"""The attacks and manoeuvres that designs are trained on, and judged on."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxplatoon.study.io.document import Document
+from jaxplatoon.study.io.reader import Source, as_document
+from jaxplatoon.study.schema.tables import StudySpec
+
+MOST_FOLLOWERS = 10
+"""A longer platoon is tuned on its first followers, and then certified whole."""
+TUNED_STIFFNESS = 16.0
+"""Steps are chosen for this, in 1/s: tuned observers are faster than their starts."""
+
+
+def quiet(source: Source, duration: float, output_step: float) -> Source:
+    """The platoon with its options, but with nothing happening to it."""
+    calm = {"attacks": [], "leader": {"kind": "cruise"}, "initial": {}, "noise.enabled": False}
+    run = {"run.method": "auto", "run.duration": duration, "run.output_step": output_step}
+    return source.changed(calm | run | {"vary": {}, "tune.leaders": []})
+
+
+def shortened(source: Source) -> Source:
+    """The study cut to its first followers, with the attacks and outages that reach them."""
+    spec = source.spec
+    count = min(max(MOST_FOLLOWERS, (spec.platoon.predecessors or 1) + 3), spec.platoon.followers)
+    if count == spec.platoon.followers:
+        return source
+    document, changes = as_document(spec), {"platoon.followers": count}
+
+    def kept(tables: list[Document]) -> list[Document]:
+        for table in tables:
+            if table["links"] != "all":
+                table["links"] = [link for link in table["links"] if link[0] <= count]
+        return [table for table in tables if table["links"] and table.get("kind") != "recorded"]
+
+    cut: dict[str, Any] = {"attacks": kept(document["attacks"]), **changes}
+    if len(cut["attacks"]) < len(spec.attacks):
+        cut["vary"] = {
+            key: value for key, value in document["vary"].items() if not key.startswith("attacks.")
+        }
+    if spec.platoon.links:
+        cut["platoon.links"] = [link for link in spec.platoon.links if link[0] <= count]
+    if spec.radio:
+        cut["radio.outages"] = kept(document["radio"]["outages"])
+    return source.changed(cut)
+
+
+def draw_attack(spec: StudySpec, index: int, random: np.random.Generator) -> Document:
+    """From `[tune.attacks]`. The kinds take turns, with the first of them twice as often."""
+    ranges = spec.tune.attacks
+    turns = [*ranges.kinds, ranges.kinds[0]]
+    kind, sign = turns[index % len(turns)], random.choice([-1.0, 1.0])
+
+    def drawn(bounds: list[float]) -> float:
+        return float(np.exp(random.uniform(*np.log(bounds))))
+
+    size = drawn(ranges.slope if kind == "ramp" else ranges.amplitude)
+    forged = random.random() < 0.7
+    falloff = 2.0 ** -np.minimum(np.arange(spec.auxiliary_outputs), 2)
+    auxiliary = forged * size * ranges.auxiliary * falloff * random.uniform(-1, 1, falloff.size)
+    attack: Document = {"kind": kind, "start": 2.0, "auxiliary": auxiliary.tolist()}
+    attack["rise"] = float(random.uniform(2, 12))
+    if kind == "constant":
+        return attack | {
+            "state": (size * np.array([sign, *random.uniform(-1, 1, 2) * [0.15, 0.05]])).tolist()
+        }
+    if kind == "ramp":
+        return attack | {"slope": float(sign * size)}
+    return attack | {"amplitude": float(sign * size), "omega": drawn(ranges.omega)}
+
+
+def draw_links(spec: StudySpec, random: np.random.Generator) -> list[list[int]]:
+    """About half of the links, and at least one."""
+    chosen = random.random(len(spec.links)) < 0.5
+    chosen[random.integers(chosen.size)] = True
+    return [list(link) for link, is_chosen in zip(spec.links, chosen, strict=True) if is_chosen]
+
+
+def drive_cycle(random: np.random.Generator, duration: float, start_speed: float) -> Document:
+    """Brisk driving: steady spells between pulls of up to 2.5 m/s² and stops of up to 3."""
+    time, speed = [0.0, 2.0], [start_speed] * 2
+    while time[-1] < duration:
+        target = float(np.clip(speed[-1] + random.choice([-1, 1]) * random.uniform(3, 15), 0, 35))
+        pace = random.uniform(0.6, 2.5 if target > speed[-1] else 3.0)
+        time.append(time[-1] + np.ceil(abs(target - speed[-1]) / pace + 1e-9))
+        time.append(time[-1] + random.integers(1, 10))
+        speed += [round(target, 2)] * 2
+    return {"kind": "trace", "time": [float(each) for each in time], "speed": speed}
+
+
+def braking(speed: float, deceleration: float, share: float) -> Document:
+    """From `speed`, or from 10 m/s if the platoon cruises slower than that."""
+    speed = max(speed, 10.0)
+    end = 3.0 + max(round(share * speed / deceleration, 1), 0.1)
+    return {"kind": "trace", "time": [0.0, 3.0, end], "speed": [speed, speed, (1 - share) * speed]}
+
+
+def training_leaders(
+    spec: StudySpec, random: np.random.Generator, duration: float
+) -> list[Document]:
+    if spec.tune.leaders is not None:
+        return [leader.model_dump(exclude_none=True) for leader in spec.tune.leaders]
+    speed = spec.platoon.cruise_speed
+    return [
+        braking(speed, 3.0, 0.5),
+        braking(speed, 5.0, 0.9),
+        {"kind": "sine", "amplitude": min(2.0, speed), "omega": 0.4},
+        drive_cycle(random, duration, speed),
+    ]
+
+
+def offsets(spec: StudySpec) -> Document:
+    """The study's initial offsets or, if it has none, a metre either way."""
+    initial = spec.initial.model_dump()
+    if any(any(values[: spec.platoon.followers]) for values in initial.values()):
+        return initial
+    return {"position": [(-1.0) ** i for i in range(spec.platoon.followers)]}

@@ -1,0 +1,1 @@
+"""Searches for a starting design, on cheap models that need no rollouts."""

@@ -1,0 +1,1 @@
+"""The scenarios that `tune` trains on, and the batch that holds them."""

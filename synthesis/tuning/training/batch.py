@@ -1,0 +1,136 @@
+"""The batch that `tune` trains on.
+
+Every scenario becomes a recorded attack and a recorded leader on one grid. They then share one
+structure, so one compiled rollout serves attacks, noise, manoeuvres and offsets alike.
+"""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxplatoon.errors import InputError
+from jaxplatoon.model.attack import RecordedAttack
+from jaxplatoon.model.forgery import Forgery
+from jaxplatoon.model.leader import Trace
+from jaxplatoon.model.schedule import NEVER
+from jaxplatoon.model.study import Study
+from jaxplatoon.rollout.batch import Batch, stack
+from jaxplatoon.rollout.integrators.base import AbstractPath
+from jaxplatoon.rollout.integrators.linear.expm.integrator import Tabulated
+from jaxplatoon.rollout.integrators.linear.expm.plan import stack_plans
+from jaxplatoon.rollout.integrators.linear.taylor import Direct
+from jaxplatoon.rollout.integrators.sampled.integrator import Stepped
+from jaxplatoon.rollout.integrators.selection import choose_path
+from jaxplatoon.study.build.modules import build
+from jaxplatoon.study.build.sampling import sample_overrides
+from jaxplatoon.study.build.scenario import leaf
+from jaxplatoon.study.io.reader import Source
+from synthesis import scenarios
+from synthesis.tuning.training.members import DURATION, KNOT, KNOTS, Member, Role, halves_of
+
+SCENARIO_KEYS = ("attacks.", "leader.", "initial.", "run.")
+"""These keys of `[vary]` reach the study's own scenario only. The others reach every member."""
+
+
+class TrainingSet(eqx.Module):
+    """Attacks reach all links on the study's schedule, or some links on a random one.
+
+    Each half is cut into groups, to give every device one. `batch` and `path` have a leading axis
+    for the group.
+    """
+
+    batch: Batch
+    path: AbstractPath
+    roles: Bool[Array, "role group member"]
+
+
+def training_set(source: Source, random: np.random.Generator) -> TrainingSet:
+    spec, quiet = source.spec, scenarios.quiet(source, DURATION, KNOT)
+    subset = scenarios.draw_links(spec, random)
+    weights = [np.ones(len(spec.links)), [list(link) in subset for link in spec.links]]
+    halves, studies = halves_of(source, quiet, random), []
+    forgeries = max((member.study.forgeries for half in halves for member in half), key=len)
+    for half, weight, schedule in zip(
+        halves, weights, [{}, {"observer.dwells": "random"}], strict=True
+    ):
+        for index, member in enumerate(half):
+            drawn = sample_overrides(spec, len(studies))
+            varied = {key: x for key, x in drawn.items() if not key.startswith(SCENARIO_KEYS)}
+            # Losses differ by member; schedules need not, and sharing them keeps the fast path.
+            seed = {"run.seed": spec.run.seed + 1 + index * (spec.active_radio is not None)}
+            injected = member.injection(spec, random)[:, None]
+            frame = build(quiet.changed(varied | schedule | seed))
+            studies.append(_member_study(frame, member, leaf([weight]), leaf(injected), forgeries))
+    try:
+        whole = stack(studies)
+    except InputError:
+        raise InputError(
+            "vary: `tune` cannot train on keys that change sizes or options."
+        ) from None
+    cuts = range(1, max(jax.device_count() // 2, 1) + 1)
+    count = 2 * max(cut for cut in cuts if len(halves[0]) % cut == 0)
+    roles = np.reshape([member.role for half in halves for member in half], (count, -1))
+    batch = _regrouped(whole, count)
+    return TrainingSet(batch, _paths(batch, count), leaf([roles == role for role in Role], bool))
+
+
+def _member_study(
+    frame: Study,
+    member: Member,
+    weights: Float[Array, "1 link"],
+    injected: Float[Array, "knot 1 packet"],
+    forgeries: tuple[Forgery, ...],
+) -> Study:
+    """A member with no forgeries of its own gets idle ones, so that all have one structure."""
+    speed, own = member.speed(), member.study.forgeries
+    forged = [
+        dataclasses.replace(
+            each,
+            targets=leaf(each.targets * bool(own)),
+            start=leaf(each.start - member.shift),
+            end=leaf(each.end - member.shift),
+        )
+        for each in own or forgeries
+    ]
+    stiffness = max(frame.run.stiffness, scenarios.TUNED_STIFFNESS)
+    lookback = max(frame.run.lookback, member.study.run.lookback)
+    return dataclasses.replace(
+        frame,
+        platoon=dataclasses.replace(frame.platoon, cruise_speed=leaf(speed[0])),
+        leader=Trace(leaf(KNOTS), leaf(speed)),
+        attacks=(RecordedAttack(weights, leaf(0.0), leaf(NEVER), leaf(KNOTS), injected), *forged),
+        initial=member.study.initial,
+        run=dataclasses.replace(
+            frame.run, stiffness=stiffness, step=0.8 / stiffness, lookback=lookback
+        ),
+    )
+
+
+def _regrouped(whole: Batch, groups: int) -> Batch:
+    """With a leading axis for the group. A leaf stays varied only if it varies within one."""
+    leaves, structure = jax.tree.flatten(whole.study)
+    split = [
+        leaf.reshape(groups, whole.size // groups, *leaf.shape[1:])
+        if varied
+        else np.stack([leaf[None]] * groups)
+        for leaf, varied in zip(leaves, whole.varied, strict=True)
+    ]
+    flags = tuple(
+        not np.array_equal(leaf, np.broadcast_to(leaf[:, :1], leaf.shape), equal_nan=True)
+        for leaf in split
+    )
+    leaves = [leaf if varied else leaf[:, 0] for leaf, varied in zip(split, flags, strict=True)]
+    return Batch(jax.tree.unflatten(structure, leaves), flags, whole.size // groups)
+
+
+def _paths(batch: Batch, groups: int) -> AbstractPath:
+    each = [jax.tree.map(lambda leaf, group=group: leaf[group], batch) for group in range(groups)]
+    paths = [choose_path(group, "auto") for group in each]
+    plans = [path.plan for path in paths if isinstance(path, Tabulated)]
+    if len(plans) == groups:
+        return Tabulated(stack_plans(plans))
+    other = paths[0] if isinstance(paths[0], Stepped) else Direct()
+    return jax.tree.map(lambda leaf: np.stack([leaf] * groups), other)
