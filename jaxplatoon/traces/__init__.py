@@ -1,7 +1,8 @@
 """Recorded speeds and attacks. `docs/traces.md` states the rules.
 
-A file becomes rows of cells (`rows`), then a table with headings (`table`). `columns` picks
-the time and the speed, `timeline` mends the stamps, and `smoothing` calms a noisy speed.
+A file becomes rows of cells (`rows`), then a table with headings (`layout`). `series` picks
+one vehicle's rows and their times, `columns` the speed, and `questions` gathers what is left
+open. `timeline` mends the stamps, and `smoothing` calms a noisy speed.
 """
 
 from jaxplatoon.traces.recording import Recording, read_recording

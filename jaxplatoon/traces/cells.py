@@ -1,13 +1,19 @@
 """What a cell holds: a number as people write it, a clock stamp, nothing, or text."""
 
+import functools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxplatoon.traces.clock import STAMP
+from jaxplatoon.traces import headings
+from jaxplatoon.traces.clock import is_stamp
+
+Wanted = str | float | list[str | float]
+Where = Mapping[str, Wanted]
+"""From a column's heading to the value, or the values, of the rows to keep."""
 
 _MISSING = {"", "-", "--", "–", "—", "?", ".", "na", "n/a", "nan", "-nan", "null", "none", "nat"}
 _NUMBER = re.compile(
@@ -15,6 +21,10 @@ _NUMBER = re.compile(
                  | [1-9]\d{0,2} ([.,'’ \u00a0\u202f]) \d{3} (?:\1\d{3})* (?:(?!\1)[.,]\d*)? )
         (?: [eE][-+−]?\d+ )?""",
     re.VERBOSE,
+)
+_QUANTITY = re.compile(r"(.{0,40}?[\d.,])\s?([^\W\d_].{0,11}|[%°].?)")
+_OTHER_UNITS = re.compile(
+    r"(?i)[kc]?m|ft|mi|g|v|a|k?w|nm|rpm|deg|rad|%|°.?|(?:m|ft)/s(?:\^?2|²|/s)"
 )
 _GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}(?:[.,]\d{3})+")
 _TIDY = str.maketrans("−", "-", "'’ \u00a0\u202f")
@@ -24,12 +34,37 @@ def is_missing(cell: str) -> bool:
     return cell.lower() in _MISSING or cell.startswith("#")  # spreadsheets write #N/A
 
 
+def is_spreadsheet_error(cell: str) -> bool:
+    """Such as #N/A, #VALUE! or ####, in any language, as opposed to a comment."""
+    return re.fullmatch(r"#+|#[^\W\da-z]{1,2}(?:[/.]?[A-Z])?|#\S+[!?]", cell) is not None
+
+
 def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
 
 
 def is_value(cell: str) -> bool:
-    return is_number(cell) or STAMP.fullmatch(cell) is not None
+    return is_number(cell) or is_stamp(cell) or quantity(cell) is not None
+
+
+def quantity(cell: str) -> tuple[str, str] | None:
+    """The number and the unit of a cell such as `12 m/s`."""
+    parts = _QUANTITY.fullmatch(cell)
+    return (parts[1], parts[2]) if parts and is_number(parts[1]) and is_unit(parts[2]) else None
+
+
+@functools.lru_cache(maxsize=1024)
+def is_unit(word: str) -> bool:
+    return word[:1] not in "([" and bool(headings.is_unit(word) or _OTHER_UNITS.fullmatch(word))
+
+
+def matches(cell: str, wanted: Wanted) -> bool:
+    """As text in any letter case, or as numbers, so that 3 matches `3.0`."""
+    if isinstance(wanted, list):
+        return any(matches(cell, each) for each in wanted)
+    text = str(wanted).strip()
+    number = float(wanted) if isinstance(wanted, bool) else _number(text, "")
+    return cell.casefold() == text.casefold() or _number(cell, "") == number
 
 
 def is_text(cell: str) -> bool:

@@ -6,13 +6,16 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
+from jaxplatoon.errors import InputError
 from jaxplatoon.traces import cells, headings
-from jaxplatoon.traces.clock import STAMP, clock_seconds
+from jaxplatoon.traces.clock import clock_seconds, is_stamp
+from jaxplatoon.traces.questions import Questions
 from jaxplatoon.traces.rows import spread
 from jaxplatoon.traces.table import Table
 from jaxplatoon.wording import nearest
 
 _MOST_LISTED = 12
+_SPEED_UNITS = "m/s, km/h, mph or ft/s"
 
 
 def named_column(table: Table, name: str | int, setting: str) -> int:
@@ -23,7 +26,9 @@ def named_column(table: Table, name: str | int, setting: str) -> int:
             raise table.error(f"has no column {name}. Set {setting} from 1 to {count}.")
         return name - 1
     bare = [re.split(r"[(\[,]", heading)[0] for heading in table.headings]
-    for spell, names in ((str, table.headings), (_loose, table.headings), (_loose, bare)):
+    attributes = [re.sub(r"^(?:vehicle|timestep)_", "", each) for each in bare]  # as SUMO's XML has
+    spellings = (str, table.headings), *((_loose, n) for n in (table.headings, bare, attributes))
+    for spell, names in spellings:
         found = [column for column, each in enumerate(names) if each and spell(each) == spell(name)]
         if len(found) == 1:
             return found[0]
@@ -42,9 +47,53 @@ def _loose(name: str) -> str:
 
 def holds_stamps(table: Table, column: int) -> bool:
     sample = [row.cell(column) for row in spread(table.rows)]
-    return sum(STAMP.fullmatch(cell) is not None for cell in sample) > sum(
-        map(cells.is_number, sample)
-    )
+    stamps = [is_stamp(cell) for cell in sample]
+    numbers = [cells.is_number(cell) and not is_stamp(cell) for cell in sample]
+    return sum(stamps) > sum(numbers)
+
+
+def raw(table: Table, column: int, most: int | None = None) -> Float[np.ndarray, " row"]:
+    """The first `most` numbers, or clock stamps as seconds, with NaN for anything else."""
+    texts = [row.cell(column) for row in table.rows[:most]]
+    stamps = holds_stamps(table, column)
+    values = clock_seconds(texts, hours_first=False) if stamps else cells.numbers(texts)
+    return np.where(abs(values) < 1e30, values, np.nan)
+
+
+def _steps(values: Float[np.ndarray, " row"]) -> Float[np.ndarray, " step"]:
+    return np.diff(values[np.isfinite(values)])
+
+
+def advances(values: Float[np.ndarray, " row"]) -> bool:
+    """Whether it rises as a clock does, which may stall, or start again for another run."""
+    steps = _steps(values)
+    return bool((steps > 0).sum() > 2 * (steps < 0).sum())
+
+
+def ticks_evenly(table: Table, column: int) -> bool:
+    steps = _steps(raw(table, column, 2000))
+    return bool(steps.size and steps.min() > 0 and np.quantile(steps, 0.9) < 1.5 * steps.min())
+
+
+def counts_in_ones(table: Table, column: int) -> bool:
+    steps = _steps(raw(table, column, 2000))
+    steps = steps[steps > 0]
+    return bool(steps.size and not (steps % 1).any() and np.median(steps) == 1)
+
+
+def is_counter(table: Table, column: int) -> bool:
+    """Whether its heading names an index or a frame, and it holds whole numbers that rise."""
+    if not (table.has_headings and headings.names_counter(table.headings[column])):
+        return False
+    values = raw(table, column, 20_000)
+    whole = not (holds_stamps(table, column) or (values[np.isfinite(values)] % 1).any())
+    return whole and advances(values)
+
+
+def counter_column(table: Table) -> int | None:
+    """A frame number goes before a row index, which runs on over dropped frames and new runs."""
+    counters = [column for column in range(len(table.headings)) if is_counter(table, column)]
+    return min(counters, key=lambda c: "frame" not in table.headings[c].lower(), default=None)
 
 
 def rising_share(values: Float[np.ndarray, " row"]) -> float:
@@ -53,25 +102,30 @@ def rising_share(values: Float[np.ndarray, " row"]) -> float:
     return float(np.sign(steps).mean()) if steps.size else -1.0
 
 
-def time_column(table: Table, mend: str) -> int:
+def time_column(table: Table) -> int | None:
     """Of the columns that look like time, the one that advances most often."""
+
+    def is_clock(column: int) -> bool:
+        heading = table.headings[column]
+        if headings.names_span(heading) or is_counter(table, column):
+            return False
+        if holds_stamps(table, column) or headings.names_only_time(heading):
+            return True  # if it does not advance, the timeline says where
+        values = raw(table, column, 20_000) if headings.names_time(heading) else np.zeros(0)
+        return advances(values) or advances(-values)
+
     filled = table.filled_columns()
-    likely = [
-        column
-        for column in filled
-        if headings.names_time(table.headings[column]) or holds_stamps(table, column)
-    ]
+    likely = list(filter(is_clock, filled))
     # A lone s or h is more often a distance or a height.
     likely = [c for c in likely if table.headings[c].lower() not in ("s", "h")] or likely
-    if not likely and not any(table.headings):
-        likely = filled[:1]
+    if not (likely or table.has_headings) and len(table.headings) > 1:
+        first = [c for c in filled[:1] if not table.headings[c]]
+        likely = [c for c in first if len(table.rows) < 2 or advances(raw(table, c, 20_000))]
     if not likely:
-        raise table.error(f"no heading among {_listed(table, filled)} names the time. {mend}")
+        return None
 
     def merit(column: int) -> float:
-        sample = table.cells(column)[:20_000]
-        stamps = holds_stamps(table, column)
-        values = clock_seconds(sample, hours_first=False) if stamps else cells.numbers(sample)
+        stamps, values = holds_stamps(table, column), raw(table, column, 20_000)
         # A counter such as `time_step` rises too, so a stated unit or a clock breaks the tie.
         certain = stamps or headings.time_unit(table.headings[column]) is not None
         plain = headings.plain(table.headings[column]) in ("time", "t")
@@ -87,41 +141,70 @@ def is_openacc(table: Table) -> bool:
     return "speed1" in names and bool(names & {"vehicle_order", "ivs1"})
 
 
-def speed_column(table: Table, time: int, key: str, unit_given: bool) -> int:
-    if is_openacc(table):
-        return named_column(table, "Speed1", f"{key}.column")
-    others = [c for c in table.filled_columns() if c != time and not holds_stamps(table, c)]
-    likely = [column for column in others if headings.names_speed(table.headings[column])] or others
-    if len(likely) == 1:
-        return likely[0]
-    if not likely:
-        raise table.error(f"has no numbers beside the time in {table.label(time)}. Add the speed.")
-    unitless = not (unit_given or any(stated_unit(table, column) for column in likely))
-    raise table.error(
-        f"{len(likely)} columns could be the speed: {_listed(table, likely)}. Choose one, by "
-        f"heading or by number from 1, with --set {key}.column=NAME."
-        + (f" None states its unit, so add {unit_settings(key)}." if unitless else "")
-    )
+def is_fcd(table: Table) -> bool:
+    """SUMO's floating car data, which is in SI units."""
+    return {"timestep_time", "vehicle_speed"} <= {heading.lower() for heading in table.headings}
+
+
+def speed_columns(table: Table, taken: set[int]) -> list[int]:
+    """Those that could be the speed."""
+    if is_openacc(table) or is_fcd(table):
+        name = "speed1" if is_openacc(table) else "vehicle_speed"
+        return [c for c, heading in enumerate(table.headings) if heading.lower() == name][:1]
+    others = [c for c in table.filled_columns() if c not in taken and not holds_stamps(table, c)]
+    named = [column for column in others if headings.names_speed(table.headings[column])]
+    return named or [c for c in others if not headings.series_kind(table.headings[c])] or others
 
 
 def stated_unit(table: Table, column: int) -> str | None:
-    """From the heading, a published format, or a metadata row such as `Units: km/h`."""
+    """From the heading, a published format, a column of units, or the metadata."""
     heading = table.headings[column]
     if unit := headings.speed_unit(heading):
         return unit
     if is_openacc(table) and re.fullmatch(r"speed\d+", heading.lower()):
         return "m/s"
-    lines = [" ".join(row.cells) for row in table.preamble]
-    units = {headings.speed_unit(line) for line in lines if re.search(r"(?i)\bunits?\b", line)}
-    units.discard(None)
+    if is_fcd(table) and heading.lower() == "vehicle_speed":
+        return "m/s"
+    beside = {
+        headings.speed_unit(cell)
+        for other, name in enumerate(table.headings)
+        if re.fullmatch(r"(?:speed |value )?(?:units?|uom|einheit)", headings.plain(name))
+        for cell in set(table.cells(other)) - {"", name}
+    }
+    # Metadata states it as `Units: km/h`, or after the column's name, as in `velocity kmh`.
+    lines = [headings.plain(" ".join(row.cells)) for row in table.preamble]
+    name = headings.plain(heading) + " "
+    own = [x for x in lines if x.startswith(name) and headings.is_unit(x.removeprefix(name))]
+    above = map(headings.speed_unit, own or [x for x in lines if re.search(r"\bunits?\b", x)])
+    units = beside or set(above) - {None}
     return units.pop() if len(units) == 1 else None
 
 
-def unit_settings(key: str) -> str:
-    return f"--set {key}.unit=mph (or km/h, or m/s)"
+def speed_unit(
+    table: Table, likely: Sequence[int], setting: str | None, asks: Questions
+) -> tuple[str, list[str]]:
+    """The unit of the first of `likely`, and warnings. Asks for it if one of them states none."""
+    stated = [stated_unit(table, column) for column in likely]
+    if setting is None:
+        bare = [column for column, unit in zip(likely, stated, strict=True) if unit is None]
+        if bare:
+            asks.ask(
+                asks.option("unit", "UNIT"),
+                f"the speed in {listed(table, bare)} has no known unit. Give {_SPEED_UNITS} with",
+            )
+        return stated[0] or "m/s", []
+    unit = headings.speed_unit(setting) if headings.is_unit(setting) else None
+    if unit is None:
+        raise InputError(f"{asks.key}.unit: should be {_SPEED_UNITS}, not {setting!r}.")
+    clash = f"the file says {stated[0]}, but {asks.key}.unit says {unit}, which is used."
+    return unit, [] if stated[0] in (None, unit) else [table.warning(clash)]
 
 
-def _listed(table: Table, columns: Sequence[int]) -> str:
-    more = len(columns) - _MOST_LISTED
-    labels = ", ".join(map(table.label, columns[:_MOST_LISTED]))
-    return f"{labels} and {more} more" if more > 0 else labels
+def listed(table: Table, columns: Sequence[int]) -> str:
+    """As alternatives. A column with no heading is shown with its first value."""
+    labels = [
+        table.label(c) + ("" if table.headings[c] else f" (from {table.rows[0].cell(c)[:20]!r})")
+        for c in columns[:_MOST_LISTED]
+    ]
+    labels += [f"{len(columns) - _MOST_LISTED} more"] * (len(columns) > _MOST_LISTED)
+    return " or ".join(filter(None, [", ".join(labels[:-1]), *labels[-1:]]))

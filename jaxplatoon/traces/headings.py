@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-SPEED_UNITS = {"m/s": 1.0, "km/h": 1 / 3.6, "mph": 0.44704}
+SPEED_UNITS = {"m/s": 1.0, "km/h": 1 / 3.6, "mph": 0.44704, "ft/s": 0.3048}
 TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
 # The patterns match whole words of `plain(heading)`.
@@ -13,6 +13,7 @@ _SPEED_SPELLINGS = {
     "mph": rf"mph|mi(?:les?)?{_PER}(?:h|hr|hour)",
     "m/s": rf"m(?:et(?:er|re)s?)?{_PER}(?:s|sec|second)(?![ /](?:2|3|s|squared)\b)|mps(?! [23])"
     r"|ms 1|м/с",
+    "ft/s": rf"(?:ft|f(?:ee|oo)t){_PER}(?:s|sec|second)(?![ /](?:2|3|s|squared)\b)|ftps|fts",
 }
 _TIME_SPELLINGS = {
     "ms": r"ms|m ?secs?|millis|milli ?sec(?:ond)?s?|мс",
@@ -24,10 +25,22 @@ _TIME_SPELLINGS = {
 }
 _TIME = r"t|\w*time|time(?:stamp|step)s?|stamp|elapsed|clock|utc|\w*zeit|temps|tiempo|tempo|tijd"
 _TIME += r"|tid|czas|cas|время|时间|時間"
-_SPEED = r"v|vx|vel|spd|\w*speed|velocity|\w*geschwindigkeit|vitesse|velocidade?|velocita"
+_SPEED = r"vel|spd|\w*speed|velocity|\w*geschwindigkeit|vitesse|velocidade?|velocita"
 _SPEED += r"|snelheid|hastighet|predkosc|rychlost|скорость|速度|车速|車速"
 _OTHER_UNIT = r"rpm|rad|deg|1/min|u/min"
-_NOT_A_TIME = r"\b(?:k?m|mph|kph|rad|deg|l|g|1)/|^[sh] k?m$"
+_NOT_A_SPEED = r"volt\w*|batt\w*|length|width|class|type|id|acc|accel\w*"
+"""Beside one of these, a lone v means volts or vehicle."""
+_SPAN = r"\w*headway|\w*gap|thw|ttc|collision|delta|dt|diff|delay|latency|remaining|zone|offset"
+"""Measured in seconds, but no clock."""
+_NUMBERED = r"(?: ?(?:id|no|nr|num|number|index|idx|name|label))?"
+_COUNTER = r"(?:.* )?(?:frames?|samples?|rows?|records?|index|idx|count|counter|cnt|seq|sequence"
+_COUNTER += rf"|ticks?|(?:time)?steps?|iter|iteration|scan){_NUMBERED}|[nik]|no|nr|unnamed 0|"
+_SERIES = {
+    "source": r"(?:vehicle|veh|car|truck|bus|track|object|obj|agent|actor|device|fahrzeug|pid"
+    rf"|signal|channel|parameter|variable){_NUMBERED}|id|vid|vin|name|units?",
+    "run": rf"(?:run|trip|test|trial|drive|driver|session|experiment|case|trajectory){_NUMBERED}",
+}
+_NOT_A_TIME = r"\b(?:k?m|ft|mph|kph|rad|deg|l|g|1)/|^[sh] k?m$"
 
 
 def plain(heading: str) -> str:
@@ -67,9 +80,32 @@ def names_time(heading: str) -> bool:
     return (_has(_TIME, heading) and not speed_unit(heading)) or time_unit(heading) is not None
 
 
+def names_only_time(heading: str) -> bool:
+    """Such as `Time (s)`, as opposed to `Time_Headway`."""
+    words = [word for word in plain(heading).split() if word != "in" and not is_unit(word)]
+    return names_time(heading) and re.fullmatch(rf"{_TIME}|", " ".join(words)) is not None
+
+
+def names_span(heading: str) -> bool:
+    return _has(_SPAN, heading)
+
+
+def names_counter(heading: str) -> bool:
+    """An empty heading counts, since that is how data frames write their index."""
+    return re.fullmatch(_COUNTER, plain(heading)) is not None and not time_unit(heading)
+
+
+def series_kind(heading: str) -> str | None:
+    """`source` if the column names a vehicle or a signal, and `run` if it names a drive."""
+    return next(
+        (kind for kind, form in _SERIES.items() if re.fullmatch(form, plain(heading))), None
+    )
+
+
 def names_speed(heading: str) -> bool:
-    named = _has(_SPEED, heading) and not _has(_OTHER_UNIT, heading)
-    return named or speed_unit(heading) is not None
+    symbol = _has("v|vx", re.sub(r"[(\[]\s*[mk]?V\s*[)\]]", "", heading))
+    named = _has(_SPEED, heading) or (symbol and not _has(_NOT_A_SPEED, heading))
+    return (named and not _has(_OTHER_UNIT, heading)) or speed_unit(heading) is not None
 
 
 def is_unit(cell: str) -> bool:

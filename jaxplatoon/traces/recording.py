@@ -10,7 +10,8 @@ from jaxtyping import Float
 from jaxplatoon.limits import LARGEST
 from jaxplatoon.traces import cells, headings
 from jaxplatoon.traces.columns import time_column
-from jaxplatoon.traces.table import Table, read_table
+from jaxplatoon.traces.layout import read_table
+from jaxplatoon.traces.table import Table
 from jaxplatoon.traces.timeline import LONGEST_RECORDING, mend_timeline, refuse_long_gaps
 from jaxplatoon.traces.times import read_times
 
@@ -37,9 +38,11 @@ def read_recording(
 ) -> Recording:
     """Messages name `time_unit` as a key of the table `key`."""
     table = read_table(path)
-    if not any(table.headings):
+    if not table.has_headings:
         raise table.error("has no headings. Start it with a row such as time,position,speed.")
-    clock = time_column(table, "Head that column `time`.")
+    clock = time_column(table)
+    if clock is None:
+        raise table.error("no heading names the time. Head that column `time`.")
     times = read_times(table, clock, time_unit, key)
     signals, doubts = _signals(table, clock, times.seconds)
     samples = np.stack(list(signals.values()))

@@ -1,8 +1,9 @@
-"""A text file or a workbook as numbered rows of cells."""
+"""A text file, a workbook, a MATLAB file or SUMO's XML as numbered rows of cells."""
 
 import csv
 import dataclasses
 import io
+import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -11,8 +12,11 @@ from typing import NamedTuple
 from jaxplatoon import limits
 from jaxplatoon.errors import InputError
 from jaxplatoon.text import decode, read_bytes
-from jaxplatoon.traces.cells import is_value
+from jaxplatoon.traces import headings
+from jaxplatoon.traces.cells import Where, is_number, is_unit, is_value
 from jaxplatoon.traces.clock import DATE
+from jaxplatoon.traces.fcd import fcd_records, is_xml
+from jaxplatoon.traces.matlab import matlab_records
 from jaxplatoon.traces.workbook import sheets_of
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces", ",": "commas"}
@@ -46,8 +50,12 @@ class Rows:
     warnings: tuple[str, ...] = ()
 
 
-def read_rows(path: Path) -> Rows:
+def read_rows(path: Path, where: Where) -> Rows:
+    if is_xml(path):
+        return Rows(_tidy(fcd_records(path, where), path), None, "XML")
     data = read_bytes(path, limits.TRACE_BYTES)
+    if data.startswith(b"MATLAB") and b"\0" in data[:520]:
+        return _matlab_rows(data, path)
     if data.startswith(_OLD_WORKBOOK):
         raise InputError(f"{path}: is an old or locked Excel file. Save it as .xlsx or CSV.")
     if data.startswith(b"PK\x03\x04"):
@@ -69,14 +77,19 @@ def spread(rows: Sequence[Row], most: int = 200) -> Sequence[Row]:
     return rows[:: len(rows) // most + 1]
 
 
+def _matlab_rows(data: bytes, path: Path) -> Rows:
+    records, used, unused = matlab_records(data, path)
+    warning = f"left out {', '.join(list(unused)[:12])}, of another length than what is used."
+    form = f"MATLAB, {', '.join(list(used)[:12])}"
+    return Rows(_tidy(records, path), None, form, (warning,) if unused else ())
+
+
 def _workbook_rows(data: bytes, path: Path) -> Rows:
     sheets = {name: _tidy(enumerate(rows, 1), path) for name, rows in sheets_of(data, path).items()}
     filled = [name for name, rows in sheets.items() if sum(r.values > 1 for r in spread(rows)) > 1]
+    filled = filled or [n for n, rows in sheets.items() if sum(r.values for r in spread(rows)) > 1]
     if not filled:
-        raise InputError(
-            f"{path}: no sheet has rows of numbers. Give a time and a value in each, "
-            "with any unit in the heading only."
-        )
+        raise InputError(f"{path}: no sheet has rows of numbers. Give a time and a value in each.")
     name = max(filled, key=lambda name: len(sheets[name]))
     warning = (
         f"{len(filled)} sheets hold numbers, and the longest, {name!r}, is used. "
@@ -88,7 +101,7 @@ def _workbook_rows(data: bytes, path: Path) -> Rows:
 def _split(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
     if separator == " ":
         for number, line in enumerate(text.split("\n"), 1):
-            yield number, [word.strip('"') for word in _WORD.findall(line)]
+            yield number, [word.strip('"') for word in _words(line)]
         return
     lines = io.StringIO(text)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
@@ -96,9 +109,21 @@ def _split(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
         yield reader.line_num, cells
 
 
+def _words(line: str) -> list[str]:
+    """A unit stays with the number before it."""
+    words: list[str] = []
+    for word in _WORD.findall(line):
+        if word[0].isalpha() and words and is_unit(word) and is_number(words[-1]):
+            words[-1] += f" {word}"
+        else:
+            words.append(word)
+    return words
+
+
 def _tidy(records: Iterable[tuple[int, list[str]]], path: Path) -> list[Row]:
     rows = []
     for number, record in records:
+        record = [cell if cell.isascii() else cell.translate(_WIDE_TO_ASCII) for cell in record]
         cells = [cell.strip().strip("\ufeff\u200b").removeprefix("'") for cell in record]
         while cells and not cells[-1]:
             cells.pop()
@@ -114,6 +139,8 @@ def _tidy(records: Iterable[tuple[int, list[str]]], path: Path) -> list[Row]:
 def _separator(text: str) -> str:
     """The one that gives many rows of values, with the least else among them."""
     lines = [line[:2000] for line in text.split("\n", 2000)[:2000] if line.strip()]
+    if _is_one_column(lines):
+        return ";"
     lines = lines[:: len(lines) // 60 + 1]
     scores = {}
     for separator in SEPARATORS:
@@ -125,7 +152,18 @@ def _separator(text: str) -> str:
     return max(scores, key=lambda each: (2 * scores[each][0] > most, scores[each][1]))
 
 
+def _is_one_column(lines: Sequence[str]) -> bool:
+    """Under the lone heading of a speed, `10,5` is one number, unless 10 could be a time."""
+    head, *body = [line.strip() for line in lines] or [""]
+    if "," in head or not headings.names_speed(head) or not all(map(is_number, body)):
+        return False
+    wholes = [line.partition(",")[0] for line in body]
+    return all(" " not in line for line in body) and any(
+        a == b for a, b in itertools.pairwise(wholes)
+    )
+
+
 def _sample_cells(line: str, separator: str) -> list[str]:
     reader = csv.reader([line], delimiter=separator, skipinitialspace=separator != " ")
-    cells = _WORD.findall(line) if separator == " " else next(reader)
+    cells = _words(line) if separator == " " else next(reader)
     return [tidy for cell in cells if (tidy := cell.strip().strip("\"'"))]

@@ -1,12 +1,15 @@
 """A recorded speed for the leader."""
 
+import contextlib
 import dataclasses
 from pathlib import Path
 
 import numpy as np
 
 from jaxplatoon.errors import InputError
-from jaxplatoon.traces import columns, headings
+from jaxplatoon.traces import cells, columns, headings
+from jaxplatoon.traces.questions import Questions
+from jaxplatoon.traces.series import Series, read_series
 from jaxplatoon.traces.smoothing import (
     Samples,
     accelerations,
@@ -14,15 +17,15 @@ from jaxplatoon.traces.smoothing import (
     is_noisy,
     moving_average,
 )
-from jaxplatoon.traces.table import Table, read_table
+from jaxplatoon.traces.table import Table
 from jaxplatoon.traces.timeline import (
     SHORTEST_STEP,
     Timeline,
     mend_timeline,
     refuse_long_gaps,
+    refuse_shared_stamps,
     warn_of_gaps,
 )
-from jaxplatoon.traces.times import doubt_seconds, read_times
 
 ODD_SPEED, IMPOSSIBLE_SPEED = 70.0, 200.0
 ODD_ACCELERATION = 10.0
@@ -46,35 +49,39 @@ def read_speed_trace(
     time_unit: str | None = None,
     smoothing: float | None = None,
     max_gap: float | None = None,
+    where: cells.Where | None = None,
+    step: float | None = None,
     key: str = "leader",
 ) -> SpeedTrace:
     """The settings are those of `[leader]`. Messages name them as keys of the table `key`."""
-    table = read_table(path)
-    if time_column is None:
-        clock = columns.time_column(table, f"Choose it with --set {key}.time_column=NAME.")
-    else:
-        clock = columns.named_column(table, time_column, f"{key}.time_column")
-    if column is None:
-        chosen = columns.speed_column(table, clock, key, unit is not None)
-    else:
-        chosen = columns.named_column(table, column, f"{key}.column")
-    if chosen == clock:
-        raise table.error(
-            f"{table.label(clock)} cannot be both time and speed. "
-            f"Set {key}.column and {key}.time_column apart."
-        )
-    unit, unit_warnings = _unit(table, chosen, unit, key)
-    times = read_times(table, clock, time_unit, key)
+    asks = Questions(path, key)
+
+    def candidates(table: Table, taken: set[int]) -> list[int]:
+        if column is None:
+            return columns.speed_columns(table, taken)
+        return [columns.named_column(table, column, f"{key}.column")]
+
+    series = read_series(
+        asks, candidates, where=where, time_column=time_column, time_unit=time_unit, step=step
+    )
+    table, times = series.table, series.times
+    likely = candidates(table, series.taken)
+    chosen = _speed_column(series, likely, asks)
+    unit, unit_warnings = columns.speed_unit(table, likely, unit, asks)
+    if asks.asked and max_gap is None:
+        _ask_about_gaps(series, chosen, asks)
+    asks.require_none()
+    assert times is not None
     values = table.signal(chosen, times.seconds) * headings.SPEED_UNITS[unit]
-    time_warnings = doubt_seconds(table, times, key)
     timeline = mend_timeline(table, times.seconds, np.isfinite(values), from_zero=True)
+    refuse_shared_stamps(table, times.seconds, values)
     mend = f"Keep one side of it, or allow it with --set {key}.max_gap=SECONDS."
     refuse_long_gaps(table, timeline, max_gap or timeline.longest_gap, mend)
     time, recorded = timeline.time, values[timeline.kept]
     speed_warnings = _doubt_speed(table, timeline, recorded, key)
     speed, treatment = _smooth(time, recorded, smoothing, key)
     first, last = (table.rows[index].number for index in timeline.kept[[0, -1]])
-    origin = "OpenACC, " if columns.is_openacc(table) else ""
+    origin = "OpenACC, " if columns.is_openacc(table) else "SUMO FCD, " * columns.is_fcd(table)
     notes = [
         f"{path.name} ({origin}{table.form}): speed from {table.label(chosen)} in {unit}; "
         f"time from {times.description}.",
@@ -83,7 +90,7 @@ def read_speed_trace(
         treatment,
         *map(table.warning, table.warnings),
         *unit_warnings,
-        *time_warnings,
+        *series.warnings,
         *timeline.warnings,
         *warn_of_gaps(table, timeline),
         *speed_warnings,
@@ -92,20 +99,38 @@ def read_speed_trace(
     return SpeedTrace(time.tolist(), speed.tolist(), notes)
 
 
-def _unit(table: Table, column: int, setting: str | None, key: str) -> tuple[str, list[str]]:
-    stated = columns.stated_unit(table, column)
-    if setting is None:
-        if stated is None:
-            raise table.error(
-                f"the speed in {table.label(column)} has no known unit. "
-                f"Give it with {columns.unit_settings(key)}."
+def _speed_column(series: Series, likely: list[int], asks: Questions) -> int:
+    table, key = series.table, asks.key
+    if not likely:
+        raise table.error("has no numbers beside the time. Add the speed.")
+    if likely == [series.clock]:
+        raise table.error(
+            f"{table.label(likely[0])} cannot be both time and speed. "
+            f"Set {key}.column and {key}.time_column apart."
+        )
+    if likely[1:]:
+        asks.ask(
+            asks.option("column", "NAME" if table.has_headings else "NUMBER"),
+            f"{len(likely)} columns could be the speed: {columns.listed(table, likely)}. "
+            "Choose one, by heading or by number from 1, with",
+        )
+    return likely[0]
+
+
+def _ask_about_gaps(series: Series, column: int, asks: Questions) -> None:
+    """Looks ahead, so that answering the other questions does not lead to one more."""
+    if series.times is None:
+        return
+    table, filled = series.table, np.isfinite(columns.raw(series.table, column))
+    with contextlib.suppress(InputError):  # it may only be the stand-in that is at fault
+        timeline = mend_timeline(table, series.times.seconds, filled, from_zero=True)
+        steps = np.diff(timeline.time)
+        if steps.max() > timeline.longest_gap + SHORTEST_STEP:
+            row = table.name_rows([timeline.kept[steps.argmax() + 1]])
+            asks.ask(
+                asks.option("max_gap", f"{np.ceil(steps.max()):.0f}"),
+                f"{row} follows a gap of {steps.max():g} s. Keep one side of it, or bridge it with",
             )
-        return stated, []
-    unit = headings.speed_unit(setting) if headings.is_unit(setting) else None
-    if unit is None:
-        raise InputError(f"{key}.unit: should be m/s, km/h or mph, not {setting!r}.")
-    clash = table.warning(f"the file says {stated}, but {key}.unit says {unit}, which is used.")
-    return unit, [] if stated in (None, unit) else [clash]
 
 
 def _smooth(time: Samples, speed: Samples, setting: float | None, key: str) -> tuple[Samples, str]:

@@ -10,6 +10,8 @@ from jaxplatoon.traces.table import Table
 
 SHORTEST_STEP = 1e-6
 LONGEST_RECORDING = 1e7
+UNLIKE_SPEEDS = 1.0
+"""In m/s: more than one vehicle's speed changes within a tick of a coarse clock."""
 LONG_GAP = 5.0
 """A gap is long if it passes both this many seconds and this many usual steps."""
 
@@ -80,6 +82,21 @@ def refuse_long_gaps(
             f"follows a gap of {steps[first]:g} s since {table.name_rows([timeline.kept[first]])}, "
             f"and at most {limit:g} s is bridged. {mend}",
             timeline.kept[first + 1],
+        )
+
+
+def refuse_shared_stamps(
+    table: Table, seconds: Float[np.ndarray, " row"], speed: Float[np.ndarray, " row"]
+) -> None:
+    """A coarse clock repeats over like speeds. Over unlike ones, it times several vehicles."""
+    rows = np.flatnonzero(np.isfinite(seconds) & np.isfinite(speed))
+    repeats = np.flatnonzero(np.diff(seconds[rows]) == 0)
+    apart = repeats[abs(np.diff(speed[rows]))[repeats] > UNLIKE_SPEEDS]
+    if apart.size >= max(3, repeats.size / 2):
+        raise table.error(
+            f"has the time of the row before but another speed, as do {apart.size - 1:,} more. "
+            "Keep one vehicle in the file, or add a column that names each row's vehicle.",
+            int(rows[apart[0] + 1]),
         )
 
 

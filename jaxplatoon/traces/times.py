@@ -7,8 +7,9 @@ from jaxtyping import Float
 
 from jaxplatoon.errors import InputError
 from jaxplatoon.traces import cells, headings
-from jaxplatoon.traces.clock import clock_seconds
-from jaxplatoon.traces.columns import holds_stamps, rising_share
+from jaxplatoon.traces.clock import clock_seconds, unpack_hhmmss
+from jaxplatoon.traces.columns import counts_in_ones, holds_stamps, raw, rising_share
+from jaxplatoon.traces.questions import Questions
 from jaxplatoon.traces.table import Table
 
 _LATEST = 1e19
@@ -38,21 +39,88 @@ def read_times(table: Table, column: int, unit: str | None, key: str) -> Times:
     if cells.may_be_grouped(texts):  # 1,200 after 900 is twelve hundred
         values = max(values, cells.numbers(texts, grouped=True), key=rising_share)
     values = np.where(abs(values) < _LATEST, values, np.nan)
+    may_be_packed = unit in (None, "ms")
     unit = unit or headings.time_unit(table.headings[column])
+    seconds = values * headings.TIME_UNITS[unit or "s"]
+    if may_be_packed and (unpacked := _packed_clock(seconds, label)) is not None:
+        return Times(unpacked, True, False, f"{label} as HHMMSS")
     description = f"{label} in {unit}" if unit else f"{label}, taken to be in s"
-    return Times(values * headings.TIME_UNITS[unit or "s"], False, unit is None, description)
+    return Times(seconds, False, unit is None, description)
 
 
-def doubt_seconds(table: Table, times: Times, key: str) -> list[str]:
-    """Refuses, or warns of, a time with no unit that does not look like seconds."""
+def _packed_clock(
+    values: Float[np.ndarray, " row"], label: str
+) -> Float[np.ndarray, " row"] | None:
+    """HHMMSS shows in a leap of 40 at the end of each minute. Inside one, both readings agree."""
+    unpacked = unpack_hhmmss(values)
+    if unpacked is None or "hhmmss" in headings.plain(label).replace(" ", ""):
+        return unpacked
+    known = np.isfinite(values)
+    turns, steps = np.diff(values[known] // 100) != 0, np.diff(unpacked[known])
+    if turns.all() or not turns.any() or (turns.sum() < 2 and values[known].max() < 10_000):
+        return None
+    usual = np.median(steps[~turns])
+    return unpacked if usual <= 5 and 0 < np.median(steps[turns]) <= max(5, 2 * usual) else None
+
+
+def counted_times(
+    table: Table, counter: int | None, clock: int | None, step: float, unit: str | None, key: str
+) -> tuple[Times, list[str]]:
+    """Samples that are `step` apart, and warnings. A counter shows where some are missing."""
+    if not 0 < step < np.inf:
+        raise InputError(f"{key}.step: should be a positive number of seconds, not {step!r}.")
+    if counter is None:
+        # An empty line among lone values is a missing sample, unless every other line is empty.
+        lines = np.diff([row.number for row in table.rows], prepend=table.rows[0].number - 1)
+        skips = len(table.headings) == 1 and np.median(lines) == 1
+        is_sample = [
+            any(map(cells.is_value, r.cells)) or cells.is_missing(r.cells[0]) for r in table.rows
+        ]
+        count = np.cumsum((lines if skips else 1) * np.array(is_sample), dtype=float)
+        count[~np.array(is_sample)] = np.nan
+    else:
+        count = raw(table, counter)
+        steps = np.diff(count[np.isfinite(count)])
+        count = count / (np.median(steps[steps > 0]) if (steps > 0).any() else 1)
+    source = "the order of the rows" if counter is None else table.label(counter)
+    times = Times(count * step, False, False, f"{source}, at {step:g} s a sample")
+    if clock is None:
+        return times, []
+    own = read_times(table, clock, unit, key)
+    both = np.isfinite(own.seconds) & np.isfinite(count)
+    if own.is_assumed or not both.any():
+        return times, [table.warning(f"{key}.step is used in place of {table.label(clock)}.")]
+    spans = np.ptp(own.seconds[both]), np.ptp(times.seconds[both])
+    clash = f"{table.label(clock)} spans {spans[0]:g} s, but {key}.step gives {spans[1]:g} s"
+    agree = abs(spans[0] - spans[1]) <= 0.02 * spans[1]
+    return times, [] if agree else [table.warning(f"{clash}, which is used.")]
+
+
+def doubt_seconds(table: Table, column: int, times: Times, asks: Questions) -> list[str]:
+    """Asks about, or warns of, a time with no unit that does not look like seconds."""
     known = times.seconds[np.isfinite(times.seconds)]
     steps = np.diff(known)
     if not times.is_assumed or not (steps > 0).any():
         return []
-    step = float(np.median(steps[steps > 0]))
-    doubt = f"the time has no unit, and moves in steps of {step:g}"
-    mend = f"--set {key}.time_unit=ms (or s, us, ns, min, h, d)"
+    step, size = float(np.median(steps[steps > 0])), float(np.median(known))
+    doubt = f"the time in {table.label(column)} has no unit, and moves in steps of {step:g}"
+    option = asks.option("time_unit", _likely_unit(step, size))
     # A short table with long steps is a manoeuvre typed by its corners.
-    if step >= (10 if known.size > 30 else 50) or step < 5e-4 or np.median(known) > 1e11:
-        raise table.error(f"{doubt}, which is odd for seconds. Give the unit with {mend}.")
-    return [table.warning(f"{doubt}. If those are not seconds, add {mend}.")] if step >= 5 else []
+    if step >= (10 if known.size > 30 else 50) or step < 5e-4 or size > 1e11:
+        units = ", ".join(headings.TIME_UNITS)
+        asks.ask(option, f"{doubt}, which is odd for seconds. Give one of {units}, most likely")
+    elif step >= 5:
+        return [table.warning(f"{doubt}. If those are not seconds, add {option} or another unit.")]
+    elif counts_in_ones(table, column) and not headings.names_time(table.headings[column]):
+        option = asks.option("step", "SECONDS")
+        return [table.warning(f"{doubt}. If it counts samples and not seconds, add {option}.")]
+    return []
+
+
+def _likely_unit(step: float, size: float) -> str:
+    """The one that makes a Unix time, or else a step of no more than a few seconds."""
+    if step < 5e-4:
+        return "d" if step < 2e-5 else "h"
+    units = ("ms", "us", "ns")
+    unix = [unit for unit in units if 1e8 < size * headings.TIME_UNITS[unit] < 1e10]
+    return [*unix, *(unit for unit in units if step * headings.TIME_UNITS[unit] <= 5), "ns"][0]

@@ -11,11 +11,15 @@ from jaxplatoon.errors import InputError
 
 Document = dict[str, Any]
 
+READING_KEYS = (
+    "column", "time_column", "unit", "time_unit", "smoothing", "max_gap", "where", "step",
+)  # fmt: skip
+"""They say how a trace's file is read."""
 _ALTERNATIVES = {
     "links": ["predecessors"],
     "predecessors": ["links"],
     "file": ["time", "speed", "columns"],
-    "time": ["file", "column", "time_column", "unit", "time_unit", "smoothing", "max_gap"],
+    "time": ["file", *READING_KEYS],
 }
 
 

@@ -66,6 +66,10 @@ def read_study(
 
 def locate(name: PathLike, folder: Path) -> Path:
     """The file of that name in `folder`, or else the preset."""
+    if not os.fspath(name).strip():
+        raise InputError(
+            f"The study's name is empty. Give a file, or one of {', '.join(preset_names())}."
+        )
     path = folder / name
     if os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises on an overlong name)
         return path
@@ -162,6 +166,8 @@ def _read_with_parents(path: Path, children: tuple[Path, ...]) -> Document:
         return document
     if not isinstance(parent, str):
         raise InputError(f"{path}: extends should be a preset's name or a path, in quotes.")
+    if not parent.strip():
+        raise InputError(f"{path}: extends is empty. Name a preset or a file, or remove the key.")
     try:
         base = locate(parent, path.parent)
     except InputError as error:

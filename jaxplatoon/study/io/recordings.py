@@ -3,11 +3,9 @@
 from pathlib import Path
 
 from jaxplatoon.errors import InputError
-from jaxplatoon.study.io.document import Document
+from jaxplatoon.study.io.document import READING_KEYS, Document
 from jaxplatoon.study.schema.scenario import AttackSpec, LeaderSpec, RecordedAttackSpec, TraceSpec
 from jaxplatoon.study.schema.tables import StudySpec
-
-_READING_KEYS = ("column", "time_column", "unit", "time_unit", "smoothing", "max_gap")
 
 
 def anchor_files(document: Document, folder: Path) -> Document:
@@ -17,7 +15,7 @@ def anchor_files(document: Document, folder: Path) -> Document:
     groups.append(tune.get("leaders") if isinstance(tune, dict) else None)
     for group in groups:
         for table in group if isinstance(group, list) else []:
-            if isinstance(table, dict) and isinstance(table.get("file"), str):
+            if isinstance(table, dict) and isinstance(table.get("file"), str) and table["file"]:
                 table["file"] = str(folder / table["file"])
     return document
 
@@ -31,7 +29,7 @@ def inline_recordings(spec: StudySpec) -> tuple[StudySpec, list[str]]:
             return leader
         from jaxplatoon.traces import read_speed_trace  # NumPy loads only for a file
 
-        trace = read_speed_trace(path, key=key, **leader.model_dump(include=set(_READING_KEYS)))
+        trace = read_speed_trace(path, key=key, **leader.model_dump(include=set(READING_KEYS)))
         notes.extend(trace.notes)
         return TraceSpec(kind="trace", time=trace.time, speed=trace.speed)
 
@@ -57,13 +55,15 @@ def inline_recordings(spec: StudySpec) -> tuple[StudySpec, list[str]]:
 def _file_of(key: str, table: TraceSpec | RecordedAttackSpec) -> Path | None:
     """Refuses keys that would otherwise be ignored without a word."""
     if table.file is None:
-        for name in _READING_KEYS:
+        for name in READING_KEYS:
             if getattr(table, name, None) is not None:
                 raise InputError(
                     f"{key}.{name}: says how to read a file, but there is no {key}.file. "
                     "Name the file, or remove the key."
                 )
         return None
+    if not table.file.strip():
+        raise InputError(f"{key}.file: is empty. Name the recording.")
     for name in ("time", "speed", "columns"):
         if getattr(table, name, None):
             raise InputError(f"{key}.file takes the place of {key}.{name}. Keep one.")

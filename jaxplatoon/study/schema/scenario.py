@@ -1,8 +1,8 @@
 """The tables of a study that say what happens to the platoon: leaders and attacks."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from jaxplatoon.study.schema.fields import (
     AS_ROWS,
@@ -22,6 +22,16 @@ Links = Annotated[
     one_of('"all" or a list of [receiver, sender]'),
 ]
 TimeUnit = Literal["s", "ms", "us", "ns", "min", "h", "d"]
+
+
+def _is_wanted(value: Any) -> Any:
+    values = value if isinstance(value, list) else [value]
+    if not values or not all(isinstance(each, str | int | float) for each in values):
+        raise ValueError("give the text or the number that the column holds, or a list of them")
+    return value
+
+
+Where = dict[str, Annotated[Any, AfterValidator(_is_wanted)]]
 
 
 class CruiseSpec(Table):
@@ -54,6 +64,8 @@ class TraceSpec(Table):
     time_unit: TimeUnit | None = None
     smoothing: NonNegative | None = None
     max_gap: Seconds | None = None
+    where: Where | None = None
+    step: Seconds | None = None
     time: list[NonNegative] = []
     speed: list[Number] = []
 
