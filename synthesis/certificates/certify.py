@@ -10,16 +10,17 @@ from scipy.sparse.linalg import ArpackError
 from jaxplatoon.model.study import Study
 from jaxplatoon.study.io.reader import PathLike, Source, validate
 from jaxplatoon.study.load import source_of
-from synthesis.certificates.checker.certificate import FORMAT, Certificate, Claim
-from synthesis.certificates.checker.design import Design, design_document
+from synthesis.certificates.checker.certificate import Certificate, Claim
+from synthesis.certificates.checker.coverage import left_out
+from synthesis.certificates.checker.design import FORMAT, Design, design_document
 from synthesis.certificates.checker.exact import Rejected
 from synthesis.certificates.checker.figures import Figures, written
 from synthesis.certificates.checker.reasons import PROMISES, shown
 from synthesis.certificates.checker.rules import RULES
-from synthesis.certificates.coverage import uncovered_options
 from synthesis.certificates.search import (
     contraction,
     estimation,
+    frequency,
     frozen,
     observability,
     platoon,
@@ -40,6 +41,8 @@ SEARCHES: dict[str, Callable[[System, dict[str, Figures]], Iterator[Finding]]] =
     "residual_gain": string.find_residual,
     "spacing_bound": spacing.find,
     "sampled_observer_contraction": contraction.find_sampled,
+    "auxiliary_stability": contraction.find_auxiliary,
+    "loop_stability": frequency.find_stability,
 }
 
 
@@ -51,17 +54,14 @@ def certify(study: Study | Source | PathLike = "paper") -> Certificate:
     spec = source_of(study).spec
     document = design_document(spec)
     design = Design(validate(document))
-    obstacles = {name: rule.obstacle(design) for name, rule in RULES.items()}
-    system = None if all(obstacles.values()) else System.of(design)
-    claims, proved = {}, {}
-    for name, obstacle in obstacles.items():
-        if system is None or obstacle:
-            claims[name] = Claim(status="not_applicable", reason=str(obstacle))
+    system, claims, proved = System(design), {}, {}
+    for name, rule in RULES.items():
+        if obstacle := rule.obstacle(design):
+            claims[name] = Claim(status="not_applicable", reason=obstacle)
         else:
             claims[name] = _settle(name, system, proved)
-    return Certificate(
-        format=FORMAT, design=document, not_covered=uncovered_options(spec), claims=claims
-    ).sealed()
+    gaps = left_out(design.spec, {name: claims[name].figures for name in proved})
+    return Certificate(format=FORMAT, design=document, not_covered=gaps, claims=claims).sealed()
 
 
 def _settle(name: str, system: System, proved: dict[str, Figures]) -> Claim:
@@ -86,7 +86,7 @@ def _settle(name: str, system: System, proved: dict[str, Figures]) -> Claim:
     except (Rejected, ArithmeticError, ValueError, ArpackError) as error:  # as after an overflow
         trouble = f"The search broke down ({error})."
     if missing:
-        trouble, mend = f"It rests on {' and '.join(missing)}.", "Mend that first."
+        trouble, mend = f"It rests on {' and '.join(missing)}.", "Fix that first."
     else:
         mend = "The design may be very stiff, or at the edge of what holds; `tune` leaves a margin."
     return Claim(status="unknown", reason=f"{trouble} {mend}")

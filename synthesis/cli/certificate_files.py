@@ -1,8 +1,10 @@
-"""The files that go with a certificate, for every command that issues one."""
+"""The files and the option that go with a certificate, for every command that has one."""
 
 import shlex
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
+
+import typer
 
 from jaxplatoon.files import write_text
 from synthesis.cli import terminal
@@ -10,6 +12,10 @@ from synthesis.cli.folder import warn_of_leftovers
 
 if TYPE_CHECKING:
     from synthesis.certificates.checker.certificate import Certificate
+
+StrictOption = Annotated[
+    bool, typer.Option("--strict", help="Exit 1 unless the proofs cover the study as it stands.")
+]
 
 
 def _counterexample(claim: str) -> str:

@@ -6,7 +6,12 @@ from typing import Annotated
 import typer
 
 from synthesis.cli import options, terminal
-from synthesis.cli.certificate_files import certificate_files, show_replays, write_certificate
+from synthesis.cli.certificate_files import (
+    StrictOption,
+    certificate_files,
+    show_replays,
+    write_certificate,
+)
 from synthesis.cli.folder import claim_folder, warn_of_leftovers
 from synthesis.cli.inputs import read_source
 from synthesis.cli.runtime import start_jax
@@ -28,6 +33,7 @@ def certify(
     ] = None,
     out: options.OutOption = None,
     force: options.ForceOption = False,
+    strict: StrictOption = False,
 ) -> None:
     """Prove or refute each claim about a design."""
     from jaxplatoon.study.schema.consistency import require_design
@@ -41,7 +47,7 @@ def certify(
     start_jax()
 
     import synthesis
-    from synthesis.report.certify.claims import status_table
+    from synthesis.report.certify.claims import status_table, strict_notice
     from synthesis.report.certify.design import write_design_mat
     from synthesis.report.certify.effects import probe
     from synthesis.report.certify.evidence import Evidence
@@ -60,9 +66,9 @@ def certify(
 
     terminal.show_verdict(page.verdict)
     terminal.show_table(status_table(certificate))
-    terminal.show_notices(page.notices)
+    terminal.show_notices([*page.notices, strict_notice(certificate, strict)])
     show_replays(replays)
     warn_of_leftovers(folder, ["design.mat"], files)
     terminal.show_report(folder / "report.html")
-    if not certificate.certified:
+    if not certificate.passes(strict):
         raise typer.Exit(1)

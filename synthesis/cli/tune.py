@@ -11,7 +11,12 @@ import typer
 
 from jaxplatoon.errors import InputError
 from synthesis.cli import options, terminal
-from synthesis.cli.certificate_files import certificate_files, show_replays, write_certificate
+from synthesis.cli.certificate_files import (
+    StrictOption,
+    certificate_files,
+    show_replays,
+    write_certificate,
+)
 from synthesis.cli.folder import claim_folder
 from synthesis.cli.hosts import CoordinatorOption, Hosts, ProcessesOption, ProcessIdOption
 from synthesis.cli.inputs import read_source
@@ -35,6 +40,7 @@ def tune(
         bool, typer.Option("--resume", help="Go on from the checkpoint in --out.")
     ] = False,
     force: options.ForceOption = False,
+    strict: StrictOption = False,
     coordinator: CoordinatorOption = None,
     processes: ProcessesOption = None,
     process_id: ProcessIdOption = None,
@@ -59,14 +65,14 @@ def tune(
     given = [("--design", design), ("--leader", leader), *(("--set", x) for x in settings or [])]
     given += [("--coordinator", coordinator), ("--processes", processes)]
     given += [("--process-id", process_id), ("--out", folder)]
-    with _resumable(folder, resume_command(study, given)):
+    with _resumable(folder, resume_command(study, given) + " --strict" * strict):
         with terminal.stages() if hosts.is_first else contextlib.nullcontext() as progress:
             tuned = synthesis.tune(
                 source, checkpoint=folder / CHECKPOINT, resume=resume, progress=progress
             )
         if hosts.is_first:
             _report(folder, source, tuned, context.obj)
-    if not tuned.certified:
+    if not (tuned.certified and tuned.certificate.passes(strict)):
         raise typer.Exit(1)
 
 

@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from synthesis.cli import terminal
+from synthesis.cli.certificate_files import StrictOption
 
 
 def verify(
@@ -17,10 +18,16 @@ def verify(
             "--design", metavar="FILE", help="Confirm that the certificate is about this study."
         ),
     ] = None,
+    strict: StrictOption = False,
 ) -> None:
     """Recheck a certificate in exact arithmetic, with no solver."""
     import synthesis
-    from synthesis.report.certify.claims import certificate_verdict, failure_notice, status_table
+    from synthesis.report.certify.claims import (
+        certificate_verdict,
+        failure_notice,
+        status_table,
+        strict_notice,
+    )
     from synthesis.report.core.page import Notice, Verdict
 
     verification = synthesis.verify(certificate, design)
@@ -32,8 +39,8 @@ def verify(
     else:
         terminal.show_verdict(certificate_verdict(checked))
         terminal.show_table(status_table(checked))
-        terminal.show_notices([failure_notice(checked)])
+        terminal.show_notices([failure_notice(checked), strict_notice(checked, strict)])
         about = f", and the design is that of {design}" if design else ""
         terminal.say(f"Every claim stands as written{about}.")
-    if not verification.certified:
+    if problems or not checked.passes(strict):
         raise typer.Exit(1)

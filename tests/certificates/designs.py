@@ -5,6 +5,7 @@ import numpy as np
 
 import jaxplatoon
 from jaxplatoon.study.io.reader import read_study
+from synthesis.certificates.checker.rules import rules_of
 
 STRING_CLAIMS = {"frozen_string_stability", "string_stability", "residual_gain", "spacing_bound"}
 NO_OBSERVER = {"controller.defence": "none"}
@@ -12,7 +13,8 @@ NO_OBSERVER = {"controller.defence": "none"}
 
 
 def with_status(certificate, status):
-    return {name for name, claim in certificate.claims.items() if claim.status == status}
+    """Among the claims of the paper's theorems. Those of later formats have tests of their own."""
+    return {name for name in rules_of(1) if certificate.claims[name].status == status}
 
 
 def published_modes():

@@ -11,7 +11,7 @@ import jaxplatoon
 import synthesis
 from jaxplatoon import InputError
 from jaxplatoon.study.io.reader import read_study
-from synthesis.certificates.checker.rules import RULES
+from synthesis.certificates.checker.rules import rules_of
 from synthesis.certificates.surface import is_on_surface
 from tests.certificates.designs import (
     NO_OBSERVER,
@@ -23,6 +23,7 @@ from tests.certificates.designs import (
     with_status,
 )
 
+RULES = rules_of(1)
 SAMPLED = "sampled_observer_contraction"
 
 

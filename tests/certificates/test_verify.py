@@ -12,8 +12,10 @@ import synthesis
 from jaxplatoon import InputError
 from jaxplatoon.study.io.document import get_key, set_key
 from jaxplatoon.study.io.writer import study_text
-from synthesis.certificates.checker.rules import RULES
+from synthesis.certificates.checker.rules import rules_of
 from synthesis.certificates.checker.verify import verify
+
+RULES = rules_of(1)
 
 
 def times(factor):

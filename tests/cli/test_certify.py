@@ -9,7 +9,9 @@ from scipy.io import loadmat
 
 from jaxplatoon.study.io.reader import read_study
 from synthesis.certificates.checker.certificate import read_certificate
-from synthesis.certificates.checker.rules import RULES
+from synthesis.certificates.checker.rules import rules_of
+
+RULES = rules_of(1)
 
 
 @pytest.fixture
@@ -89,3 +91,10 @@ def test_a_baseline_is_not_certified_and_an_old_counterexample_is_pointed_out(cl
     assert result.status == 1
     assert "counterexample-string_stability.toml is left from an earlier run" in result.err
     assert "Ploeg's CACC" in report_text(".") and "This design" not in report_text(".")
+
+
+def test_strict_exits_1_for_what_is_not_covered(cli, issue, monkeypatch):
+    monkeypatch.setattr("synthesis.report.certify.effects.probe", lambda certificate: None)
+    issue(not_covered=["packet loss"])
+    result = cli("certify", "--strict", "--out", "out")
+    assert result.status == 1 and "--strict fails" in result.out

@@ -47,3 +47,12 @@ def test_a_file_that_is_no_certificate_exits_2(cli, text):
     result = cli("verify", "file.json")
     assert result.status == 2
     assert "file.json" in result.err
+
+
+def test_strict_fails_for_what_the_study_adds(cli, stored_certificate):
+    Path("frozen.toml").write_text('extends = "paper"\nattacks = [{ kind = "freeze" }]')
+    assert cli("verify", stored_certificate, "--design", "ramp", "--strict").status == 0
+    lenient = cli("verify", stored_certificate, "--design", "frozen.toml")
+    assert lenient.status == 0 and "freeze" in lenient.out and "Certified" not in lenient.out
+    strict = cli("verify", stored_certificate, "--design", "frozen.toml", "--strict")
+    assert strict.status == 1 and "--strict fails" in strict.out

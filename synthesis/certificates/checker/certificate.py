@@ -1,8 +1,9 @@
-"""A certificate, and its file (format 1)."""
+"""A certificate, and its file."""
 
 import hashlib
 import json
 import os
+from collections.abc import Callable
 from decimal import Decimal
 from pathlib import Path
 from typing import Any, Literal
@@ -17,10 +18,12 @@ from jaxplatoon.study.io.reader import as_document, validate
 from jaxplatoon.study.io.writer import study_text
 from jaxplatoon.text import read_text
 from jaxplatoon.wording import printable
-from synthesis.certificates.checker.rules import RULES
+from synthesis.certificates.checker import coverage
+from synthesis.certificates.checker.design import FORMAT, ideal_model
+from synthesis.certificates.checker.rules import rules_of
 
-FORMAT = 1
 DEEPEST = 12
+IDEAL_ONLY = "Proved for the ideal model only"
 Status = Literal["proved", "refuted", "unknown", "not_applicable"]
 
 
@@ -31,7 +34,7 @@ class Claim(BaseModel):
         reason: why it has this status and, unless it is proved, what to change.
         figures: rounded in the safe direction. None stands for a bound too large to be of use.
         witness: matrices for a proof, or a counterexample.
-        replay: for a refutation, the changes to the design that make `simulate` show it.
+        replay: for a refutation, the changes to the ideal model that make `simulate` show it.
         digest: of all this and the design. It exposes edits; the proof does not rest on it.
     """
 
@@ -46,7 +49,7 @@ class Claim(BaseModel):
 
 
 class Certificate(BaseModel):
-    """`design` is a study. `not_covered` lists its options that the claims leave out."""
+    """`design` is a study. `not_covered` lists what the claims leave out of it."""
 
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True)
 
@@ -56,36 +59,54 @@ class Certificate(BaseModel):
     claims: dict[str, Claim]
 
     @property
+    def proved(self) -> dict[str, dict[str, Any]]:
+        """The figures of each proved claim."""
+        return {name: each.figures for name, each in self.claims.items() if each.status == "proved"}
+
+    @property
     def failures(self) -> list[str]:
         """The claims that stand between this design and being certified."""
-        fine = {name for name, claim in self.claims.items() if claim.status == "proved"}
-        excused = {name for name, claim in self.claims.items() if claim.status == "not_applicable"}
-        return [name for name in RULES if name not in fine | (excused - {"platoon_stability"})]
+        fine = {name for name, claim in self.claims.items() if claim.status == "not_applicable"}
+        fine = (fine - {"platoon_stability"}) | self.proved.keys()
+        return [name for name in rules_of(self.format) if name not in fine]
 
     @property
     def certified(self) -> bool:
-        """Whether every claim that applies is proved, platoon stability among them."""
+        """Whether every claim that applies is proved, the platoon's stability among them."""
         return not self.failures
+
+    def passes(self, strict: bool = False) -> bool:
+        """Whether it is certified and, if `strict`, leaves nothing of the study out."""
+        return self.certified and not (strict and self.not_covered)
 
     @property
     def verdict(self) -> str:
         if not self.certified:
             return "Not certified"
-        return "Proved for the ideal model only" if self.not_covered else "Certified"
+        if not self.not_covered:
+            return "Certified"
+        is_ideal = coverage.is_ideal_only(validate(self.design), self.proved, self.not_covered)
+        return IDEAL_ONLY if is_ideal else "Proved in part"
+
+    def digester(self) -> Callable[[str, Claim], str]:
+        """Gives a claim's digest. A design may hold a long trace, so it is hashed only once."""
+        opening = json.dumps([self.format, self.design, self.not_covered], sort_keys=True)[:-1]
+        shared = hashlib.sha256(f"{opening}, ".encode())
+
+        def digest(name: str, claim: Claim) -> str:
+            whole, own = shared.copy(), [name, claim.model_dump(exclude={"digest"})]
+            whole.update(json.dumps(own, sort_keys=True)[1:].encode())
+            return whole.hexdigest()
+
+        return digest
 
     def digest_of(self, name: str, claim: Claim) -> str:
-        content = [
-            self.format,
-            self.design,
-            self.not_covered,
-            name,
-            claim.model_dump(exclude={"digest"}),
-        ]
-        return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+        return self.digester()(name, claim)
 
     def sealed(self) -> "Certificate":
+        digest = self.digester()
         claims = {
-            name: claim.model_copy(update={"digest": self.digest_of(name, claim)})
+            name: claim.model_copy(update={"digest": digest(name, claim)})
             for name, claim in self.claims.items()
         }
         return self.model_copy(update={"claims": claims})
@@ -95,12 +116,8 @@ class Certificate(BaseModel):
         return {name: self._replay(name) for name, claim in self.claims.items() if claim.replay}
 
     def _replay(self, name: str) -> str:
-        claim = self.claims[name]
-        document = {
-            key: self.design[key] for key in self.design if key not in ("radio", "vehicles")
-        }
-        ideal = {"switching.per_vehicle": False, "controller.mode_delay": 0.0}
-        for key, value in (ideal | claim.replay).items():
+        claim, document = self.claims[name], ideal_model(validate(self.design))
+        for key, value in claim.replay.items():
             document = set_key(document, key, value)
         whole = as_document(validate(document))
         heading = printable(f"A counterexample to {name}.\n{claim.reason}")
@@ -125,7 +142,7 @@ def _as_written(text: str) -> float | str:
 
 def read_certificate(path: str | os.PathLike[str]) -> tuple[Certificate, dict[str, str]]:
     """The certificate, less any claims that are damaged, and what is wrong with those."""
-    text = read_text(Path(path), limits.STUDY_BYTES)
+    text = read_text(Path(path), 2 * limits.STUDY_BYTES)  # JSON takes more room than TOML
     try:
         document = json.loads(
             text, parse_float=_as_written, parse_constant=str, object_pairs_hook=_table
@@ -134,8 +151,8 @@ def read_certificate(path: str | os.PathLike[str]) -> tuple[Certificate, dict[st
         raise InputError(f"{path}: is not valid JSON ({error}).") from None
     if not isinstance(document, dict) or not isinstance(document.get("claims"), dict):
         raise InputError(f"{path}: is not a certificate: it has no table of `claims`.")
-    if document.get("format") != FORMAT:
-        raise InputError(f"{path}: this release reads certificates of format {FORMAT} only.")
+    if document.get("format") not in range(1, FORMAT + 1):
+        raise InputError(f"{path}: this release reads certificates of formats 1 to {FORMAT} only.")
     if _is_deeper(document, DEEPEST):
         raise InputError(f"{path}: is not a certificate: it nests more than {DEEPEST} deep.")
     claims, damaged = {}, {}

@@ -44,15 +44,23 @@ def _contracts(witness: Witness, choices: list[list[list[arb_mat]]]) -> tuple[fm
     return q, weights
 
 
-def prove(design: Design, witness: Witness, earlier: dict[str, Figures]) -> Figures:
-    choices = [
+def _flows(design: Design, rate: str) -> list[list[list[arb_mat]]]:
+    """By channel, place and dwell. `rate` names the matrix of each auxiliary mode."""
+    return [
         [
-            [balls.flow(mode.error, dwell) for dwell in dwells]
+            [balls.flow(getattr(mode, rate), dwell) for dwell in dwells]
             for mode, dwells in zip(channel.places, design.dwell_sets, strict=True)
         ]
         for channel in design.channels
     ]
-    q, weights = _contracts(witness, choices)
+
+
+def prove_auxiliary(design: Design, witness: Witness, earlier: dict[str, Figures]) -> Figures:
+    return {"q": at_most(_contracts(witness, _flows(design, "A"))[0])}
+
+
+def prove(design: Design, witness: Witness, earlier: dict[str, Figures]) -> Figures:
+    q, weights = _contracts(witness, _flows(design, "error"))
     within_cycle = balls.largest(_overshoot(design, channel) for channel in design.channels)
     condition = balls.largest_eigenvalue(*weights) / balls.smallest_eigenvalue(*weights)
     return {
@@ -94,15 +102,16 @@ def _samples(rate: fmpq_mat, longest: fmpq, places: int) -> tuple[list[arb_mat],
     return powers, bend / count**2
 
 
-def refute(design: Design, witness: Witness) -> Figures:
-    """Repeating these admissible `cycles` makes the error of one channel grow without bound."""
-    channel, cycles = entry(witness["channel"], design.channels), witness["cycles"]
+def refute_auxiliary(design: Design, witness: Witness) -> Figures:
+    return refute(design, witness, "A")
+
+
+def refute(design: Design, witness: Witness, rate: str = "error") -> Figures:
+    """Repeating these admissible `cycles` makes the state of one channel grow without bound."""
+    steps, cycles = entry(witness["channel"], _flows(design, rate)), witness["cycles"]
     require(0 < len(cycles) <= 100, "the number of cycles is out of range")
-    flows = [
-        {dwell: balls.flow(mode.error, dwell) for dwell in dwells}
-        for mode, dwells in zip(channel.places, design.dwell_sets, strict=True)
-    ]
-    transition = arb_mat(identity(channel.size))
+    flows = [dict(zip(*each, strict=True)) for each in zip(design.dwell_sets, steps, strict=True)]
+    transition = arb_mat(identity(steps[0][0].nrows()))
     for cycle in cycles:
         for steps, dwell in zip(flows, listed(cycle, len(flows), "a cycle"), strict=True):
             require(rational(dwell) in steps, f"the dwell {dwell} is not admissible")

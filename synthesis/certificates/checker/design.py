@@ -15,9 +15,24 @@ from synthesis.certificates.checker.channel import Channel, channels_of
 from synthesis.certificates.checker.exact import blocks, matrix, rational
 from synthesis.certificates.checker.limits import require_within_limits
 
+FORMAT = 2
+"""Of the certificates that this release writes. It reads the earlier ones too."""
+SCENARIO = ("initial", "leader", "attacks", "noise", "vary", "run")
+"""The tables that say what happens to a design. Format 1 holds none of them."""
 
-def design_document(spec: StudySpec) -> Document:
-    """The part of a study that a certificate is about, with defaults written out. It is a study."""
+
+def design_document(spec: StudySpec, version: int = FORMAT) -> Document:
+    """The study that a certificate is about, with its defaults written out."""
+    design = bare_design(spec, version)
+    if version == 1:
+        return design
+    whole = as_document(spec)
+    # An observer that does not run still sets how many numbers an attack has.
+    return {"observer": whole["observer"]} | design | {key: whole[key] for key in SCENARIO}
+
+
+def bare_design(spec: StudySpec, version: int = FORMAT) -> Document:
+    """The platoon and its defences, with nothing happening to them. It is a study too."""
     require_design(spec)
     require_within_limits(spec)
     whole = as_document(spec)
@@ -38,9 +53,21 @@ def design_document(spec: StudySpec) -> Document:
             "dwells": spec.auxiliary_dwells,
         }
         design["observer"] = whole["observer"] | schedule
-    if spec.active_radio:
-        design["radio"] = whole["radio"]
+    others = ["radio"] if version == 1 else [key for key in whole if key not in design]
+    for key in others:
+        if key in whole and key not in (*SCENARIO, "observer", "tune"):
+            design |= {key: whole[key]} if whole[key].get("enabled", True) else {}
     return design
+
+
+def ideal_model(spec: StudySpec) -> Document:
+    """The bare design with every option off."""
+    bare = bare_design(spec)
+    ideal = {key: bare[key] for key in ("format", "platoon", "observer") if key in bare}
+    return ideal | {
+        "switching": bare["switching"] | {"per_vehicle": False},
+        "controller": bare["controller"] | {"mode_delay": 0.0},
+    }
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,8 +86,8 @@ class Follower:
 class Design:
     """A validated design. Modes count from 0 here, and from 1 in witnesses."""
 
-    def __init__(self, spec: StudySpec) -> None:
-        self.spec = spec
+    def __init__(self, spec: StudySpec, version: int = FORMAT) -> None:
+        self.spec, self.version = spec, version
         self.lags = [rational(lag) for lag in spec.platoon.lags]
         self.headway = rational(spec.platoon.headway)
         self.gains = [[rational(k) for k in row] for row in spec.controller.gains]

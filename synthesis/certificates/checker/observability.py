@@ -40,12 +40,14 @@ def broken_condition(design: Design) -> str | None:
 
 
 def prove(design: Design, witness: Witness, earlier: dict[str, Figures]) -> Figures:
+    """Every cycle's Gramian is positive definite, but for auxiliary states that stay hidden."""
     require(not witness, "it needs no witness")
-    broken = broken_condition(design)
-    require(broken is None, str(broken))
-    beta_c = balls.smallest_eigenvalue(
-        *(each for channel in design.channels for each in _gramians(design, channel))
-    )
+    gramians = []
+    for channel in design.channels:
+        hidden = hidden_projector(channel)
+        require(not any((hidden * channel.attack_rates).entries()), "an attack can stay hidden")
+        gramians += [gramian + arb_mat(hidden) for gramian in _gramians(design, channel)]
+    beta_c = balls.smallest_eigenvalue(*gramians)
     fastest = balls.norm(
         *(arb_mat(mode.drift) for channel in design.channels for mode in channel.places)
     )
@@ -65,14 +67,14 @@ def _gramians(design: Design, channel: Channel) -> list[arb_mat]:
     return gramians
 
 
-def hidden_directions(channel: Channel) -> fmpq_mat:
-    """Rows that span all that any sequence of modes can reveal. Their null space stays hidden."""
+def hidden_projector(channel: Channel) -> fmpq_mat:
+    """The orthogonal projector onto the states that no sequence of modes shows in the output."""
     seen = blocks([[mode.output] for mode in channel.places])
     for _ in range(channel.size):
         drifts = [identity(channel.size), *(mode.drift for mode in channel.places)]
         reduced, rank = blocks([[seen * drift] for drift in drifts]).rref()
         seen = fmpq_mat(reduced.tolist()[:rank])
-    return seen
+    return identity(channel.size) - seen.transpose() * (seen * seen.transpose()).inv() * seen
 
 
 def refute(design: Design, witness: Witness) -> Figures:
@@ -80,7 +82,9 @@ def refute(design: Design, witness: Witness) -> Figures:
     hidden = listed(witness["hidden"], len(design.channels), "`hidden`")
     size = design.channels[0].size
     states = [matrix([listed(state, size, "a hidden state")]).transpose() for state in hidden]
-    require(any(any(state.entries()) for state in states), "the hidden state is zero")
     for channel, state in zip(design.channels, states, strict=True):
-        require(not any((hidden_directions(channel) * state).entries()), "the state is not hidden")
+        require(hidden_projector(channel) * state == state, "the state is not hidden")
+    # In format 1 the claim was about the auxiliary state too.
+    pick = identity(size) if design.version == 1 else design.channels[0].attack_rates.transpose()
+    require(any(any((pick * state).entries()) for state in states), "it hides no attack")
     return {}

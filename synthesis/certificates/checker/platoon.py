@@ -99,18 +99,22 @@ def prove(design: Design, witness: Witness, earlier: dict[str, Figures]) -> Figu
     V = (_triangular if "blocks" in witness else _dense)(design, witness, decay)
     rate, chatter = design.switching_rate
     loss = arb(V.jump).log()
-    margin = arb(decay / 2) - loss * arb(rate)
+    # Young's inequality spends part of the decay on the attack. Format 1 spends half, as the
+    # paper does; the radius is least with half of what switching leaves.
+    parts = 2 if design.version == 1 else 1
+    spent = (arb(decay) - loss * arb(rate) * (2 - parts)) / 2
+    margin = arb(decay) - spent - loss * arb(rate)
     require(margin > 0, "the study switches faster than the least average dwell")
     heard = sum((follower.total_weight**2 for follower in design.followers), fmpq(0))
     per_error = (
-        2 * (loss * arb(chatter)).exp() * V.intake * arb(heard / decay) / (V.floor * margin)
+        (loss * arb(chatter)).exp() * V.intake * arb(heard) / (spent * V.floor * margin)
     ).sqrt()
     estimation = earlier["estimation_bound"]
     radius, c_e = per_error * ceiling(estimation["gain"]), estimation["c_e"]
     return {
         "lambda_c": at_least(decay),
         "mu_c": at_most(V.jump),
-        "min_average_dwell": at_most(0 if V.jump == 1 else 2 * loss / arb(decay)),
+        "min_average_dwell": at_most(0 if V.jump == 1 else parts * loss / arb(decay)),
         "xi_c": at_least(decay / 2 if V.jump == 1 else margin),
         "radius": at_most(radius),
         "log10_radius": at_most(radius.log() / arb(10).log()),

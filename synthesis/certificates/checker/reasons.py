@@ -18,7 +18,7 @@ def numbers_in(reason: str) -> list[str]:
 
 def _observability(figures: Stated) -> str:
     return (
-        "The modes' DC gains differ in every direction, so any "
+        "Every admissible cycle shows each component of an attack in the output, so any "
         f"{shown(figures['window'], 's')} of output determines a constant attack."
     )
 
@@ -27,6 +27,21 @@ def _contraction(figures: Stated) -> str:
     return (
         f"Whatever dwells are drawn, each cycle leaves at most q = {shown(figures['q'])} of the "
         f"error, in the norm of P_o. So it decays at {shown(figures['lambda_e'], '/s')} or faster."
+    )
+
+
+def _auxiliary(figures: Stated) -> str:
+    return (
+        "Whatever dwells are drawn, each cycle leaves at most q = "
+        f"{shown(figures['q'])} of the sender's auxiliary state, in a norm of its own. So that "
+        "state is bounded while the sender's moving-frame state is."
+    )
+
+
+def _loop_stability(figures: Stated) -> str:
+    return (
+        "With its actuator delay, its gain and any constant lag in its range, no follower has a "
+        "pole in the closed right half-plane, in any mode."
     )
 
 
@@ -114,4 +129,6 @@ PROMISES: dict[str, Callable[[Stated], str]] = {
     "residual_gain": _residual,
     "spacing_bound": _spacing,
     "sampled_observer_contraction": _sampled,
+    "auxiliary_stability": _auxiliary,
+    "loop_stability": _loop_stability,
 }

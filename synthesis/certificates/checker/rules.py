@@ -6,10 +6,12 @@ from collections.abc import Callable
 import numpy as np
 from flint import ctx
 
+from synthesis.certificates.assumptions import OPTIONS, options_on
 from synthesis.certificates.checker import (
     balls,
     contraction,
     estimation,
+    frequency,
     frozen,
     observability,
     platoon,
@@ -21,6 +23,18 @@ from synthesis.certificates.checker.exact import Rejected, Witness, require
 from synthesis.certificates.checker.figures import Figures
 
 Obstacle = Callable[[Design], str | None]
+LOOP_OPTIONS = frozenset({"actuator_delay", "lag_factors", "powertrain_gain", "lag_uncertainty"})
+"""Those that change a follower's own feedback loop."""
+VEHICLE_OPTIONS = LOOP_OPTIONS | {
+    "per_vehicle",
+    "mode_delay",
+    "saturation",
+    "standstill",
+    "max_speed",
+    "sensor",
+    "safety",
+}
+"""Those that change only how vehicles move, on which the observer's error does not depend."""
 
 
 def _not_the_papers_law(design: Design) -> str | None:
@@ -56,20 +70,48 @@ def _no_radio(design: Design) -> str | None:
     return None if design.spec.active_radio else "The links are continuous."
 
 
+def _nonlinear(design: Design) -> str | None:
+    return _not_the_papers_law(design) if design.spec.controller.defence == "msr" else None
+
+
+def _ideal_loop(design: Design) -> str | None:
+    if design.spec.is_baseline or LOOP_OPTIONS & options_on(design.spec).keys():
+        return None
+    return "The vehicles are ideal, so frozen_stability says it all."
+
+
 @dataclasses.dataclass(frozen=True)
 class Rule:
-    """`statement` is what holds if the claim is proved."""
+    """A claim.
+
+    Attributes:
+        statement: what holds if the claim is proved.
+        since: the first format of certificate that must hold it.
+        any_law: whether it can apply to Ploeg's law, ACC and MSR.
+        covers: the names of the `OPTIONS` with which it still holds.
+        any_packets: whether it holds under every attack and any noise.
+        reads_scenario: whether its proof reads the start or the leader. `verify --design` then
+            checks it again for the study that is given.
+    """
 
     statement: str
     obstacles: tuple[Obstacle, ...]
     prove: Callable[[Design, Witness, dict[str, Figures]], Figures]
     refute: Callable[[Design, Witness], Figures] | None = None
     premises: tuple[str, ...] = ()
+    since: int = 1
+    any_law: bool = False
+    covers: frozenset[str] = frozenset()
+    any_packets: bool = False
+    reads_scenario: bool = False
+
+    def __post_init__(self) -> None:
+        assert self.covers <= OPTIONS.keys()
 
     def obstacle(self, design: Design) -> str | None:
         """Why the claim does not apply, if it does not."""
-        reasons = (each(design) for each in (_not_the_papers_law, *self.obstacles))
-        return next(filter(None, reasons), None)
+        obstacles = self.obstacles if self.any_law else (_not_the_papers_law, *self.obstacles)
+        return next(filter(None, (each(design) for each in obstacles)), None)
 
     def decide(
         self, design: Design, status: str, witness: Witness, earlier: dict[str, Figures]
@@ -89,23 +131,35 @@ class Rule:
 
 
 RULES = {
+    "auxiliary_stability": Rule(
+        "The sender's auxiliary state stays bounded under every admissible dwell sequence",
+        (_no_observer,),
+        contraction.prove_auxiliary,
+        contraction.refute_auxiliary,
+        since=2,
+        covers=VEHICLE_OPTIONS,
+        any_packets=True,
+    ),
     "observability": Rule(
         "The auxiliary output reveals any constant attack",
         (_no_observer,),
         observability.prove,
         observability.refute,
+        covers=VEHICLE_OPTIONS,
     ),
     "observer_contraction": Rule(
         "The estimation error shrinks in every admissible cycle",
         (_no_observer,),
         contraction.prove,
         contraction.refute,
+        covers=VEHICLE_OPTIONS,
     ),
     "estimation_bound": Rule(
         "The estimation error is bounded by the attack's rate, whatever its size",
         (_no_observer,),
         estimation.prove,
         premises=("observer_contraction",),
+        covers=VEHICLE_OPTIONS,
     ),
     "frozen_stability": Rule(
         "The platoon is stable in each powertrain mode",
@@ -148,5 +202,20 @@ RULES = {
         "The observer contracts in packet time too, if no packet is lost",
         (_no_observer, _no_radio),
         contraction.prove_sampled,
+        covers=VEHICLE_OPTIONS | {"packets", "link_delay"},
+    ),
+    "loop_stability": Rule(
+        "Each follower is stable in each mode, with its actuator delay, gain and lags",
+        (_nonlinear, _ideal_loop),
+        frequency.prove_stability,
+        frequency.refute_stability,
+        since=2,
+        any_law=True,
+        covers=LOOP_OPTIONS | {"per_vehicle", "mode_delay", "packets", "link_delay"},
     ),
 }
+
+
+def rules_of(version: int) -> dict[str, Rule]:
+    """The claims that a certificate of this format holds."""
+    return {name: rule for name, rule in RULES.items() if rule.since <= version}

@@ -7,16 +7,16 @@ from jaxplatoon.errors import InputError
 from jaxplatoon.study.io.document import Document
 from jaxplatoon.study.io.reader import PathLike, read_study, validate
 from jaxplatoon.study.schema.consistency import check_consistency
+from jaxplatoon.study.schema.tables import StudySpec
 from jaxplatoon.wording import printable
-from synthesis.certificates.checker.certificate import FORMAT, Certificate, Claim, read_certificate
-from synthesis.certificates.checker.design import Design, design_document
+from synthesis.certificates.assumptions import uncovered_options
+from synthesis.certificates.checker.certificate import Certificate, Claim, read_certificate
+from synthesis.certificates.checker.coverage import left_out
+from synthesis.certificates.checker.design import FORMAT, Design, bare_design, design_document
 from synthesis.certificates.checker.exact import Rejected, require
-from synthesis.certificates.checker.figures import Figures, check_figures
+from synthesis.certificates.checker.figures import Figures, check_figures, written
 from synthesis.certificates.checker.reasons import PROMISES, numbers_in
-from synthesis.certificates.checker.rules import RULES, Rule
-from synthesis.certificates.coverage import uncovered_options
-
-DESIGN_KEYS = ("format", "platoon", "vehicles", "switching", "controller", "observer", "radio")
+from synthesis.certificates.checker.rules import Rule, rules_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,7 +24,8 @@ class Verification:
     """What `verify` found.
 
     Attributes:
-        certificate: the one that was checked, with each proved claim in the checker's own words.
+        certificate: the one that was checked, with each proved claim in the checker's own words,
+            and with what the checker finds that it leaves out of the study.
         problems: maps a claim (or "design") to why it does not stand as written.
     """
 
@@ -51,7 +52,8 @@ def verify(certificate: Certificate | PathLike, design: PathLike | None = None) 
 
     Args:
         certificate: a certificate, or the path of one.
-        design: a study, which must be the very design that the certificate is about.
+        design: a study, which must have the very design that the certificate is about. Its
+            attacks, noise and ranges may differ: what is not covered is then worked out for them.
     """
     if not isinstance(certificate, Certificate | str | os.PathLike):
         raise InputError(f"verify takes a certificate or a path, not {type(certificate).__name__}.")
@@ -60,21 +62,40 @@ def verify(certificate: Certificate | PathLike, design: PathLike | None = None) 
     problems: dict[str, str] = {}
     if not isinstance(certificate, Certificate):
         certificate, problems = read_certificate(certificate)
-    if design is not None:
-        theirs = design_document(read_study(design).spec)
-        if keys := ", ".join(_differences(certificate.design, theirs)):
-            problems["design"] = f"{os.fspath(design)} differs from the certified design in {keys}"
+    version, study = certificate.format, None if design is None else read_study(design).spec
+    theirs, rules = study and bare_design(study, version), rules_of(max(version, 1))
     problems |= dict.fromkeys(
-        sorted(certificate.claims.keys() - RULES.keys()), "there is no such claim"
+        sorted(certificate.claims.keys() - rules.keys()), "there is no such claim"
     )
     try:
         exact = _exact_design(certificate)
     except (InputError, Rejected) as error:
-        damage = dict.fromkeys(RULES, f"its design is damaged: {error}")
+        damage = dict.fromkeys(rules, f"its design is damaged: {error}")
         return Verification(certificate, problems | damage)
-    proved: dict[str, Figures] = {}
-    claims = dict(certificate.claims)
-    for name, rule in RULES.items():
+    if theirs and (keys := ", ".join(_differences(bare_design(exact.spec, version), theirs))):
+        problems["design"] = f"{design} differs from the certified design in {keys}"
+    checked, proved = _check_claims(certificate, exact, problems)
+    if not problems and (omitted := _omitted(checked, left_out(exact.spec, checked.proved))):
+        problems |= dict.fromkeys(rules, omitted)
+    if study and not problems:
+        try:
+            checked = _for_study(checked, study, proved)
+        except Rejected as error:
+            problems["design"] = f"{design} has another start or leader: {error}"
+    if problems:
+        return Verification(checked, problems)
+    # Format 1 holds no attacks, so with no study at hand its own list has to stand.
+    stated = checked.not_covered if version == 1 and study is None else []
+    gaps = list(dict.fromkeys(stated + left_out(study or exact.spec, checked.proved)))
+    return Verification(checked.model_copy(update={"not_covered": gaps}).sealed(), {})
+
+
+def _check_claims(
+    certificate: Certificate, exact: Design, problems: dict[str, str]
+) -> tuple[Certificate, dict[str, Figures]]:
+    """The certificate in the checker's words, and the proved figures. It adds to `problems`."""
+    claims, proved, digest = dict(certificate.claims), {}, certificate.digester()
+    for name, rule in rules_of(certificate.format).items():
         try:
             require(name in claims, "it is missing")
             claim = claims[name]
@@ -82,34 +103,55 @@ def verify(certificate: Certificate | PathLike, design: PathLike | None = None) 
             if claim.status == "proved":
                 proved[name] = figures
             check_figures(claim.figures, figures)
-            unchanged = claim.digest == certificate.digest_of(name, claim)
+            unchanged = claim.digest == digest(name, claim)
             require(unchanged, "it, or the design, was changed after it was issued")
             if claim.status == "proved":
-                claims[name] = _in_own_words(certificate, name)
+                # Another release may word a reason otherwise, but it quotes the same numbers.
+                reason = PROMISES[name](claim.figures)
+                quoted = numbers_in(claim.reason) == numbers_in(reason)
+                require(quoted, "its reason misquotes its figures")
+                claims[name] = claim.model_copy(update={"reason": reason})
         except (Rejected, TypeError, ValueError, RecursionError) as error:
             problems.setdefault(name, str(error))
-    return Verification(certificate.model_copy(update={"claims": claims}), problems)
+    return certificate.model_copy(update={"claims": claims}), proved
 
 
-def _in_own_words(certificate: Certificate, name: str) -> Claim:
-    """Another release may word a reason otherwise, but it quotes the same numbers."""
-    claim = certificate.claims[name]
-    reason = PROMISES[name](claim.figures)
-    require(numbers_in(claim.reason) == numbers_in(reason), "its reason misquotes its figures")
-    claim = claim.model_copy(update={"reason": reason})
-    return claim.model_copy(update={"digest": certificate.digest_of(name, claim)})
+def _for_study(
+    certificate: Certificate, study: StudySpec, proved: dict[str, Figures]
+) -> Certificate:
+    """The certificate for another scenario of the same design."""
+    if certificate.format == 1:
+        return certificate
+    document, claims = design_document(study), dict(certificate.claims)
+    design = Design(validate(document))
+    for name, rule in rules_of(certificate.format).items():
+        if rule.reads_scenario and name in proved:
+            try:
+                figures = written(_check(design, rule, claims[name], proved))
+            except Rejected as error:
+                raise Rejected(f"{name} is not shown for it ({error})") from None
+            restated = {"figures": figures, "reason": PROMISES[name](figures)}
+            claims[name] = claims[name].model_copy(update=restated)
+    return certificate.model_copy(update={"design": document, "claims": claims})
+
+
+def _omitted(certificate: Certificate, gaps: list[str]) -> str | None:
+    """Format 1 had only options to list."""
+    due = uncovered_options(validate(certificate.design)) if certificate.format == 1 else gaps
+    missing = [gap for gap in due if gap not in certificate.not_covered]
+    return f"`not_covered` omits {missing[0]}" if missing else None
 
 
 def _exact_design(certificate: Certificate) -> Design:
-    require(certificate.format == FORMAT, f"this release reads format {FORMAT} only")
-    require(certificate.design.keys() <= set(DESIGN_KEYS), "it holds more than a design")
+    version = certificate.format
+    require(1 <= version <= FORMAT, f"this release reads formats 1 to {FORMAT} only")
     spec = validate(certificate.design)
     check_consistency(spec)
-    if keys := ", ".join(_differences(certificate.design, design_document(spec))):
+    if keys := ", ".join(_differences(certificate.design, design_document(spec, version))):
         raise Rejected(f"these keys are missing or stray: {keys}")
-    if omitted := [each for each in uncovered_options(spec) if each not in certificate.not_covered]:
-        raise Rejected(f"`not_covered` omits {omitted[0]}")
-    return Design(spec)
+    if omitted := _omitted(certificate, []):
+        raise Rejected(omitted)
+    return Design(spec, version)
 
 
 def _check(design: Design, rule: Rule, claim: Claim, proved: dict[str, Figures]) -> Figures:

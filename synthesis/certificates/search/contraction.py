@@ -30,14 +30,14 @@ def _products(choices: Sequence[Float[np.ndarray, "choice n n"]]) -> Cycles:
     return products
 
 
-def monodromies(system: System) -> list[Cycles]:
-    """Of each channel."""
+def monodromies(system: System, *, auxiliary: bool = False) -> list[Cycles]:
+    """Of each channel's estimation error, or of its part of the sender's auxiliary system."""
 
     def cycles(places: Float[np.ndarray, "place n n"]) -> Cycles:
         pairs = zip(places, system.dwell_sets, strict=True)
         return _products([expm(np.multiply.outer(dwells, A)) for A, dwells in pairs])
 
-    return [cycles(places) for places in system.errors]
+    return [cycles(places) for places in (system.auxiliary if auxiliary else system.errors)]
 
 
 def _radii(cycles: Cycles) -> Float[np.ndarray, " cycle"]:
@@ -104,20 +104,26 @@ def _fastest_growth(cycles: Cycles) -> tuple[float, list[int]]:
     return best
 
 
-def _divergence(system: System, channel: int, word: list[int], rate: float, lead: str) -> Finding:
-    tuples = list(itertools.product(*system.dwell_sets))
-    cycles, outputs = [list(tuples[k]) for k in word], system.design.spec.auxiliary_outputs
+def _worst_sequence(system: System, channels: list[Cycles]) -> tuple[float, dict[str, Any]]:
+    """Its growth in a cycle and, if that exceeds 1, the witness of it."""
+    growths = [_fastest_growth(cycles) for cycles in channels]
+    channel = int(np.argmax([rate for rate, _ in growths]))
+    (rate, word), tuples = growths[channel], list(itertools.product(*system.dwell_sets))
+    if rate <= 1:
+        return rate, {}
+    cycles, squarings = [list(tuples[k]) for k in word], sdp.squarings_to_show(rate ** len(word))
+    return rate, {"channel": channel + 1, "cycles": cycles, "squarings": squarings}
+
+
+def _divergence(
+    witness: dict[str, Any], rate: float, words: str, push: dict[str, Any], e_folds: float
+) -> Finding:
+    """`words` has a place for the dwells, and `push` sets the growing state going."""
+    cycles = witness["cycles"]
     dwells = [dwell for cycle in cycles for dwell in cycle]
-    attack = {"kind": "constant", "state": [1.0, 0.7, 0.4], "auxiliary": [0.3] * outputs}
-    duration = min(math.ceil(18 / math.log(rate) * sum(dwells) / len(cycles)) + 10, 3000)
-    squarings = sdp.squarings_to_show(rate ** len(word))
-    return Finding(
-        "refuted",
-        f"{lead} the dwells {' then '.join(map(str, cycles))} s makes the estimation error grow, "
-        f"in the long run by at least $growth_per_cycle times a cycle. {MEND}",
-        {"channel": channel + 1, "cycles": cycles, "squarings": squarings},
-        {"observer.dwells": dwells, "attacks": [attack], "run.duration": float(duration)},
-    )
+    duration = min(math.ceil(e_folds / math.log(rate) * sum(dwells) / len(cycles)) + 10, 3000)
+    replay = {"observer.dwells": dwells, **push, "run.duration": float(duration)}
+    return Finding("refuted", words.format(" then ".join(map(str, cycles))), witness, replay)
 
 
 def find(system: System, proved: dict[str, Figures]) -> Iterator[Finding]:
@@ -125,16 +131,41 @@ def find(system: System, proved: dict[str, Figures]) -> Iterator[Finding]:
     if witness := _witness(channels):
         yield proof(witness)
         return
-    growths = [_fastest_growth(cycles) for cycles in channels]
-    channel = int(np.argmax([rate for rate, _ in growths]))
-    rate, word = growths[channel]
-    if rate > 1:
+    rate, witness = _worst_sequence(system, channels)
+    if witness:
         alone = max(_radii(each).max() for each in channels) < 1
         lead = "Each cycle alone is stable, but repeating" if alone else "Repeating"
-        yield _divergence(system, channel, word, rate, lead)
+        outputs = system.design.spec.auxiliary_outputs
+        attack = {"kind": "constant", "state": [1.0, 0.7, 0.4], "auxiliary": [0.3] * outputs}
+        words = (
+            f"{lead} the dwells {{}} s makes the estimation error grow, in the long run by at "
+            f"least $growth_per_cycle times a cycle. {MEND}"
+        )
+        yield _divergence(witness, rate, words, {"attacks": [attack]}, e_folds=18)
     yield unknown(
         "No P_o was found that makes every admissible cycle contract, and no sequence was shown to "
         f"diverge: the worst one found multiplies the error by {rate:.4g} a cycle. {MEND}"
+    )
+
+
+def find_auxiliary(system: System, proved: dict[str, Figures]) -> Iterator[Finding]:
+    channels = monodromies(system, auxiliary=True)
+    if witness := _witness(channels):
+        yield proof(witness)
+        return
+    rate, witness = _worst_sequence(system, channels)
+    advice = "Choose matrices A that share a Lyapunov function, as stable diagonal ones do."
+    if witness:
+        words = (
+            "Repeating the dwells {} s makes the sender's auxiliary state grow, in the long run by "
+            f"at least $growth_per_cycle times a cycle. {advice}"
+        )
+        # The observer tracks the growing state, so a run shows it only once rounding sets in.
+        push = {"leader": {"kind": "sine"}, "run.method": "stepped"}
+        yield _divergence(witness, rate, words, push, e_folds=60)
+    yield unknown(
+        "No norm was found in which every admissible cycle shrinks the auxiliary state: the worst "
+        f"sequence found multiplies it by {rate:.4g} a cycle. {advice}"
     )
 
 

@@ -166,7 +166,7 @@ def find(system: System, proved: dict[str, Figures]) -> Iterator[Finding]:
     affordable = len(rates) * math.perm(len(design.modes), 2) <= MOST_JUMPS
     if can_prove and limit > 0 and affordable and (witness := _least_dwell(system, rates, limit)):
         yield proof(witness)
-        least = 2 * math.log(witness["mu_c"]) / witness["lambda_c"]
+        least = math.log(witness["mu_c"]) / witness["lambda_c"]
         if least * float(design.switching_rate[0]) >= 1:
             yield unknown(
                 "No Lyapunov function was found that the modes share, and separate ones need an "

@@ -1,6 +1,6 @@
 """The design's matrices in floating point, taken from the modules that define the ODE."""
 
-import dataclasses
+from functools import cached_property
 
 import equinox as eqx
 import jax
@@ -12,42 +12,73 @@ from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import without_source
 from jaxplatoon.rollout.integrators.linear.matrices import Coupling
 from jaxplatoon.study.build.modules import build
-from jaxplatoon.study.io.reader import Source
-from jaxplatoon.study.schema.tables import VehiclesSpec
-from synthesis.certificates.checker.design import Design
+from jaxplatoon.study.io.reader import Source, validate
+from synthesis.certificates.checker.design import Design, ideal_model
+
+Places = Float[np.ndarray, "channel place n n"]
 
 
 @eqx.filter_jit
-def _matrices(study: Study) -> tuple:
-    observer, radio = study.observer, study.radio
-    sampled = observer and radio and SampledObserver.of(observer, radio.period).error_transitions()
-    return Coupling.of(study), observer and observer.matrices()[0], sampled
+def _matrices(study: Study, period: float | None) -> tuple:
+    observer = study.observer
+    if observer is None:
+        return Coupling.of(study), None, None, None
+    sampled = period and SampledObserver.of(observer, period).error_transitions()
+    drift = jax.vmap(jax.jacfwd(observer.drift, 1), (0, None, None))(
+        np.arange(observer.auxiliary.modes), np.zeros(observer.states), np.zeros(3)
+    )
+    return Coupling.of(study), observer.matrices()[0], sampled, drift
 
 
-@dataclasses.dataclass(frozen=True)
 class System:
-    """`errors` and `packets` are the observer's error dynamics, continuous and per packet."""
+    """The ideal model of a design. Its matrices are found when first read, so any law has one."""
 
-    design: Design
-    own: Float[np.ndarray, "mode follower 3"]
-    heard: Float[np.ndarray, "mode link 3"]
-    errors: Float[np.ndarray, "channel place n n"]
-    packets: Float[np.ndarray, "channel place n n"]
+    def __init__(self, design: Design) -> None:
+        self.design = design
 
     @staticmethod
     def of(design: Design) -> "System":
-        spec = design.spec
-        study = build(Source(spec.model_copy(update={"vehicles": VehiclesSpec()})))
+        return System(design)
+
+    @cached_property
+    def _study(self) -> Study:
+        return without_source(build(Source(validate(ideal_model(self.design.spec)))))
+
+    @cached_property
+    def _arrays(self) -> tuple:
+        radio = self.design.spec.active_radio
         with jax.enable_x64(True):
-            coupling, error, sampled = jax.device_get(_matrices(without_source(study)))
+            return jax.device_get(_matrices(self._study, radio and 1 / radio.rate))
 
-        def split(matrices: np.ndarray | None) -> np.ndarray:
-            if matrices is None or study.observer is None:
-                return np.zeros(0)
-            places = matrices[np.array(spec.auxiliary_cycle) - 1]
-            return np.stack([places[:, states][:, :, states] for states in study.observer.channels])
+    def _split(self, matrices: Float[np.ndarray, "mode chi chi"] | None) -> Places:
+        if matrices is None or self._study.observer is None:
+            return np.zeros(0)
+        places = matrices[np.array(self.design.spec.auxiliary_cycle) - 1]
+        return np.stack([places[:, each][:, :, each] for each in self._study.observer.channels])
 
-        return System(design, coupling.own, coupling.heard, split(error), split(sampled))
+    @property
+    def own(self) -> Float[np.ndarray, "mode follower 3"]:
+        return self._arrays[0].own
+
+    @property
+    def heard(self) -> Float[np.ndarray, "mode link 3"]:
+        return self._arrays[0].heard
+
+    @cached_property
+    def errors(self) -> Places:
+        """The observer's error dynamics."""
+        return self._split(self._arrays[1])
+
+    @property
+    def packets(self) -> Places:
+        """What one packet does to the observer's error."""
+        return self._split(self._arrays[2])
+
+    @property
+    def auxiliary(self) -> Places:
+        """The sender's auxiliary system."""
+        size = self.design.channels[0].places[0].A.nrows()
+        return self._split(self._arrays[3])[..., :size, :size]
 
     @property
     def dwell_sets(self) -> list[list[float]]:

@@ -9,8 +9,8 @@ from jaxplatoon.plot.curves import on_host
 from jaxplatoon.rollout.results import Status
 from jaxplatoon.study.schema.tables import StudySpec
 from synthesis.attacks.worst import WorstAttack
+from synthesis.certificates.assumptions import uncovered_options
 from synthesis.certificates.certify import certify
-from synthesis.certificates.coverage import uncovered_options
 from synthesis.outcome import Findings, Outcome
 from synthesis.report.certify.bounds import Bounds, Reach
 from synthesis.report.certify.effects import Effects

@@ -3,9 +3,12 @@
 import re
 from collections.abc import Sequence
 
+from jaxplatoon.study.io.reader import validate
 from jaxplatoon.wording import counted
+from synthesis.certificates.assumptions import active_attacks, options_on
 from synthesis.certificates.checker.certificate import Certificate
-from synthesis.certificates.checker.rules import RULES
+from synthesis.certificates.checker.coverage import holds_as_it_stands
+from synthesis.certificates.checker.rules import RULES, rules_of
 from synthesis.report.core.page import Cell, Notice, Table, Verdict
 
 STATUSES = {
@@ -22,19 +25,48 @@ def in_full(figure: float | None) -> str:
 
 
 def ideal_only(options: Sequence[str]) -> list[str]:
-    """The sentence that must come before any claim, if there are options that none covers."""
-    opening = "Proved claims hold for the ideal model only. No theorem covers these options"
-    return [f"{opening}, which are on: {'; '.join(options)}."] if options else []
+    """The sentence that must come before any claim, if the proofs leave something out."""
+    opening = "Proved claims hold for the model that each states. The proofs do not cover"
+    return [f"{opening}: {'; '.join(options)}."] if options else []
 
 
 def certificate_verdict(certificate: Certificate) -> Verdict:
-    caution = ideal_only(certificate.not_covered)
-    proved = sum(claim.status == "proved" for claim in certificate.claims.values())
+    caution, proved = ideal_only(certificate.not_covered), len(certificate.proved)
     if not certificate.certified:
         tally = f"{counted(proved, 'claim')} proved, and {len(certificate.failures)} not."
         return Verdict("bad", certificate.verdict, [*caution, tally])
     tally = f"All {proved} claims that apply are proved, in exact and ball arithmetic."
-    return Verdict("caution" if caution else "good", certificate.verdict, [*caution, tally])
+    points = [*caution, tally, *_scope(certificate)]
+    return Verdict("caution" if caution else "good", certificate.verdict, points)
+
+
+def _scope(certificate: Certificate) -> list[str]:
+    """Which claims hold with the study's options, and what a proof does not promise."""
+    spec, proved, points = validate(certificate.design), certificate.proved, []
+    if (options := options_on(spec)) and certificate.format > 1:
+        whole = [name for name in proved if holds_as_it_stands(spec, name)]
+        points += [f"These hold for the study as it stands: {', '.join(whole)}."] * bool(whole)
+        ideal = [name for name in proved if not RULES[name].covers & options.keys()]
+        points += [f"These are about the ideal model only: {', '.join(ideal)}."] * bool(ideal)
+    safe_rate = proved.get("spacing_bound", {}).get("safe_rate")
+    if active_attacks(spec) and safe_rate is not None:
+        points.append(
+            "The bounds grow with an attack's rate. spacing_bound rules out a collision only in "
+            f"steady cruising, at rates below {in_full(safe_rate)}."
+        )
+    if later := [name for name in RULES if name not in rules_of(certificate.format)]:
+        points.append(
+            f"This certificate has format {certificate.format}, which makes no claim about "
+            f"{', '.join(later)}. Run `certify` again to have those decided."
+        )
+    return points
+
+
+def strict_notice(certificate: Certificate, strict: bool) -> Notice:
+    failed = strict and certificate.certified
+    return Notice(
+        "--strict fails, as these are not covered:", certificate.not_covered * failed, "bad"
+    )
 
 
 def failure_notice(certificate: Certificate) -> Notice:
@@ -48,14 +80,15 @@ def failure_notice(certificate: Certificate) -> Notice:
 
 def status_table(certificate: Certificate) -> Table:
     """The short form, for the terminal."""
-    return Table(["", ""], [(name, STATUSES[certificate.claims[name].status]) for name in RULES])
+    names, claims = rules_of(certificate.format), certificate.claims
+    return Table(["", ""], [(name, STATUSES[claims[name].status]) for name in names])
 
 
 def claims_table(certificate: Certificate) -> Table:
     claims = certificate.claims
     rows = [
         (f"{rule.statement} ({name})", STATUSES[claims[name].status], _joined(claims[name].reason))
-        for name, rule in RULES.items()
+        for name, rule in rules_of(certificate.format).items()
     ]
     caption = (
         "D is an attack's rate on one link: the norm of the time derivative of its false data. "

@@ -16,6 +16,7 @@ from jaxplatoon.study.schema.tables import StudySpec
 from synthesis.certificates.checker.balls import as_floats
 from synthesis.certificates.checker.certificate import Certificate
 from synthesis.certificates.checker.channel import channels_of
+from synthesis.certificates.checker.design import ideal_model
 from synthesis.certificates.checker.spacing import MOST_FOLLOWERS
 from synthesis.outcome import run_study
 from synthesis.report.certify.bounds import Bounds
@@ -48,17 +49,13 @@ def probe(certificate: Certificate) -> Effects | None:
     """A run that meets the bounds' assumptions, at unit rate. None if no bound is proved."""
     if Bounds.of(certificate).estimation_error is None:
         return None
-    spec = validate(certificate.design)
+    spec = validate(ideal_model(validate(certificate.design)))
     attack, count = pushing_attack(spec), min(spec.platoon.followers, MOST_FOLLOWERS)
     duration = min(attack["time"][-1], PROBE_DURATION)
     ideal_front = {
         "platoon.followers": count,
         "platoon.predecessors": None,
         "platoon.links": [list(link) for link in spec.links if link[0] <= count],
-        "vehicles": {},
-        "radio": None,
-        "switching.per_vehicle": False,
-        "controller.mode_delay": 0.0,
         "observer.dwells": [max(dwells) for dwells in spec.dwell_sets],
         "attacks": [attack],
         "run.duration": duration,
