@@ -26,6 +26,8 @@ def read_table(path: Path, where: cells.Where | None = None) -> Table:
     # Below the headings, a row with a damaged time is still data, and gets its warning.
     while names and file.rows[start - 1] is not heading_row and file.rows[start - 1].values:
         start -= 1
+    while width == 1 and start and _is_blank(file.rows[start - 1]):
+        start -= 1
     preamble, rows, form = file.rows[:start], file.rows[start:], file.form
     if len(names) < 2 and _is_wrapped(rows):
         rows = [Row(row.number, [cell]) for row in rows for cell in row.cells]
@@ -92,6 +94,10 @@ def _is_comment(row: Row) -> bool:
     return row.cells[0].startswith("#") and not cells.is_spreadsheet_error(row.cells[0])
 
 
+def _is_blank(row: Row) -> bool:
+    return all(map(cells.is_missing, row.cells)) and not _is_comment(row)
+
+
 def _is_wrapped(rows: Sequence[Row]) -> bool:
     """Whether the numbers change less in reading order than they do down the columns."""
     width = len(rows[0].cells)
@@ -111,6 +117,12 @@ def _headings(
     """Of the rows that fit, the nearest that names a time and a speed, joined to its units."""
     fitting = [(names, row) for row in above if (names := _fit(row, width, separator))]
     named = [each for each in fitting if not _are_units(each[0])] or fitting
+    # A row of data whose time is damaged fits too, but it names no time and holds numbers.
+    named = (
+        [(n, r) for n, r in named if not r.values or any(map(headings.names_time, n))]
+        or [each for each in fitting if not each[1].values]
+        or named
+    )
     if not named:
         return [], None
     tests = (headings.names_time, headings.names_speed)
@@ -127,7 +139,7 @@ def _fit(row: Row, width: int, separator: str | None) -> list[str] | None:
         return None
     names = [" ".join(cell.split()) for cell in (row.cells[0].lstrip("#%"), *row.cells[1:])]
     if width == 1 and len(names) == 1:
-        return names
+        return None if cells.is_missing(names[0]) else names
     if separator == " ":
         names = [name for name in names if name]
         return names if len(names) == width else headings.split_headings(" ".join(names), width)

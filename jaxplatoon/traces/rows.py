@@ -110,10 +110,11 @@ def _split(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
 
 
 def _words(line: str) -> list[str]:
-    """A unit stays with the number before it."""
+    """A unit's symbol stays with the number before it. A word such as `second` may be a name."""
     words: list[str] = []
     for word in _WORD.findall(line):
-        if word[0].isalpha() and words and is_unit(word) and is_number(words[-1]):
+        is_symbol = word[0].isalpha() and (len(word) < 5 or "/" in word) and is_unit(word)
+        if is_symbol and words and is_number(words[-1]) and f"{words[-1]} {word}" in line:
             words[-1] += f" {word}"
         else:
             words.append(word)
@@ -147,9 +148,16 @@ def _separator(text: str) -> str:
         rows = [_sample_cells(line, separator) for line in lines]
         counts = [(sum(map(is_value, cells)), len(cells)) for cells in rows]
         full = [values / cells for values, cells in counts if values > 1]
-        scores[separator] = (len(full), sum(full) / max(len(full), 1))
-    most = max(rows for rows, _ in scores.values())
-    return max(scores, key=lambda each: (2 * scores[each][0] > most, scores[each][1]))
+        scores[separator] = (len(full), sum(full) / max(len(full), 1), sum(n for n, _ in counts))
+    most = max(rows for rows, *_ in scores.values())
+    return max(
+        scores,
+        key=lambda each: (
+            2 * scores[each][0] > most,
+            scores[each][1],
+            not most and scores[each][2],
+        ),
+    )
 
 
 def _is_one_column(lines: Sequence[str]) -> bool:

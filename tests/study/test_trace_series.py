@@ -171,6 +171,19 @@ def test_a_damaged_first_time_gets_its_warning(write, first):
     assert "left out row 2" in trace.notes[-1]
 
 
+@pytest.mark.parametrize("separator", ["\t", " ", ","])
+def test_a_vehicle_named_like_a_unit(write, separator):
+    text = (TRACES / "fcd_two_cars.csv").read_text().replace(";", separator)
+    assert extent(read_speed_trace(write(text), where={"id": "second"})) == (18, 14)
+
+
+def test_a_damaged_first_row_is_not_taken_for_the_headings(write):
+    text = (TRACES / "obd_long_pid.csv").read_text().replace("30000.1", "inf")
+    assert extent(read_speed_trace(write(text), where={"PID": "Vehicle speed"})) == (10, 20)
+    lone = read_speed_trace(write("NaN,\n10,\n11,\n12,\n"), step=1.0, unit="m/s")
+    assert lone.speed == [10, 11, 12] and "left out row 1" in lone.notes[-1]
+
+
 def test_a_lone_column_with_decimal_commas_and_a_blank(write):
     trace = read_speed_trace(write("Speed (m/s)\n10,0\n10,5\n\n11,5\n12,0\n"), step=1.0)
     assert (trace.time, trace.speed) == ([0, 1, 3, 4], [10, 10.5, 11.5, 12])
