@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from synthesis.certificates.checker.certificate import Certificate, Claim
     from synthesis.certificates.checker.verify import Verification, verify
     from synthesis.certificates.surface import nearest_on_surface
+    from synthesis.identification.identify import identify
+    from synthesis.identification.result import Identified
     from synthesis.sweeps.run import sweep
     from synthesis.tuning.result import Tuned
     from synthesis.tuning.trade_offs import TradeOffs, trade_offs
@@ -18,11 +20,13 @@ if TYPE_CHECKING:
 __all__ = [
     "Certificate",
     "Claim",
+    "Identified",
     "TradeOffs",
     "Tuned",
     "Verification",
     "WorstAttack",
     "certify",
+    "identify",
     "nearest_on_surface",
     "sweep",
     "trade_offs",
@@ -38,6 +42,8 @@ __getattr__ = lazy_exports(
         "certificates.checker.certificate": ["Certificate", "Claim"],
         "certificates.checker.verify": ["Verification", "verify"],
         "certificates.surface": ["nearest_on_surface"],
+        "identification.identify": ["identify"],
+        "identification.result": ["Identified"],
         "sweeps.run": ["sweep"],
         "attacks.worst": ["WorstAttack", "worst_attack"],
         "tuning.result": ["Tuned"],

@@ -9,7 +9,7 @@ import synthesis
 
 CLASSES = {
     jaxplatoon: "AbstractController Batch InputError Metrics Rollout Status Study Trajectory View",
-    synthesis: "Certificate Claim TradeOffs Tuned Verification WorstAttack",
+    synthesis: "Certificate Claim Identified TradeOffs Tuned Verification WorstAttack",
 }
 FUNCTIONS = {
     jaxplatoon: {
@@ -22,6 +22,7 @@ FUNCTIONS = {
     synthesis: {
         "tune": "study * checkpoint resume progress",
         "certify": "study",
+        "identify": "logs overrides",
         "verify": "certificate design",
         "sweep": "study samples",
         "worst_attack": "study rate aim",
@@ -42,6 +43,7 @@ ATTRIBUTES = {
     "Verification": "certificate problems certified",
     "Tuned": "study certificate certified verdict unmet budgets before after losses save plot",
     "WorstAttack": "aim rate rollout unattacked figures",
+    "Identified": "ok verdict problems notes powertrain limits study as_dict save plot",
     "TradeOffs": "noise headway rows",
 }
 

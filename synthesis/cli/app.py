@@ -13,6 +13,7 @@ from synthesis.cli import terminal
 from synthesis.cli.attack import attack
 from synthesis.cli.certify import certify
 from synthesis.cli.compare import compare
+from synthesis.cli.identify import identify
 from synthesis.cli.new import new
 from synthesis.cli.reproduce import reproduce
 from synthesis.cli.simulate import simulate
@@ -22,6 +23,7 @@ from synthesis.cli.tune import tune
 from synthesis.cli.verify import verify
 
 COMMANDS = (
+    identify,
     tune,
     simulate,
     certify,
@@ -59,7 +61,7 @@ def _overview(
 ) -> None:
     """Simulate, tune and certify switched vehicle platoons whose links carry false data.
 
-    Exit status: 0 done; 1 not certified, diverged or not reproduced; 2 bad input.
+    Exit status: 0 done; 1 not certified, identified or reproduced, or diverged; 2 bad input.
     """
 
 

@@ -180,7 +180,7 @@ def test_a_vehicle_named_like_a_unit(write, separator):
 def test_a_damaged_first_row_is_not_taken_for_the_headings(write):
     text = (TRACES / "obd_long_pid.csv").read_text().replace("30000.1", "inf")
     assert extent(read_speed_trace(write(text), where={"PID": "Vehicle speed"})) == (10, 20)
-    lone = read_speed_trace(write("NaN,\n10,\n11,\n12,\n"), step=1.0, unit="m/s")
+    lone = read_speed_trace(write("NaN;\n10;\n11;\n12;\n"), step=1.0, unit="m/s")
     assert lone.speed == [10, 11, 12] and "left out row 1" in lone.notes[-1]
 
 

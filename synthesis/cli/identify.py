@@ -1,0 +1,70 @@
+"""`jaxplatoon identify`."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from synthesis.cli import options, terminal
+from synthesis.cli.folder import claim_folder, warn_of_leftovers
+from synthesis.cli.runtime import start_jax
+
+FILES = ("study.toml", "metrics.json", "report.html")
+
+
+def identify(
+    context: typer.Context,
+    logs: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="LOG...",
+            help="One vehicle's acceleration command, with its speed or its acceleration.",
+        ),
+    ],
+    settings: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="How to read the logs, such as log.command=a_des or log.unit=km/h; or a key of "
+            "the study that is written, such as platoon.headway=1.0. Repeatable.",
+        ),
+    ] = None,
+    out: options.OutOption = None,
+    force: options.ForceOption = False,
+) -> None:
+    """Fit a vehicle's lag, actuator delay and gain to its logs, and write a study to tune."""
+    from jaxplatoon.study.io.document import parse_settings
+
+    overrides = parse_settings(settings or [])
+    folder = claim_folder(context, out, force, FILES, logs[0].stem)
+    start_jax()
+
+    import synthesis
+    from synthesis.report.core.exports import write_json
+    from synthesis.report.core.html import write_page
+    from synthesis.report.core.provenance import provenance
+    from synthesis.report.identify.page import identify_page, parameter_table
+
+    with terminal.stages() as progress:
+        progress("Fitting the powertrain", 0, 0)
+        found = synthesis.identify(logs, overrides)
+    for note in found.notes:
+        terminal.say(note)
+    tune = f"jaxplatoon tune {shlex.quote(str(folder / 'study.toml'))}"
+    page = identify_page(found, tune, provenance(context.obj, *[found.source] if found.ok else []))
+    if found.ok:
+        found.save(folder / "study.toml")
+    write_json(folder / "metrics.json", found.as_dict())
+    write_page(folder / "report.html", page)
+
+    terminal.show_verdict(page.verdict)
+    terminal.show_notices(page.notices)
+    if found.ok:
+        terminal.show_table(parameter_table(found))
+        terminal.say(f"Next: {tune}")
+    warn_of_leftovers(folder, FILES, FILES if found.ok else FILES[1:])
+    terminal.show_report(folder / "report.html")
+    if not found.ok:
+        raise typer.Exit(1)

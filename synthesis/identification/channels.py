@@ -1,0 +1,160 @@
+"""Which of a log's columns hold the command, the response, the mode and the flags."""
+
+import dataclasses
+import re
+from collections.abc import Callable
+
+from jaxplatoon.traces import cells, columns, headings
+from jaxplatoon.traces.questions import Questions
+from jaxplatoon.traces.table import Table
+from synthesis.identification.settings import KEY, Heading, LogSpec
+
+# The patterns match whole words of `headings.plain`.
+_COMMAND = r"cmd|command(?:ed)?|des|desired|demand(?:ed)?|req|request(?:ed)?|target|setpoint|set"
+_COMMAND += r"|ref|reference|soll\w*|u"
+_ACCELERATION = r"a|ax|acc|\w*accel\w*|lonacc|longacc|\w*beschleunigung|m/s 2|mps 2"
+_OTHER_AXIS = r"lat|lateral|vert|vertical|y|z|yaw|steer\w*|pedal|throttle|torque|pressure|gap"
+_OTHER_VEHICLE = r"rel|relative|ahead|lead|leader|front|pred|predecessor|preceding|v 2 ?v"
+_MODE = r"(?:(?:current|actual|engaged|transmission|powertrain|drive|vehicle) )?"
+_MODE += r"(?:gear|gang|mode)(?: (?:no|number|index|id))?"
+_CONTROLLER = r"(?:(?:is|cruise|c?acc|control(?:ler|s)?|command|cmd|long(?:itudinal)?|auto\w*) )*"
+_ACTIVE = rf"{_CONTROLLER}(?:active|enabled|engaged|on)|\w+ released"
+_OVERRIDDEN = r"(?:\w+ )*(?:overrid(?:e|den)|saturated)|(?:gas|brake|pedal) pressed"
+_ON = {"true", "on", "yes", "active", "enabled", "engaged"}
+_OFF = {"false", "off", "no", "inactive", "disabled", "disengaged"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Channels:
+    """Columns from 0. The response is the acceleration if there is one, and else the speed."""
+
+    command: int
+    speed: int | None
+    acceleration: int | None
+    unit: str
+    mode: int | None
+    flags: dict[int, bool]
+    """For each column of flags, the state in which the command acts."""
+    warnings: list[str]
+
+
+def _has(pattern: str, heading: str) -> bool:
+    return re.search(rf"\b(?:{pattern})\b", headings.plain(heading)) is not None
+
+
+def _is_command(heading: str) -> bool:
+    foreign = headings.names_speed(heading) or _has(f"{_OTHER_AXIS}|{_OTHER_VEHICLE}", heading)
+    return _has(_COMMAND, heading) and not (foreign or _is_flag(heading) or _has("gear", heading))
+
+
+def _is_own(heading: str) -> bool:
+    return not (_has(f"{_COMMAND}|{_OTHER_AXIS}|{_OTHER_VEHICLE}", heading) or _is_flag(heading))
+
+
+def _is_flag(heading: str) -> bool:
+    return re.fullmatch(f"{_ACTIVE}|{_OVERRIDDEN}", headings.plain(heading)) is not None
+
+
+def _candidates(
+    table: Table, taken: set[int], setting: Heading | None, name: str, test: Callable[[str], bool]
+) -> list[int]:
+    if setting is not None:
+        return [columns.named_column(table, setting, f"{KEY}.{name}")]
+    return [c for c in table.filled_columns() if c not in taken and test(table.headings[c])]
+
+
+def speeds(table: Table, taken: set[int], spec: LogSpec) -> list[int]:
+    return _candidates(
+        table, taken, spec.speed, "speed", lambda h: headings.names_speed(h) and _is_own(h)
+    )
+
+
+def accelerations(table: Table, taken: set[int], spec: LogSpec) -> list[int]:
+    def test(heading: str) -> bool:
+        return (
+            _has(_ACCELERATION, heading) and _is_own(heading) and not headings.names_speed(heading)
+        )
+
+    return _candidates(table, taken, spec.acceleration, "acceleration", test)
+
+
+def find_channels(table: Table, taken: set[int], spec: LogSpec, asks: Questions) -> Channels:
+    """Raises every question that is open, those about the time included."""
+    free = [column for column in table.filled_columns() if column not in taken]
+    if len(free) < 2:
+        raise table.error("needs a column of commands and one of speeds or accelerations.")
+
+    def choose(name: str, likely: list[int], what: str) -> int:
+        if len(likely) != 1:
+            doubt = "several columns could be" if likely else "no heading names"
+            reason = f"{doubt} {what}. Choose {columns.listed(table, likely or free)} with"
+            asks.ask(asks.option(name, "NAME"), reason)
+        return (likely or free)[0]
+
+    commands = _candidates(table, taken, spec.command, "command", _is_command)
+    commands = [c for c in commands if _has(_ACCELERATION, table.headings[c])] or commands
+    command = choose("command", commands, "the acceleration command")
+    taken = taken | set(commands)
+    likely, measured = speeds(table, taken, spec), accelerations(table, taken, spec)
+    speed = acceleration = None
+    # A logged acceleration is usually filtered, which would pass for lag. So the speed goes first.
+    if spec.acceleration is not None or (measured and not likely):
+        acceleration = choose("acceleration", measured, "the measured acceleration")
+        known = len(likely) == 1 and (spec.unit or columns.stated_unit(table, likely[0]))
+        speed = likely[0] if known or spec.speed is not None else None
+    else:
+        instead = f" (for an acceleration, set {KEY}.acceleration instead)"
+        speed = choose("speed", likely, f"the vehicle's own speed{instead}")
+    unit, warnings = "m/s", []
+    if speed is not None:
+        unit, warnings = _speed_unit(table, likely or [speed], command, spec, asks)
+    modes = _named(table, spec.mode, "mode", _MODE)
+    mode = choose("mode", modes, "the powertrain mode") if modes else None
+    asks.require_none()
+    if command in (speed, acceleration):
+        raise table.error(f"{table.label(command)} cannot be both the command and the response.")
+    flags = dict.fromkeys(_named(table, spec.active, "active", _ACTIVE), True)
+    flags |= dict.fromkeys(_named(table, spec.overridden, "overridden", _OVERRIDDEN), False)
+    return Channels(command, speed, acceleration, unit, mode, flags, warnings)
+
+
+def _speed_unit(
+    table: Table, likely: list[int], command: int, spec: LogSpec, asks: Questions
+) -> tuple[str, list[str]]:
+    """A bare speed beside a bare command is taken as SI. A wrong guess shows in the gain."""
+    if spec.unit is None and not any(columns.stated_unit(table, column) for column in likely):
+        doubt = (
+            f"the speed has no unit, and is taken to be in m/s like the command in "
+            f"{table.label(command)}. If it is not, add {asks.option('unit', 'UNIT')}."
+        )
+        return "m/s", [table.warning(doubt)]
+    return columns.speed_unit(table, likely, spec.unit, asks)
+
+
+def _named(
+    table: Table, setting: Heading | list[Heading] | None, name: str, pattern: str
+) -> list[int]:
+    if setting is None:
+        bare = (headings.plain(re.split(r"[(\[]", heading)[0]) for heading in table.headings)
+        return [column for column, heading in enumerate(bare) if re.fullmatch(pattern, heading)]
+    names = setting if isinstance(setting, list) else [setting]
+    return [columns.named_column(table, each, f"{KEY}.{name}") for each in names]
+
+
+def flag_value(cell: str) -> float:
+    """1 or 0, and NaN for what is neither."""
+    if cell.lower() in _ON | _OFF:
+        return float(cell.lower() in _ON)
+    value = cells.numbers([cell])[0]
+    return float(value != 0) if value == value else value
+
+
+def acceleration_factor(heading: str) -> float:
+    """To m/s², which a heading with no unit is taken to be in."""
+    factors = {
+        r"(?:ft|feet)/s(?:ec)?(?: 2|/s)": 0.3048,
+        r"(?:km/h|kph|kmh)/s(?:ec)?": 1 / 3.6,
+        r"mph/s(?:ec)?": 0.44704,
+        r"g$": 9.80665,
+    }
+    return next((factor for unit, factor in factors.items() if _has(unit, heading)), 1.0)

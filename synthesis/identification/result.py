@@ -1,0 +1,168 @@
+"""What `identify` returns."""
+
+import dataclasses
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxplatoon.errors import InputError
+from jaxplatoon.files import write_text
+from jaxplatoon.model.study import Study
+from jaxplatoon.study.build.modules import build
+from jaxplatoon.study.io.document import Document
+from jaxplatoon.study.io.reader import PathLike, Source, as_document, validate
+from jaxplatoon.study.io.writer import study_text
+from synthesis.identification.estimate import Interval, rms
+from synthesis.identification.experiment import STEP, Experiment
+from synthesis.identification.plot import plot_fit
+from synthesis.identification.powertrain import Choice, Powertrain
+from synthesis.identification.study import fitted_study
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def trivial_error(experiment: Experiment) -> float:
+    """The RMS error of the model a = u."""
+    command = experiment.mean_command(experiment.start, experiment.end)
+    return rms((command - experiment.measured)[experiment.usable])
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Identified:
+    """A fit and its verdict. `powertrain` and `study` are refused unless it is `ok`.
+
+    Attributes:
+        limits: `max_acceleration` and `max_braking`, where the logs saturate or they were given.
+        problems: why the logs do not determine the model.
+        misfit: whether that is for something other than too little excitation.
+        notes: what was understood of the files.
+    """
+
+    experiment: Experiment
+    choice: Choice | None
+    limits: dict[str, float]
+    problems: list[str]
+    misfit: bool
+    notes: list[str]
+    changes: dict[str, Any]
+
+    @property
+    def ok(self) -> bool:
+        return not self.problems
+
+    @property
+    def name(self) -> str:
+        return Path(self.experiment.spans[0][0]).stem
+
+    @property
+    def powertrain(self) -> Powertrain:
+        if self.choice is None or not self.ok:
+            raise InputError(f"{self.verdict}. {' '.join(self.problems)}")
+        return self.choice.powertrain
+
+    @property
+    def verdict(self) -> str:
+        if not self.ok:
+            cause = "does not fit the model" if self.misfit else "has too little excitation"
+            return f"Not identified: the log {cause}"
+        fit = self.powertrain
+        lags = ", ".join(f"{lag.value:.2f}" for lag in fit.lags)
+        return (
+            f"Identified: lag{'s' * (len(fit.lags) > 1)} {lags} s, "
+            f"delay {fit.delay.value:.2f} s, gain {fit.gain.value:.2f}"
+        )
+
+    @property
+    def source(self) -> Source:
+        source = fitted_study(self.powertrain, self.limits, self.changes, self.name)
+        return dataclasses.replace(source, notes=(*self.notes, *source.notes))
+
+    @property
+    def study(self) -> Study:
+        """It has no gains yet: `tune` finds them."""
+        return build(self.source)
+
+    @property
+    def left_out(self) -> dict[str, float]:
+        """Seconds by their first reason. `settling` is what borders on the rest."""
+        experiment, seconds = self.experiment, {}
+        counted = np.ones(experiment.mode.size, bool)
+        for _, zero, end in experiment.spans:
+            counted[(experiment.time >= zero) & (experiment.time < end)] = False
+        total = STEP * (~counted).sum()
+        for reason, cells in experiment.excluded.items():
+            seconds[reason], counted = STEP * (cells & ~counted).sum(), counted | cells
+        seconds["settling"] = (
+            total - sum(seconds.values()) - experiment.seconds_in(experiment.usable)
+        )
+        return {reason: round(float(time), 1) for reason, time in seconds.items() if time >= 0.05}
+
+    def as_dict(self) -> dict[str, Any]:
+        """What `metrics.json` holds. The parameters are None unless the fit is `ok`."""
+        experiment, choice = self.experiment, self.choice
+        fit = self.powertrain if self.ok else None
+        record: dict[str, Any] = {
+            "status": "ok" if fit else "not_identified",
+            "verdict": self.verdict,
+            "problems": self.problems,
+            "modes": fit and fit.modes,
+        }
+        for name in ("lags", "delay", "gain", "bias", "response_times"):
+            record[name], record[f"{name}_interval"] = _split(fit and getattr(fit, name))
+        return record | {
+            "separable": fit and fit.separable,
+            "limits": fit and self.limits,
+            "held_out_error": choice and choice.powertrain.estimate.held_out_error,
+            "fitted_error": choice and choice.powertrain.estimate.fitted_error,
+            "trivial_error": choice and trivial_error(experiment),
+            "model_errors": choice and choice.errors,
+            "seconds_used": round(experiment.seconds_in(experiment.usable), 1),
+            "seconds_left_out": self.left_out,
+        }
+
+    def save(self, path: PathLike) -> None:
+        """Writes the study, headed by the fit's intervals."""
+        fit, spec = self.powertrain, self.source.spec
+        required = {"lags": spec.platoon.lags, "headway": spec.platoon.headway}
+        lines = [f"Fitted to {', '.join(span[0] for span in self.experiment.spans)}."]
+        lines += [
+            f"Mode {p} ({name}): lag {lag.low:.3f} to {lag.high:.3f} s, with 95% confidence."
+            for p, (name, lag) in enumerate(zip(fit.modes, fit.lags, strict=True), 1)
+        ]
+        lines += [
+            f"Delay {fit.delay.low:.3f} to {fit.delay.high:.3f} s; "
+            f"gain {fit.gain.low:.3f} to {fit.gain.high:.3f}.",
+            "The headway is a choice, not a measurement. `jaxplatoon tune` finds the gains.",
+        ]
+        document = _departures(as_document(spec), as_document(validate({"platoon": required})))
+        head = {"format": spec.format, "platoon": required | document.pop("platoon", {})}
+        write_text(Path(path), study_text(head | document, "\n".join(lines)))
+
+    def plot(self, log: int = 1) -> "Figure":
+        """Measured against predicted acceleration in that log, counting from 1."""
+        if not 1 <= log <= len(self.experiment.spans):
+            raise InputError(f"log: should be from 1 to {len(self.experiment.spans)}, not {log}.")
+        predicted = self.choice.powertrain.estimate.held_out if self.choice else None
+        return plot_fit(self.experiment, predicted, log - 1)
+
+    def __repr__(self) -> str:
+        return "\n".join([self.verdict, *self.problems])
+
+
+def _departures(document: Document, defaults: Document) -> Document:
+    """The keys that are not at their defaults, so that the file stays short enough to edit."""
+    changed = {key: value for key, value in document.items() if value != defaults.get(key)}
+    return {
+        key: _departures(value, defaults[key])
+        if isinstance(value, dict) and isinstance(defaults.get(key), dict)
+        else value
+        for key, value in changed.items()
+    }
+
+
+def _split(found: Interval | list[Interval] | None) -> tuple[Any, Any]:
+    if isinstance(found, list):
+        return [each.value for each in found], [[each.low, each.high] for each in found]
+    return (found.value, [found.low, found.high]) if found else (None, None)

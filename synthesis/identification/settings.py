@@ -1,0 +1,50 @@
+"""The `log.` settings, which say how a log is read. Every other setting is a key of the study."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic import ValidationError
+
+from jaxplatoon.errors import InputError
+from jaxplatoon.study.io.document import Document, set_key
+from jaxplatoon.study.schema.fields import Seconds, Table
+from jaxplatoon.study.schema.scenario import TimeUnit, Where
+from jaxplatoon.wording import nearest
+
+KEY = "log"
+Heading = str | int
+
+
+class LogSpec(Table):
+    """A column is named by its heading, or by its number from 1. An empty list names none."""
+
+    command: Heading | None = None
+    speed: Heading | None = None
+    acceleration: Heading | None = None
+    mode: Heading | list[Heading] | None = None
+    active: Heading | list[Heading] | None = None
+    overridden: Heading | list[Heading] | None = None
+    hold: bool | None = None
+    unit: str | None = None
+    time_column: Heading | None = None
+    time_unit: TimeUnit | None = None
+    step: Seconds | None = None
+    where: Where | None = None
+
+
+def split_settings(settings: Mapping[str, Any]) -> tuple[LogSpec, dict[str, Any]]:
+    """How to read the logs, and the keys to set in the study."""
+    document: Document = {KEY: {}}
+    ours = [key for key in settings if key.partition(".")[0] == KEY]
+    for key in ours:
+        document = set_key(document, key, settings[key])
+    try:
+        spec = LogSpec.model_validate(document[KEY])
+    except ValidationError as error:
+        finding = error.errors()[0]
+        name = str(finding["loc"][0]) if finding["loc"] else ""
+        if name not in LogSpec.model_fields:
+            meant = nearest(name, LogSpec.model_fields)
+            raise InputError(f"{KEY}.{name}: no such key. Did you mean {KEY}.{meant}?") from None
+        raise InputError(f"{KEY}.{name}: {finding['msg']}, not {finding['input']!r}.") from None
+    return spec, {key: value for key, value in settings.items() if key not in ours}
