@@ -26,6 +26,7 @@ from synthesis.certificates.search import (
     platoon,
     spacing,
     string,
+    string_gain,
 )
 from synthesis.certificates.search.finding import Finding
 from synthesis.certificates.search.system import System
@@ -43,6 +44,7 @@ SEARCHES: dict[str, Callable[[System, dict[str, Figures]], Iterator[Finding]]] =
     "sampled_observer_contraction": contraction.find_sampled,
     "auxiliary_stability": contraction.find_auxiliary,
     "loop_stability": frequency.find_stability,
+    "string_gain": string_gain.find,
 }
 
 

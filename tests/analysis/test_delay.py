@@ -8,7 +8,7 @@ from jaxplatoon.study.build.modules import build
 from jaxplatoon.study.io.reader import read_study
 from synthesis.certificates.checker import frozen
 from synthesis.certificates.checker.design import Design
-from synthesis.report.certify.delay import Delays, least_headway, passes, transfers
+from synthesis.certificates.search.response import Delays, least_headway, passes, transfers
 
 
 def one_mode(lag, gains=(0.5, 1.0, 0.5), **keys):

@@ -178,20 +178,25 @@ def test_no_claim_is_made_where_no_theorem_applies(certify, overrides, proved):
     certificate = certify(overrides)
     assert with_status(certificate, "proved") == proved
     assert with_status(certificate, "not_applicable") == set(RULES) - proved
-    assert certificate.failures == ["platoon_stability"]
+    is_baseline = "controller.law" in overrides  # string_gain decides those
+    assert ("platoon_stability" in certificate.failures) != is_baseline
+    assert is_baseline or certificate.failures == ["platoon_stability"]
 
 
 def test_a_radio_adds_the_sampled_observer_and_limits_the_verdict(certify):
     certificate = certify({"radio": {"rate": 10.0, "delay": 0.1}, "vehicles.max_braking": 8.0})
     assert with_status(certificate, "proved") == set(RULES)
-    assert certificate.verdict == "Proved for the ideal model only"
-    assert {"link delay", "limits on acceleration or braking"} < set(certificate.not_covered)
+    assert certificate.verdict == "Proved in part"
+    assert certificate.not_covered == [
+        "packets in place of a continuous link",
+        "limits on acceleration or braking",
+    ]
 
     hushed = certificate.model_copy(update={"not_covered": []}).sealed()
     assert "not_covered" in synthesis.verify(hushed).problems["platoon_stability"]
     design = certificate.design | {"radio": certificate.design["radio"] | {"rate": 1.0}}
     slowed = certificate.model_copy(update={"design": design}).sealed()
-    assert set(synthesis.verify(slowed).problems) == {SAMPLED}
+    assert set(synthesis.verify(slowed).problems) == {SAMPLED, "string_gain"}
 
 
 @pytest.mark.parametrize(

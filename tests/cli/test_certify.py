@@ -85,7 +85,7 @@ def test_a_refutation_exits_1_and_the_printed_command_replays_it(cli, report_tex
 
 def test_a_baseline_is_not_certified_and_an_old_counterexample_is_pointed_out(cli, report_text):
     Path("counterexample-string_stability.toml").touch()
-    arguments = ["certify", "--set", "controller.law=ploeg", "--out", "."]
+    arguments = ["certify", "--set", "controller.law=acc", "--out", "."]
     assert cli(*arguments).status == 2
     result = cli(*arguments, "--force")
     assert result.status == 1

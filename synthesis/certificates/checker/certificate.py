@@ -66,13 +66,15 @@ class Certificate(BaseModel):
     @property
     def failures(self) -> list[str]:
         """The claims that stand between this design and being certified."""
+        spec, rules = validate(self.design), rules_of(self.format)
+        needed = "string_gain" if spec.is_baseline and self.format > 1 else "platoon_stability"
         fine = {name for name, claim in self.claims.items() if claim.status == "not_applicable"}
-        fine = (fine - {"platoon_stability"}) | self.proved.keys()
-        return [name for name in rules_of(self.format) if name not in fine]
+        fine = (fine - {needed}) | {*self.proved, *coverage.superseded(spec, self.proved)}
+        return [name for name in rules if name not in fine]
 
     @property
     def certified(self) -> bool:
-        """Whether every claim that applies is proved, the platoon's stability among them."""
+        """Whether every claim that applies is proved or superseded, stability among them."""
         return not self.failures
 
     def passes(self, strict: bool = False) -> bool:

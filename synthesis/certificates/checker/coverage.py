@@ -5,6 +5,8 @@ from typing import Any
 
 from jaxplatoon.study.schema.tables import StudySpec
 from synthesis.certificates.assumptions import active_attacks, options_on, uncovered_scenario
+from synthesis.certificates.checker.exact import rational
+from synthesis.certificates.checker.reasons import bound_words, shown
 from synthesis.certificates.checker.rules import RULES
 
 Proved = Mapping[str, Mapping[str, Any]]
@@ -15,6 +17,8 @@ NO_STRING_CLAIM = "string stability, which is not shown for this graph"
 def left_out(spec: StudySpec, proved: Proved) -> list[str]:
     """In words. An option counts as covered once the platoon is proved stable with it."""
     options, covered = options_on(spec), _stable_with(proved)
+    if covered and spec.controller.law == "acc":  # it reads no link
+        covered |= {"packets", "loss", "outages"}
     gaps = [words for name, words in options.items() if name not in covered]
     gaps += uncovered_scenario(spec)
     if active_attacks(spec) and spec.controller.law != "acc":
@@ -22,12 +26,62 @@ def left_out(spec: StudySpec, proved: Proved) -> list[str]:
             gaps.append("attacks, whose effect no proved claim bounds")
         elif options.keys() & covered:
             gaps.append("attacks, whose effect is bounded for the ideal model only")
-    is_chain = all(receiver == sender + 1 for receiver, sender in spec.links)
-    return gaps + [NO_STRING_CLAIM] * (not is_chain and not spec.is_baseline)
+    return gaps + _string_gaps(spec, proved)
 
 
 def _stable_with(proved: Proved) -> frozenset[str]:
-    return RULES["platoon_stability"].covers if "platoon_stability" in proved else frozenset()
+    """The options with which the platoon is proved stable under switching."""
+    is_stable = proved.get("string_gain", {}).get("min_dwell") is not None
+    return RULES["string_gain"].covers if is_stable else frozenset()
+
+
+def _is_accepted(spec: StudySpec, gain: float | None) -> bool:
+    return gain is not None and rational(gain) <= 1 + rational(spec.string_tolerance)
+
+
+def _string_gaps(spec: StudySpec, proved: Proved) -> list[str]:
+    if not spec.is_baseline and any(receiver != sender + 1 for receiver, sender in spec.links):
+        return [NO_STRING_CLAIM]
+    if "string_gain" not in proved:
+        return []
+    figures, gaps = proved["string_gain"], []
+    if figures["min_dwell"] is None:
+        gaps.append("stability under switching, which is shown only in each frozen mode")
+    elif not _is_accepted(spec, figures["switched_gain"]):
+        frozen, switched = shown(figures["frozen_gain"]), bound_words(figures["switched_gain"])
+        gaps.append(
+            f"string stability under switching (the frozen gain is {frozen}, and the switched "
+            f"gain has {switched})"
+        )
+    if not _is_accepted(spec, first := first_gain(spec, figures, "frozen_gain")):
+        gaps.append(
+            "string stability of the first follower behind the leader (its gain has "
+            f"{bound_words(first)})"
+        )
+    return gaps
+
+
+def first_gain(spec: StudySpec, figures: Mapping[str, Any], name: str) -> float | None:
+    """A string gain of the first follower. Under Ploeg's law it depends on the leader."""
+    leader = spec.leader
+    has_steps = leader.kind == "trace" or (leader.kind == "brake" and leader.rise == 0)
+    return figures.get("trace_gain" if has_steps else "leader_gain", figures[name])
+
+
+def superseded(spec: StudySpec, proved: Proved) -> list[str]:
+    """The claims about the ideal string that need not be proved, since `string_gain` is.
+
+    Either its switched gain is within the tolerance, or no follower of the study is the ideal one.
+    """
+    if "string_gain" not in proved or {"frozen_string_stability", "string_stability"} <= {*proved}:
+        return []
+    factors = (spec.vehicles.lag_factors + [1] * spec.platoon.followers)[: spec.platoon.followers]
+    differs = options_on(spec).keys() & {"actuator_delay", "powertrain_gain", "packets"}
+    figures = proved["string_gain"]
+    is_another = (differs or 1 not in factors) and figures["min_dwell"] is not None
+    if is_another or _is_accepted(spec, figures["switched_gain"]):
+        return ["frozen_string_stability", "string_stability", "residual_gain"]
+    return []
 
 
 def holds_as_it_stands(spec: StudySpec, name: str) -> bool:
@@ -42,5 +96,5 @@ def is_ideal_only(spec: StudySpec, proved: Proved, gaps: list[str]) -> bool:
     """Whether some option is left out, and no claim about the platoon's motion covers any."""
     options = options_on(spec).keys()
     beyond = any(RULES[name].reads_scenario for name in proved if name in RULES)
-    others = {NO_STRING_CLAIM, *uncovered_scenario(spec)}
+    others = {*_string_gaps(spec, proved), *uncovered_scenario(spec)}
     return not (beyond or options & _stable_with(proved)) and bool(set(gaps) - others)

@@ -73,12 +73,17 @@ def is_semidefinite(symmetric: fmpq_mat, *, strictly: bool = False) -> bool:
     return True
 
 
-def positive_matrix(rows: Any, size: int, name: str) -> fmpq_mat:
+def symmetric_matrix(rows: Any, size: int, name: str, most_bits: int = MOST_BITS) -> fmpq_mat:
     read = matrix([listed(row, size, f"a row of {name}") for row in listed(rows, size, name)])
     numerators, denominator = read.numer_denom()
     bits = max(x.bit_length() for x in [denominator, *numerators.entries()])
-    require(size <= 3 or bits <= MOST_BITS, f"the entries of {name} have too many digits")
+    require(size <= 3 or bits <= most_bits, f"the entries of {name} have too many digits")
     require(read == read.transpose(), f"{name} is not symmetric")
+    return read
+
+
+def positive_matrix(rows: Any, size: int, name: str) -> fmpq_mat:
+    read = symmetric_matrix(rows, size, name)
     require(is_semidefinite(read, strictly=True), f"{name} is not positive definite")
     return read
 

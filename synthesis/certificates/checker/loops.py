@@ -35,8 +35,8 @@ def lag_range(design: Design, mode: int, factor: fmpq) -> Range:
     return nominal * (1 - share), nominal * (1 + share)
 
 
-def joined(ranges: Iterable[Range]) -> list[Range]:
-    """At most `MOST_RANGES` that hold them all."""
+def joined(ranges: Iterable[Range], most: int = MOST_RANGES) -> list[Range]:
+    """At most `most` ranges that hold them all."""
     apart: list[Range] = []
     for low, high in sorted(set(ranges)):
         if apart and low <= apart[-1][1]:
@@ -44,7 +44,7 @@ def joined(ranges: Iterable[Range]) -> list[Range]:
         else:
             apart.append((low, high))
     widest = sorted(range(1, len(apart)), key=lambda k: apart[k - 1][1] / apart[k][0])
-    starts = [0, *sorted(widest[: MOST_RANGES - 1])]
+    starts = [0, *sorted(widest[: most - 1])]
     ends = [*starts[1:], len(apart)]
     return [(apart[i][0], apart[j - 1][1]) for i, j in zip(starts, ends, strict=True)]
 

@@ -118,6 +118,45 @@ def _sampled(figures: Stated) -> str:
     )
 
 
+def _string_gain(figures: Stated) -> str:
+    sentences = [
+        "From equilibrium and with no attack, each follower is stable and passes on at most "
+        f"{shown(figures['frozen_gain'])} times the acceleration ahead in L2, in each mode."
+    ]
+    dwell, gain = figures["min_dwell"], figures["switched_gain"]
+    switching = "any switching"
+    if dwell:
+        switching = f"the study's switches, at least {shown(dwell, 's')} apart"
+    if dwell is None:
+        sentences.append("Under switching or drifting lags, not even stability is shown.")
+    elif gain is None:
+        sentences.append(f"Under {switching} it is stable, but its gain has no proved bound.")
+    else:
+        sentences.append(f"Under {switching}, it is stable and the bound is {shown(gain)}.")
+    if "max_age" in figures:
+        sentences.append(
+            "These hold for every constant age of a packet, from the link's delay to "
+            f"{shown(figures['max_age'], 's')}, with none lost."
+        )
+    if figures.get("sampled_gain"):
+        sentences.append(
+            "For packets that are sampled and held, and under the study's switching, the bound is "
+            f"{shown(figures['sampled_gain'])} in the norm whose square is that of the "
+            f"acceleration plus {shown(figures['jerk_weight'], 's²')} times that of the jerk."
+        )
+    if "leader_gain" in figures:
+        sentences.append(
+            "That is behind another follower. Behind the leader, which has no powertrain, the "
+            f"first follower's frozen gain has {bound_words(figures['leader_gain'])}; if the "
+            f"leader follows a trace, it has {bound_words(figures['trace_gain'])}."
+        )
+    return " ".join(sentences)
+
+
+def bound_words(figure: float | None) -> str:
+    return "no proved bound" if figure is None else f"the bound {shown(figure)}"
+
+
 PROMISES: dict[str, Callable[[Stated], str]] = {
     "observability": _observability,
     "observer_contraction": _contraction,
@@ -131,4 +170,5 @@ PROMISES: dict[str, Callable[[Stated], str]] = {
     "sampled_observer_contraction": _sampled,
     "auxiliary_stability": _auxiliary,
     "loop_stability": _loop_stability,
+    "string_gain": _string_gain,
 }

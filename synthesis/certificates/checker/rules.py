@@ -17,6 +17,7 @@ from synthesis.certificates.checker import (
     platoon,
     spacing,
     string,
+    string_gain,
 )
 from synthesis.certificates.checker.design import Design
 from synthesis.certificates.checker.exact import Rejected, Witness, require
@@ -72,6 +73,11 @@ def _no_radio(design: Design) -> str | None:
 
 def _nonlinear(design: Design) -> str | None:
     return _not_the_papers_law(design) if design.spec.controller.defence == "msr" else None
+
+
+def _follows_several(design: Design) -> str | None:
+    """Ploeg's law and ACC follow the vehicle ahead, whatever the graph."""
+    return None if design.spec.is_baseline else _not_a_chain(design)
 
 
 def _ideal_loop(design: Design) -> str | None:
@@ -212,6 +218,15 @@ RULES = {
         since=2,
         any_law=True,
         covers=LOOP_OPTIONS | {"per_vehicle", "mode_delay", "packets", "link_delay"},
+    ),
+    "string_gain": Rule(
+        "As studied, with its delays and lags, no follower amplifies the acceleration ahead",
+        (_nonlinear, _follows_several),
+        string_gain.prove,
+        string_gain.refute,
+        since=2,
+        any_law=True,
+        covers=LOOP_OPTIONS | {"per_vehicle", "mode_delay", "link_delay"},
     ),
 }
 

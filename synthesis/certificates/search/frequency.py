@@ -43,6 +43,11 @@ def _growth_rate(loop: loops.Loop) -> float:
     return float((early * Polynomial(plant) + late * Polynomial(feedback)).roots().real.max())
 
 
+def settling_time(design: Design, mode: int, lag: fmpq) -> float:
+    """In which the first follower's slowest motion falls to a ten-thousandth, roughly."""
+    return -9 / min(_growth_rate(loops.loop_of(design, mode, 0, (lag, lag))), -1e-3)
+
+
 def _candidates(design: Design) -> Iterator[tuple[int, int, fmpq]]:
     """Modes, followers and lags. The extremes of each kind of follower come first."""
     for mode in design.modes:

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import cvxpy as cp
 import numpy as np
 from jaxtyping import Float
+from scipy.sparse import csr_array
 
 Found = TypeVar("Found")
 
@@ -34,6 +35,19 @@ def symmetric(size: int) -> cp.Variable:
 
 def he(square: Any) -> Any:
     return square + square.T
+
+
+def definite(
+    bases: list[Float[np.ndarray, "unknown n n"]], x: cp.Variable, margin: cp.Expression
+) -> list[cp.Constraint]:
+    """That each matrix, a linear function of `x`, is at least `margin` times the identity."""
+    constraints: list[cp.Constraint] = []
+    for basis in bases:
+        size = basis.shape[-1]
+        # One sparse product for each matrix keeps cvxpy's compilation short.
+        linear = csr_array(np.where(abs(basis) < 1e-11, 0.0, basis).reshape(len(basis), -1).T)
+        constraints.append(cp.reshape(linear @ x, (size, size), "C") >> margin * np.eye(size))
+    return constraints
 
 
 def decimals(array: Any, digits: int = 12) -> Any:

@@ -1,13 +1,18 @@
 """A certificate's verdict and claims in words. `verify` prints these, so nothing slow loads."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from jaxplatoon.study.io.reader import validate
+from jaxplatoon.study.schema.tables import StudySpec
 from jaxplatoon.wording import counted
 from synthesis.certificates.assumptions import active_attacks, options_on
 from synthesis.certificates.checker.certificate import Certificate
-from synthesis.certificates.checker.coverage import holds_as_it_stands
+from synthesis.certificates.checker.coverage import first_gain, holds_as_it_stands
+from synthesis.certificates.checker.exact import rational
+from synthesis.certificates.checker.figures import at_most
+from synthesis.certificates.checker.reasons import bound_words
 from synthesis.certificates.checker.rules import RULES, rules_of
 from synthesis.report.core.page import Cell, Notice, Table, Verdict
 
@@ -17,6 +22,7 @@ STATUSES = {
     "unknown": Cell("Unknown", "caution"),
     "not_applicable": Cell("Not applicable"),
 }
+_UNPROVED = ("refuted", "unknown")
 
 
 def in_full(figure: float | None) -> str:
@@ -36,6 +42,11 @@ def certificate_verdict(certificate: Certificate) -> Verdict:
         tally = f"{counted(proved, 'claim')} proved, and {len(certificate.failures)} not."
         return Verdict("bad", certificate.verdict, [*caution, tally])
     tally = f"All {proved} claims that apply are proved, in exact and ball arithmetic."
+    if idle := [name for name, claim in certificate.claims.items() if claim.status in _UNPROVED]:
+        tally = (
+            f"{counted(proved, 'claim')} proved, in exact and ball arithmetic. string_gain takes "
+            f"the place of {', '.join(idle)}, which the ideal model does not pass at a gain of 1."
+        )
     points = [*caution, tally, *_scope(certificate)]
     return Verdict("caution" if caution else "good", certificate.verdict, points)
 
@@ -48,6 +59,8 @@ def _scope(certificate: Certificate) -> list[str]:
         points += [f"These hold for the study as it stands: {', '.join(whole)}."] * bool(whole)
         ideal = [name for name in proved if not RULES[name].covers & options.keys()]
         points += [f"These are about the ideal model only: {', '.join(ideal)}."] * bool(ideal)
+    if "string_gain" in proved:
+        points.append(_growth(spec, proved["string_gain"]))
     safe_rate = proved.get("spacing_bound", {}).get("safe_rate")
     if active_attacks(spec) and safe_rate is not None:
         points.append(
@@ -60,6 +73,24 @@ def _scope(certificate: Certificate) -> list[str]:
             f"{', '.join(later)}. Run `certify` again to have those decided."
         )
     return points
+
+
+def over_platoon(spec: StudySpec, figures: Mapping[str, Any], name: str) -> float | None:
+    """A string gain from the leader to the last follower, rounded up."""
+    gain, first = figures[name], first_gain(spec, figures, name)
+    if gain is None or first is None:
+        return None
+    return at_most(rational(first) * rational(gain) ** (spec.platoon.followers - 1)).written()
+
+
+def _growth(spec: StudySpec, figures: Mapping[str, Any]) -> str:
+    is_switched = figures["switched_gain"] is not None
+    name = "switched_gain" if is_switched else "frozen_gain"
+    return (
+        f"{'Under switching' if is_switched else 'In a frozen mode'}, the string gain is at most "
+        f"{in_full(figures[name])} a vehicle. Over {counted(spec.platoon.followers, 'follower')} "
+        f"it has {bound_words(over_platoon(spec, figures, name))}."
+    )
 
 
 def strict_notice(certificate: Certificate, strict: bool) -> Notice:

@@ -13,12 +13,45 @@ from jaxplatoon.study.schema.tables import StudySpec
 from synthesis.certificates.checker.balls import as_floats
 from synthesis.certificates.checker.certificate import Certificate
 from synthesis.certificates.checker.channel import channels_of
-from synthesis.report.certify.delay import FREQUENCIES, Delays, HeadwayCurves, Law, transfers
+from synthesis.certificates.search.linear_law import Law, law_of
+from synthesis.certificates.search.response import FREQUENCIES, Delays, all_pass, shortest_for
+from synthesis.certificates.search.studied import Responses
+
+
+@dataclasses.dataclass(frozen=True)
+class HeadwayCurves:
+    """Each law's shortest headway against the link's delay, and at the study's `own` delays."""
+
+    own: Delays
+    link_delays: Float[np.ndarray, " delay"]
+    least: dict[Law, Float[np.ndarray, " delay"]]
+    least_at_own: dict[Law, float]
+    passes_at_own: dict[Law, bool]
+
+    @staticmethod
+    def of(spec: StudySpec) -> "HeadwayCurves":
+        own, headway = Delays.of(spec), spec.platoon.headway
+        link_delays = max(0.5, 1.5 * own.link) * np.linspace(0, 1, 13) ** 1.5
+        laws: list[Law] = ["ploeg", "acc"] if spec.is_baseline else ["paper", "ploeg", "acc"]
+        studied: dict[Law, Responses] = {law: Responses(spec, law) for law in laws}
+
+        def curve(responses: Responses) -> Float[np.ndarray, " delay"]:
+            delays = link_delays[:1] if responses.law == "acc" else link_delays
+            aged = [functools.partial(responses, ages={x, x + own.period}) for x in delays]
+            return np.resize([shortest_for(each) for each in aged], link_delays.size)
+
+        return HeadwayCurves(
+            own,
+            link_delays,
+            {law: curve(each) for law, each in studied.items()},
+            {law: shortest_for(each) for law, each in studied.items()},
+            {law: all_pass(each(FREQUENCIES), headway) for law, each in studied.items()},
+        )
 
 
 @dataclasses.dataclass(frozen=True)
 class ModeResponse:
-    """The gain from a vehicle to its follower in one powertrain mode, with no delay."""
+    """The gain from a vehicle to its follower in one mode: the worst over lags and ages."""
 
     lag: float
     is_stable: bool
@@ -38,7 +71,7 @@ class Evidence:
     @staticmethod
     def of(certificate: Certificate) -> "Evidence":
         spec = validate(certificate.design)
-        is_chain = len(spec.links) == spec.platoon.followers and all(
+        is_chain = spec.is_baseline or all(
             receiver == sender + 1 for receiver, sender in spec.links
         )
         return Evidence(
@@ -54,12 +87,13 @@ class Evidence:
 
 
 def mode_responses(spec: StudySpec) -> list[ModeResponse]:
-    name, headway = spec.controller.law, spec.platoon.headway
-    law: Law = name if name == "ploeg" or name == "acc" else "paper"
-    return [
-        ModeResponse(lag, mode.is_stable(headway), FREQUENCIES, mode.gain(headway))
-        for lag, mode in zip(spec.platoon.lags, transfers(spec, law, Delays()), strict=True)
-    ]
+    responses, headway = Responses(spec, law_of(spec)), spec.platoon.headway
+    cases, found = list(zip(responses.cases, responses(FREQUENCIES), strict=True)), []
+    for mode, lag in enumerate(spec.platoon.lags):
+        own = [transfer for case, transfer in cases if case.mode == mode]
+        worst = np.max([each.gain(headway) for each in own], axis=0)
+        found.append(ModeResponse(lag, all(x.is_stable(headway) for x in own), FREQUENCIES, worst))
+    return found
 
 
 def monodromy_eigenvalues(spec: StudySpec) -> list[Complex[np.ndarray, "cycle eigenvalue"]]:

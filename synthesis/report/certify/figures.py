@@ -9,9 +9,8 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxplatoon.plot import drawing
 from synthesis.report.certify.bounds import Bounds
-from synthesis.report.certify.delay import HeadwayCurves
 from synthesis.report.certify.effects import Effects
-from synthesis.report.certify.evidence import ModeResponse
+from synthesis.report.certify.evidence import HeadwayCurves, ModeResponse
 
 LAWS = {"paper": "This design", "ploeg": "Ploeg's CACC", "acc": "Sensor-only ACC"}
 _CHANNELS = (("Position", "o"), ("Speed", "s"), ("Acceleration", "^"))
@@ -33,7 +32,7 @@ def response_figure(responses: Sequence[ModeResponse]) -> Figure:
 
 
 def headway_figure(curves: HeadwayCurves, headway: float) -> Figure:
-    figure, (axes,) = drawing.stacked_figure(["Least headway (s)"], height=2.1, legend_rows=1)
+    figure, (axes,) = drawing.stacked_figure(["Shortest headway (s)"], height=2.1, legend_rows=1)
     for index, (law, words) in enumerate(LAWS.items()):
         if law in curves.least:
             least = curves.least[law]

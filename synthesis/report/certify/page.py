@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Mapping
 
-from jaxplatoon.study.io.reader import Source
+from jaxplatoon.study.io.reader import Source, validate
 from jaxplatoon.study.schema.tables import StudySpec
 from jaxplatoon.wording import counted, number
 from synthesis.certificates.assumptions import caveats_of
@@ -17,11 +17,11 @@ from synthesis.report.certify.claims import (
     failure_notice,
     figures_table,
     in_full,
+    over_platoon,
 )
-from synthesis.report.certify.delay import HeadwayCurves
 from synthesis.report.certify.design import design_section
 from synthesis.report.certify.effects import Effects
-from synthesis.report.certify.evidence import Evidence
+from synthesis.report.certify.evidence import Evidence, HeadwayCurves
 from synthesis.report.core.page import Block, Code, Notice, Page, Picture, Section, Table
 from synthesis.report.core.provenance import Provenance
 from synthesis.report.core.scenario import caveat_notices
@@ -32,6 +32,16 @@ SPACING_ASSUMPTIONS = (
     "On every link, the attack starts from zero and changes at a rate of at most D.",
     "The powertrain may switch in any way, and the auxiliary dwells may be any admissible ones.",
 )
+STRING_ASSUMPTIONS = (
+    "The platoon starts at equilibrium, with no attack and no noise.",
+    "No packet is lost. A loss makes the newest packet older than the ages that are covered.",
+    "No command saturates and no vehicle stands still. Past a limit, the loop is no longer linear.",
+)
+_STRING_GAINS = {
+    "frozen_gain": "In each frozen mode",
+    "switched_gain": "Under switching",
+    "sampled_gain": "With sampled packets, in a norm that includes jerk",
+}
 
 
 def certification_page(
@@ -73,6 +83,7 @@ def claims_section(certificate: Certificate, replays: Mapping[str, str]) -> Sect
 
 def bound_sections(certificate: Certificate) -> list[Section]:
     return [
+        Section("The string gain, as studied", _string_gain(certificate)),
         Section("The bound on the estimation error", _estimation(certificate)),
         Section("The bound in metres", _spacing(certificate)),
     ]
@@ -91,6 +102,26 @@ def evidence_sections(certificate: Certificate, evidence: Evidence) -> list[Sect
             _eigenvalues(certificate, evidence) if evidence.eigenvalues else [],
         ),
         Section("The certificate's figures", [stated] if stated.rows else []),
+    ]
+
+
+def _string_gain(certificate: Certificate) -> list[Block]:
+    if not (stated := certificate.proved.get("string_gain")):
+        return []
+    spec = validate(certificate.design)
+    followers = spec.platoon.followers
+    rows = [
+        (words, in_full(stated[name]), in_full(over_platoon(spec, stated, name)))
+        for name, words in _STRING_GAINS.items()
+        if name in stated
+    ]
+    caption = (
+        "Proved bounds on a follower's acceleration over that of the vehicle ahead, in L2. At 1, "
+        "no disturbance grows along the platoon. A dash stands where no bound is proved."
+    )
+    return [
+        Table(["", "For each vehicle", f"Over {counted(followers, 'follower')}"], rows, caption),
+        Notice("This assumes that:", STRING_ASSUMPTIONS, "plain"),
     ]
 
 
@@ -146,7 +177,8 @@ def _probe(certificate: Certificate, probed: Effects) -> list[Block]:
 def _responses(evidence: Evidence) -> list[Block]:
     caption = (
         "How much of a vehicle's acceleration its follower repeats, in each powertrain mode, with "
-        "no delay. Above 1, a disturbance of that frequency grows along the platoon."
+        "the study's delays and at its worst lag and packet age. Above 1, a disturbance of that "
+        "frequency grows along the platoon."
     )
     if not all(mode.is_stable for mode in evidence.responses):
         caption += " An unstable mode never settles, so its curve promises nothing."
@@ -164,12 +196,12 @@ def _headways(curves: HeadwayCurves, spec: StudySpec) -> list[Block]:
         )
         for law, least in curves.least_at_own.items()
     ]
-    headings = [f"With a link delay of {own.link:g} s", "Least headway (s)"]
+    headings = [f"With a link delay of {own.link:g} s", "Shortest headway (s)"]
     caption = (
-        "The least headway at which no frozen mode amplifies any frequency, from a numerical sweep "
+        "The shortest time headway at which no frozen mode amplifies any frequency, from a sweep "
         f"over frequency, with {link}, no loss, and an actuator delay of {own.actuator:g} s. "
-        f"The baselines have the same lags, with kp = {spec.controller.kp:g} and "
-        f"kd = {spec.controller.kd:g}."
+        f"It takes the worst lag and packet age. The baselines have the same vehicles, with "
+        f"kp = {spec.controller.kp:g} and kd = {spec.controller.kd:g}."
     )
     return [
         Picture(figures.headway_figure(curves, headway), caption),
