@@ -64,7 +64,7 @@ def rms(values: Windows) -> float:
 
 
 def predict(response: Response, parameters: Parameters) -> Windows:
-    return np.asarray(linearised(response, parameters)[1])
+    return linearised(response, parameters)[1]
 
 
 def best_fit(experiment: Experiment, response: Response, lags: int) -> Parameters:
@@ -84,7 +84,7 @@ def estimate(experiment: Experiment, response: Response, lags: int) -> Estimate:
         refits.append(_solve(response, measured, seen, parameters)[0])
         held_out[fold] = predict(response, refits[-1])[fold]
     jackknife = (FOLDS - 1) * np.cov(np.array(refits).T, bias=True)
-    jacobian, fitted = (np.asarray(each)[usable] for each in linearised(response, parameters))
+    jacobian, fitted = (each[usable] for each in linearised(response, parameters))
     residual = fitted - measured[usable]
     covariances = (jackknife, _gauss_newton_covariance(jacobian, residual))
     error = rms((held_out - measured)[usable])
@@ -114,7 +114,7 @@ def _solve(
 ) -> tuple[Parameters, float]:
     @functools.lru_cache(maxsize=1)
     def at(point: bytes) -> list[np.ndarray]:
-        return [np.asarray(each)[seen] for each in linearised(response, np.frombuffer(point))]
+        return [each[seen] for each in linearised(response, np.frombuffer(point))]
 
     ranges = [(0, LONGEST_DELAY), GAIN_RANGE, (-LARGEST_BIAS, LARGEST_BIAS)]
     solution = least_squares(

@@ -58,7 +58,9 @@ def identify(
             misfits = _misfits(choice, gain_is_given="vehicles.gain" in changes)
             problems = misfits or _doubts(choice)
     notes = [note for log in read for note in log.notes]
-    return Identified(experiment, choice, limits, problems, bool(misfits), notes, changes)
+    return Identified(
+        experiment, choice, {} if problems else limits, problems, bool(misfits), notes, changes
+    )
 
 
 def _excitation(experiment: Experiment) -> float:

@@ -1,12 +1,13 @@
 """The vehicle model's response to a logged command: τ_p ȧ = K u(t − θ) + bias − a."""
 
+import dataclasses
 import functools
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxplatoon.model.exponential import exponential
 from jaxplatoon.model.vehicle import Platoon
@@ -15,12 +16,18 @@ from synthesis.identification.experiment import STEP, Experiment
 
 DELAY, GAIN, BIAS, LAGS = 0, 1, 2, 3
 """Places in the vector of parameters. The lags run from theirs to the end."""
+_BLOCK = 8192
+"""Arrays are padded to multiples of this, so that logs of like length share one compilation."""
 
 
 @functools.cache
 def _vehicle() -> Platoon:
     """Any platoon serves: the fit replaces every field that its `rate` reads."""
     return load("paper").platoon
+
+
+def _padded(array: Shaped[np.ndarray, " n"]) -> Shaped[Array, " padded"]:
+    return jax.device_put(np.pad(array, (0, -array.size % _BLOCK), mode="edge"))
 
 
 class Response(eqx.Module):
@@ -31,6 +38,7 @@ class Response(eqx.Module):
 
     Attributes:
         braking: the mode of a negative command, or -1 if braking has no mode of its own.
+        windows: how many there are, before the padding.
     """
 
     vehicle: Platoon
@@ -42,13 +50,22 @@ class Response(eqx.Module):
     measured: Float[Array, " cell"]
     start: Float[Array, " window"]
     end: Float[Array, " window"]
+    windows: Int[Array, ""]
 
     @staticmethod
     def of(experiment: Experiment, mode: Int[np.ndarray, " cell"], braking: int) -> "Response":
         measured = np.interp(experiment.time + STEP, experiment.middle, experiment.measured)
-        arrays = (experiment.edges, experiment.impulse, mode, np.array(braking))
-        arrays += (experiment.left_out, measured, experiment.start, experiment.end)
-        return Response(_vehicle(), *map(jnp.asarray, arrays))
+        return Response(
+            _vehicle(),
+            *map(_padded, (experiment.edges, experiment.impulse, mode)),
+            jnp.asarray(np.array(braking)),
+            *map(_padded, (experiment.left_out, measured, experiment.start, experiment.end)),
+            jnp.asarray(np.array(experiment.start.size)),
+        )
+
+    def with_impulse(self, impulse: Float[np.ndarray, " edge"]) -> "Response":
+        """To another command, with the same edges."""
+        return dataclasses.replace(self, impulse=_padded(impulse))
 
     def __call__(self, parameters: Float[Array, " parameter"]) -> Float[Array, " window"]:
         time = STEP * jnp.arange(self.mode.size + 1)
@@ -82,9 +99,16 @@ class Response(eqx.Module):
         return exponential(STEP * matrices)[:, 1:3, 2:]
 
 
-@jax.jit
 def linearised(
-    response: Response, parameters: Float[Array, " parameter"]
-) -> tuple[Float[Array, "window parameter"], Float[Array, " window"]]:
+    response: Response, parameters: Float[np.ndarray, " parameter"]
+) -> tuple[Float[np.ndarray, "window parameter"], Float[np.ndarray, " window"]]:
     """The response's Jacobian, and the response."""
+    jacobian, output = _linearised(response, parameters)
+    return np.asarray(jacobian)[: int(response.windows)], np.asarray(output)[
+        : int(response.windows)
+    ]
+
+
+@jax.jit
+def _linearised(response: Response, parameters: Float[Array, " parameter"]) -> tuple[Array, Array]:
     return jax.jacfwd(lambda point: (response(point),) * 2, has_aux=True)(parameters)

@@ -1,8 +1,5 @@
 """Finds the commands beyond which the vehicle gives no more, and leaves them out."""
 
-import dataclasses
-
-import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import least_squares
 
@@ -59,8 +56,8 @@ def _fit_limits(
     def errors(values: Parameters) -> Windows:
         limits = dict.fromkeys(SIDES, np.inf) | dict(zip(knees, values, strict=True))
         clipped = held.clip(-limits["max_braking"], limits["max_acceleration"])
-        impulse = jnp.asarray(np.cumsum(np.pad(clipped * widths, (1, 0))))
-        predicted = predict(dataclasses.replace(response, impulse=impulse), parameters)
+        impulse = np.cumsum(np.pad(clipped * widths, (1, 0)))
+        predicted = predict(response.with_impulse(impulse), parameters)
         return (predicted - experiment.measured)[usable]
 
     start = np.array(list(knees.values()))

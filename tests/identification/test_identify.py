@@ -177,3 +177,12 @@ def test_a_real_log_with_too_little_excitation(shared):
     assert found.left_out["the command does not act"] == pytest.approx(9, abs=0.1)
     with pytest.raises(InputError, match="too little excitation"):
         _ = found.study
+
+
+@pytest.mark.slow
+def test_tune_takes_the_study_as_it_stands(made_up, write_log, command, tmp_path):
+    command(write_log(made_up(delay=0.05)), "--set", "platoon.followers=2", "--set", "tune.steps=5")
+    tuned = tmp_path / "tuned"
+    assert run(["tune", str(tmp_path / "out" / "study.toml"), "--out", str(tuned)]) == 0
+    design = read_study(tuned / "design.toml").spec
+    assert design.controller.gains and design.vehicles.gain == pytest.approx(0.93, rel=0.02)
