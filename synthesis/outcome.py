@@ -31,11 +31,12 @@ class Outcome:
     status: Status
     method: str
     metrics: dict[str, float]
+    reason: str = ""
 
     @staticmethod
     def of(source: Source, rollout: Rollout) -> "Outcome":
         metrics = {name: value.item() for name, value in rollout.metrics.as_dict().items()}
-        return Outcome(source, Status(int(rollout.status)), rollout.method, metrics)
+        return Outcome(source, Status(int(rollout.status)), rollout.method, metrics, rollout.reason)
 
     @property
     def collision(self) -> Event | None:
@@ -50,6 +51,7 @@ class Outcome:
             "collided": self.collision is not None,
             "status": self.status.name.lower(),
             "method": self.method,
+            "method_reason": self.reason,
         }
 
 

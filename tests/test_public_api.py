@@ -8,13 +8,15 @@ import jaxplatoon
 import synthesis
 
 CLASSES = {
-    jaxplatoon: "AbstractController Batch InputError Metrics Rollout Status Study Trajectory View",
+    jaxplatoon: "AbstractController Batch InputError Metrics Rollout Status Study Trajectory View "
+    "AbstractInjection AbstractIntegrator BatchedExpm Diffrax Expm SampledRK4 Taylor",
     synthesis: "Certificate Claim Identified TradeOffs Tuned Verification WorstAttack",
 }
 FUNCTIONS = {
     jaxplatoon: {
         "load": "study overrides * design leader",
-        "simulate": "study * trajectory method sharded",
+        "simulate": "study * trajectory method sharded solver stepsize_controller adjoint",
+        "initial_value_problem": "study",
         "stack": "studies",
         "vary": "study where values",
         "explicit_auxiliary": "decay_rates dc_gains",

@@ -1,7 +1,7 @@
 """False data that is added to packets: the paper's x^a and y^a.
 
 An attack is a few source signals and a weight from each source to each link. Links share one
-observer, so the fast path filters each source once, however many links it reaches.
+observer, so the linear integrators filter each source once, however many links it reaches.
 """
 
 from abc import abstractmethod
@@ -20,12 +20,21 @@ from jaxplatoon.model.signal import (
     sine_and_cosine,
 )
 
+SHORT_RISE, RISE_PIECES = 0.77, 16
+"""A rise shorter than this many seconds is cut into so many steps, since its false acceleration
+is a spike. The threshold is no round number, so that users' values do not sit on it."""
 Derivatives = tuple[Float[Array, ""], Float[Array, ""], Float[Array, ""]]
 
 
 class AbstractInjection(AbstractSignal):
-    """It acts from `start` until `end`."""
+    """False data that acts from `start` until `end`. Subclass it for an attack of your own.
 
+    Attributes:
+        weights: how much of each source reaches each link.
+        insider: whether the sender's auxiliary system is driven by the false state too.
+    """
+
+    insider = False
     weights: eqx.AbstractVar[Float[Array, "source link"]]
     start: eqx.AbstractVar[Float[Array, ""]]
     end: eqx.AbstractVar[Float[Array, ""]]
@@ -54,12 +63,12 @@ class AbstractSmoothInjection(AbstractInjection):
 
     def envelope(self, elapsed: Float[Array, ""]) -> Derivatives:
         u = progress(elapsed, self.rise)
-        pace = jnp.where(elapsed < self.rise, safe_inverse(self.rise), 0.0)
+        rate = jnp.where(elapsed < self.rise, safe_inverse(self.rise), 0.0)
         if self.onset == "cubic":
-            return u**2 * (3 - 2 * u), 6 * u * (1 - u) * pace, (6 - 12 * u) * pace**2
+            return u**2 * (3 - 2 * u), 6 * u * (1 - u) * rate, (6 - 12 * u) * rate**2
         bump = u * (1 - u)
         level = u**3 * (10 - 15 * u + 6 * u**2)
-        return level, 30 * bump**2 * pace, 60 * bump * (1 - 2 * u) * pace**2
+        return level, 30 * bump**2 * rate, 60 * bump * (1 - 2 * u) * rate**2
 
     def false_trajectory(
         self,
@@ -79,11 +88,22 @@ class AbstractSmoothInjection(AbstractInjection):
     def corners(self) -> Float[Array, " corner"]:
         return self.rise[None]
 
+    def knots(self) -> Float[Array, " knot"]:
+        shares = np.arange(1, RISE_PIECES) / RISE_PIECES
+        cuts = self.start + (self.rise < SHORT_RISE) * self.rise * shares
+        return jnp.concatenate([self.breakpoints(), cuts])
+
+    def shortest_feature(self) -> Float[Array, ""]:
+        return jnp.where(self.rise > 0, self.rise, jnp.inf)
+
+    def jump_times(self) -> tuple[str, ...]:
+        return ("end",)
+
     def bandwidth(self) -> Float[Array, ""]:
         return self.onset_bandwidth()
 
     def onset_bandwidth(self) -> Float[Array, ""]:
-        # Steps end with the rise, so a very short one need not shorten every step of the run.
+        # `knots` cut the rise, so a very short one need not shorten every step of the run.
         return (self.rise > 0) * 4 / (self.rise + 0.5)
 
 
@@ -96,6 +116,7 @@ class SineAttack(AbstractSmoothInjection):
     omega: Float[Array, ""]
     auxiliary: Float[Array, " y"]
     onset: Literal["quintic", "cubic"] = eqx.field(static=True)
+    insider: bool = eqx.field(static=True, default=False)
 
     def shape(self, elapsed: Float[Array, ""]) -> Float[Array, "1 packet"]:
         sine, cosine = sine_and_cosine(self.omega * elapsed)
@@ -114,6 +135,7 @@ class RampAttack(AbstractSmoothInjection):
     slope: Float[Array, ""]
     auxiliary: Float[Array, " y"]
     onset: Literal["quintic", "cubic"] = eqx.field(static=True)
+    insider: bool = eqx.field(static=True, default=False)
 
     def shape(self, elapsed: Float[Array, ""]) -> Float[Array, "1 packet"]:
         wave = (elapsed, jnp.ones_like(elapsed), jnp.zeros_like(elapsed))
@@ -128,6 +150,7 @@ class ConstantAttack(AbstractSmoothInjection):
     state: Float[Array, "3"]
     auxiliary: Float[Array, " y"]
     onset: Literal["quintic", "cubic"] = eqx.field(static=True)
+    insider: bool = eqx.field(static=True, default=False)
 
     def shape(self, elapsed: Float[Array, ""]) -> Float[Array, "1 packet"]:
         return self.envelope(elapsed)[0] * jnp.concatenate([self.state, self.auxiliary])[None]
@@ -142,6 +165,7 @@ class RecordedAttack(AbstractInjection):
     time: Float[Array, " knot"]
     samples: Float[Array, "knot source packet"]
     held: bool = eqx.field(static=True, default=False)
+    insider: bool = eqx.field(static=True, default=False)
 
     def shape(self, elapsed: Float[Array, ""]) -> Float[Array, "source packet"]:
         index = interval_of(self.time, elapsed)
@@ -151,3 +175,6 @@ class RecordedAttack(AbstractInjection):
 
     def corners(self) -> Float[Array, " corner"]:
         return self.time
+
+    def jump_times(self) -> tuple[str, ...]:
+        return ("start", "end", "time") if self.held else ("end",)

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxplatoon.model.exponential import held_input_step
+from jaxplatoon.model.exponential import discretise_zoh
 from jaxplatoon.model.observer import Mode, Observer
 
 
@@ -62,8 +62,8 @@ class SampledObserver(eqx.Module):
         drift = jax.vmap(jax.jacfwd(observer.drift, 1), (0, None, None))(
             jnp.arange(observer.auxiliary.modes), jnp.zeros(observer.states), jnp.zeros(3)
         )
-        transition, drive = held_input_step(drift, packet[..., :3], period)
-        _, gain = held_input_step(error, packet[..., 3:], period)
+        transition, drive = discretise_zoh(drift, packet[..., :3], period)
+        _, gain = discretise_zoh(error, packet[..., 3:], period)
         return SampledObserver(transition, drive, gain, observer)
 
     def advance_sender(

@@ -1,7 +1,8 @@
 """Control laws: the paper's, and the baselines that users run today."""
 
 from abc import abstractmethod
-from typing import ClassVar, Literal
+from types import ModuleType
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
 import jax
@@ -75,6 +76,13 @@ class AbstractController(eqx.Module):
         """
         return False
 
+    def rate_bound(self, platoon: Platoon, graph: Graph, xp: ModuleType = jnp) -> Any:
+        """The fastest rate of a follower's loop in 1/s, if a formula in `xp` gives it.
+
+        With None, it is found from the law's Jacobian.
+        """
+        return None
+
 
 class LinkFeedback(AbstractController):
     """Feedback on the states that the links carry, with `gains[p] = [k1, k2, k3]`.
@@ -92,6 +100,19 @@ class LinkFeedback(AbstractController):
     def is_linear(self) -> bool:
         # A subclass may have any law, which the structured integrators would silently linearise.
         return type(self) is LinkFeedback and not self.trim
+
+    def rate_bound(self, platoon: Platoon, graph: Graph, xp: ModuleType = jnp) -> Any:
+        """From the coefficients of tau s³ + (1 + d k3) s² + (d k2 + h k1) s + d k1."""
+        if type(self) is not LinkFeedback:
+            return None
+        lags, (k1, k2, k3) = platoon.lags * platoon.lag_factors.min(), abs(self.gains).T
+        degree, hops = graph.degrees.max(), 1
+        if self.law == "mean":
+            degree, hops = 1, (graph.receivers - graph.senders).max()
+        scale = platoon.gain / lags
+        damping = scale * (k1 * platoon.headway * hops + degree * k2)
+        rates = [1 / lags + scale * degree * k3, damping**0.5, (scale * degree * k1) ** (1 / 3)]
+        return xp.stack(rates).max()
 
     def __call__(self, view: View) -> tuple[Float[Array, " follower"], Float[Array, " follower"]]:
         graph = view.graph
@@ -128,6 +149,14 @@ class Ploeg(AbstractController):
     kp: Float[Array, ""]
     kd: Float[Array, ""]
     cooperative: bool = eqx.field(static=True)
+
+    def rate_bound(self, platoon: Platoon, graph: Graph, xp: ModuleType = jnp) -> Any:
+        """From the coefficients of (h s + 1) (tau s³ + s² + kd s + kp)."""
+        if type(self) is not Ploeg:
+            return None
+        lag = platoon.lags.min() * platoon.lag_factors.min()
+        kp, kd = (platoon.gain * abs(gain) / lag for gain in (self.kp, self.kd))
+        return xp.stack([1 / lag, 1 / platoon.headway, kd**0.5, kp ** (1 / 3)]).max()
 
     def __call__(self, view: View) -> tuple[Float[Array, " follower"], Float[Array, " follower"]]:
         headway = view.platoon.headway

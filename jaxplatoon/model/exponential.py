@@ -36,12 +36,12 @@ def exponential(matrix: Float[Array, "... n n"], squarings: int = 8) -> Float[Ar
     return square_repeatedly(series, squarings)
 
 
-def held_input_step(
-    state: Float[Array, "... n n"], inputs: Float[Array, "... n u"], length: float
+def discretise_zoh(
+    A: Float[Array, "... n n"], B: Float[Array, "... n u"], dt: float
 ) -> tuple[Float[Array, "... n n"], Float[Array, "... n u"]]:
-    """The exact step of dx/dt = state x + inputs u while u is constant."""
-    size, width = inputs.shape[-2:]
-    top = jnp.concatenate([state, inputs], axis=-1)
+    """Zero-order-hold discretisation; returns (A_d, B_d), the top of exp([A, B; 0, 0] dt)."""
+    size, width = B.shape[-2:]
+    top = jnp.concatenate([A, B], axis=-1)
     padding = [(0, 0)] * (top.ndim - 2) + [(0, width), (0, 0)]
-    step = exponential(jnp.pad(top, padding) * length)
+    step = exponential(jnp.pad(top, padding) * dt)
     return step[..., :size, :size], step[..., :size, size:]

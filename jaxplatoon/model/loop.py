@@ -1,101 +1,196 @@
-"""The closed loop: vehicles, senders, links, observers and controller, joined as one ODE."""
+"""The closed loop: vehicles, senders, links, observers and controller, wired once.
+
+`flow` is the vector field. Every integrator runs it, or differentiates it for its matrices. What
+is sampled or delayed reaches it as `Held`, which the jump maps of `onboard` keep up to date.
+"""
+
+from collections.abc import Mapping
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxplatoon.model.controller import View
+from jaxplatoon.model.forgery import Forgery, Interception, Messages
+from jaxplatoon.model.monitor import Watch, with_fallback
+from jaxplatoon.model.sensor import Reading, ahead_of
 from jaxplatoon.model.study import Study
+
+Skews = Mapping[str, float]
+"""How far the clock of each source of events runs late, by its name. It settles ties."""
 
 
 class LoopState(eqx.Module):
-    """The last two arrays have no columns when no observer runs."""
+    """The last three arrays have no columns when nothing needs them.
+
+    Attributes:
+        followers: position, speed and acceleration, as deviations from steady cruising.
+        memory: the controller's own state.
+        senders: each vehicle's auxiliary state z.
+        observers: each link's estimate of [z, y^a, x^a].
+        insiders: what a lying sender's false state has added to its z.
+    """
 
     followers: Float[Array, "follower 3"]
-    memory: Float[Array, " follower"]
+    memory: PyTree
     senders: Float[Array, "sender z"]
     observers: Float[Array, "link chi"]
+    insiders: Float[Array, "link z"]
 
 
 class Inputs(eqx.Module):
     """All that acts on the loop from outside, at one instant.
 
     Attributes:
+        lie: the part of the attack's false state that the senders themselves tell.
         mode: the powertrain mode in force, one-hot.
         believed_mode: the one that the controllers know of.
+        clocks: the time, as each forgery reads it.
     """
 
     leader: Float[Array, "4"]
     attack: Float[Array, "link packet"]
+    lie: Float[Array, "link 3"]
     noise: Float[Array, "link packet"]
     mode: Float[Array, "#follower mode"]
     believed_mode: Float[Array, "#follower mode"]
     auxiliary_mode: Int[Array, ""]
+    clocks: tuple[Float[Array, ""], ...]
+
+
+class Delayed(eqx.Module):
+    """A signal's earlier value: `past`, plus a `share` of the present one if the delay is short."""
+
+    past: Float[Array, "..."]
+    share: Float[Array, ""] | float = 0.0
+
+    def of(self, present: Float[Array, "..."]) -> Float[Array, "..."]:
+        return self.past + self.share * present
+
+
+class Held(eqx.Module):
+    """What the loop's sampled and delayed parts hand to the vector field, where it has them.
+
+    Attributes:
+        heard: the radio's newest corrected messages, carried forward to the present.
+        recalled: for each forgery, the old message that it reuses.
+        command: the one that the safety filter holds.
+        actuation: the command, as it leaves the actuator's delay.
+    """
+
+    heard: Messages | None = None
+    recalled: tuple[Delayed | None, ...] | None = None
+    reading: Reading | None = None
+    watch: Watch | None = None
+    command: Float[Array, " follower"] | None = None
+    actuation: Delayed | None = None
+
+
+class Exchange(eqx.Module):
+    """What passes over the links at one instant. `injected` is the false data, without noise."""
+
+    sent: Messages
+    received: Messages
+    injected: Float[Array, "link packet"]
+
+
+class Flow(eqx.Module):
+    """The state's rate, which is None for a part that moves only at events, and what drove it."""
+
+    rate: LoopState
+    command: Float[Array, " follower"]
+    exchange: Exchange | None
 
 
 def initial_state(study: Study) -> LoopState:
-    observer, followers = study.observer, study.graph.followers
+    observer, followers, links = study.observer, study.graph.followers, len(study.graph.links)
+    auxiliary = observer.auxiliary.states if observer else 0
+    memory = study.controller.initial_state(followers)
     return LoopState(
         followers=jnp.asarray(study.initial),
-        memory=jnp.zeros(followers),
-        senders=jnp.zeros((followers, observer.auxiliary.states if observer else 0)),
-        observers=jnp.zeros((len(study.graph.links), observer.states if observer else 0)),
+        memory=jax.tree.map(lambda leaf: jnp.asarray(leaf, float), memory),
+        senders=jnp.zeros((followers, auxiliary)),
+        observers=jnp.zeros((links, observer.states if observer else 0)),
+        insiders=jnp.zeros((links, auxiliary * study.has_insider)),
     )
 
 
-def inputs_at(
-    study: Study, time: Float[Array, ""], step: tuple[Float[Array, ""], float] | None = None
-) -> Inputs:
-    """With a `step` (its start and length), the powertrain modes are averaged over it."""
-    count = study.platoon.lags.shape[0]
-    signals = jax.tree.map(jnp.atleast_2d, study.switching)
+def inputs_at(study: Study, time: Float[Array, ""], skews: Skews | None = None) -> Inputs:
+    def clock(*names: str) -> Float[Array, ""]:
+        return time - sum((skews or {}).get(name, 0.0) for name in names)
 
-    def mode(delay: Float[Array, ""] | float) -> Float[Array, "#follower mode"]:
-        if step is None:
-            return jax.nn.one_hot(jax.vmap(lambda row: row.mode_at(time - delay))(signals), count)
-        start, length = step
-        return jax.vmap(lambda row: row.shares(start - delay, length, count))(signals)
+    def mode(time: Float[Array, ""]) -> Float[Array, "#follower mode"]:
+        signals = jax.tree.map(jnp.atleast_2d, study.switching)
+        modes = jax.vmap(lambda row: row.mode_at(time))(signals)
+        return jax.nn.one_hot(modes, study.platoon.lags.shape[0])
 
-    actual = mode(0.0)
+    actual = believed = mode(clock("switching"))
+    if study.mode_delay is not None:
+        believed = mode(clock("switching", "mode_delay") - study.mode_delay)
+    attack = lie = jnp.zeros((len(study.graph.links), study.packet_size))
+    clocks = []
+    for name, each in study.named_attacks().items():
+        if isinstance(each, Forgery):
+            clocks.append(clock(name))
+            continue
+        added = each.weights.T @ each.sources(clock(name))
+        attack, lie = attack + added, lie + added if each.insider else lie
     return Inputs(
-        leader=study.leader.motion(time),
-        attack=study.injection(time),
+        leader=study.leader.motion(clock("leader")),
+        attack=attack,
+        lie=lie[:, :3],
         noise=study.noise_at(time),
         mode=actual,
-        believed_mode=actual if study.mode_delay is None else mode(study.mode_delay),
-        auxiliary_mode=study.auxiliary_switching.mode_at(time),
+        believed_mode=believed,
+        auxiliary_mode=study.auxiliary_switching.mode_at(clock("auxiliary")),
+        clocks=tuple(clocks),
     )
 
 
-def _vehicles_ahead(inputs: Inputs, state: LoopState) -> Float[Array, "sender 3"]:
-    return jnp.concatenate([inputs.leader[None, :3], state.followers[:-1]])
+def vehicles_ahead(study: Study, inputs: Inputs, state: LoopState) -> Float[Array, "sender 3"]:
+    followers = study.platoon.hold_at_rest(state.followers)
+    return jnp.concatenate([inputs.leader[None, :3], followers[:-1]])
 
 
 def sender_states(study: Study, inputs: Inputs, state: LoopState) -> Float[Array, "sender 3"]:
     """The moving-frame state of every vehicle but the last."""
-    return _vehicles_ahead(inputs, state) + study.platoon.frame_offsets()[:-1]
+    return vehicles_ahead(study, inputs, state) + study.platoon.frame_offsets()[:-1]
 
 
-def sent_messages(study: Study, inputs: Inputs, state: LoopState) -> Float[Array, "link message"]:
-    """The honest messages: moving-frame state, auxiliary output, and command.
-
-    The command is the controller's memory, which only Ploeg's law keeps and listens to.
-    """
-    *_, acceleration, jerk = inputs.leader
-    leader_command = acceleration + jerk / jnp.sum(inputs.mode[0] / study.platoon.lags)
-    commands = jnp.append(leader_command, study.platoon.saturate(state.memory)[:-1])
+def sent_messages(study: Study, inputs: Inputs, state: LoopState) -> Messages:
+    """The honest messages: moving-frame state, auxiliary output, and the controller's words."""
+    platoon, (*_, acceleration, jerk) = study.platoon, inputs.leader
+    words = study.controller.message(state.memory, state.followers, platoon)
+    command = (acceleration + jerk / jnp.sum(inputs.mode[0] / platoon.lags)) / platoon.gain
+    words = jnp.concatenate([command * jnp.eye(1, words.shape[1]), words[:-1]])
     if study.observer is None:
         outputs = jnp.zeros((study.graph.followers, study.packet_size - 3))
     else:
         outputs = study.observer.auxiliary.output(inputs.auxiliary_mode, state.senders)
-    messages = [sender_states(study, inputs, state), outputs, commands[:, None]]
+    messages = [sender_states(study, inputs, state), outputs, words]
     return study.graph.from_senders(jnp.concatenate(messages, axis=-1))
 
 
-def as_message(packet: Float[Array, "link packet"]) -> Float[Array, "link message"]:
+def as_message(packet: Float[Array, "link packet"], like: Messages) -> Messages:
     """A false acceleration falsifies the command that is sent beside it too."""
-    return jnp.concatenate([packet, packet[:, 2:3]], axis=-1)
+    others = jnp.zeros((len(packet), like.shape[1] - packet.shape[1] - 1))
+    return jnp.concatenate([packet, packet[:, 2:3], others], axis=-1)
+
+
+def exchange(study: Study, inputs: Inputs, state: LoopState, held: Held) -> Exchange:
+    sent = forged = sent_messages(study, inputs, state)
+    size, memories = study.packet_size, held.recalled or (None,) * len(inputs.clocks)
+    for forgery, time, memory in zip(study.forgeries, inputs.clocks, memories, strict=True):
+        recalled = sent if memory is None else memory.of(sent)
+        seen = Interception(sent, forged, recalled, study.platoon.cruise_speed, size)
+        forged = forgery.forge(time, seen)
+    added = inputs.attack
+    if study.observer and study.has_insider:
+        outputs = study.observer.auxiliary.output(inputs.auxiliary_mode, state.insiders)
+        added += jnp.pad(outputs, ((0, 0), (3, 0)))
+    injected = added + (forged - sent)[:, :size] if study.forgeries else added
+    return Exchange(sent, forged + as_message(added + inputs.noise, sent), injected)
 
 
 def estimates(study: Study, state: LoopState) -> Float[Array, "link packet"]:
@@ -104,52 +199,61 @@ def estimates(study: Study, state: LoopState) -> Float[Array, "link packet"]:
     return study.observer.estimate(state.observers)
 
 
-def control(
-    study: Study, inputs: Inputs, state: LoopState, trusted: Float[Array, "link message"]
-) -> tuple[Float[Array, " follower"], Float[Array, " follower"]]:
-    """The commands, within their limits, and the rate of the controller's memory."""
-    view = View(
-        own=state.followers,
-        ahead=_vehicles_ahead(inputs, state),
-        heard=trusted[:, :3] - study.graph.from_senders(study.platoon.frame_offsets()),
-        heard_command=trusted[:, -1],
+def corrected(study: Study, state: LoopState, received: Messages) -> Messages:
+    return received - as_message(estimates(study, state), received)
+
+
+def view_of(study: Study, inputs: Inputs, state: LoopState, held: Held, heard: Messages) -> View:
+    platoon, own = study.platoon, study.platoon.hold_at_rest(state.followers)
+    ahead = vehicles_ahead(study, inputs, state)
+    return View(
+        own=own,
+        ahead=ahead if held.reading is None else ahead_of(platoon, held.reading, own),
+        heard=heard[:, :3] - study.graph.from_senders(platoon.frame_offsets()),
+        heard_command=heard[:, study.packet_size],
         mode=inputs.believed_mode,
         memory=state.memory,
-        platoon=study.platoon,
+        platoon=platoon,
         graph=study.graph,
+        heard_message=heard[:, study.packet_size :],
     )
+
+
+def control(study: Study, view: View, held: Held) -> tuple[Float[Array, " follower"], PyTree]:
+    """The commands that the followers would give, and the rate of the controller's state."""
+    platoon = study.platoon
     command, memory_rate = study.controller(view)
-    return study.platoon.saturate(command), memory_rate
+    command = platoon.saturate(command)
+    if held.watch is not None and held.reading is not None and study.sensor is not None:
+        command = with_fallback(command, held.watch, platoon, study.sensor, held.reading, view.own)
+    return platoon.governed(command, view.own), memory_rate
 
 
-def estimation_rates(
-    study: Study,
-    inputs: Inputs,
-    state: LoopState,
-    received: Float[Array, "link message"],
-) -> tuple[Float[Array, "sender z"], Float[Array, "link chi"]]:
-    if study.observer is None:
-        return state.senders, state.observers
-    mode = inputs.auxiliary_mode
-    return (
-        study.observer.auxiliary.rate(mode, state.senders, sender_states(study, inputs, state)),
-        study.observer.rate(mode, state.observers, received[:, :-1]),
-    )
-
-
-def received_messages(
-    study: Study, inputs: Inputs, state: LoopState
-) -> Float[Array, "link message"]:
-    return sent_messages(study, inputs, state) + as_message(inputs.attack + inputs.noise)
+def flow(study: Study, inputs: Inputs, state: LoopState, held: Held | None = None) -> Flow:
+    held, passed = held or Held(), None
+    senders = observers = insiders = None
+    if (heard := held.heard) is None:
+        passed = exchange(study, inputs, state, held)
+        heard = corrected(study, state, passed.received)
+    if passed is not None and study.observer is not None:
+        mode, auxiliary = inputs.auxiliary_mode, study.observer.auxiliary
+        senders = auxiliary.rate(mode, state.senders, sender_states(study, inputs, state))
+        packets = passed.received[:, : study.packet_size]
+        observers = study.observer.rate(mode, state.observers, packets)
+        insiders = auxiliary.rate(mode, state.insiders, inputs.lie) if study.has_insider else None
+    command, memory_rate = control(study, view_of(study, inputs, state, held, heard), held)
+    command = command if held.command is None else held.command
+    applied = command if held.actuation is None else held.actuation.of(command)
+    motion = study.platoon.rate(inputs.mode, state.followers, applied)
+    rates: tuple = motion, memory_rate, senders, observers, insiders
+    return Flow(LoopState(*rates), command, passed)
 
 
 def vector_field(study: Study, inputs: Inputs, state: LoopState) -> LoopState:
-    """The rate of the state, over continuous links."""
-    received = received_messages(study, inputs, state)
-    trusted = received - as_message(estimates(study, state))
-    command, memory_rate = control(study, inputs, state, trusted)
-    return LoopState(
-        study.platoon.rate(inputs.mode, state.followers, command),
-        memory_rate,
-        *estimation_rates(study, inputs, state, received),
+    """The rate of the whole state, for a loop that samples and remembers nothing."""
+    return jax.tree.map(
+        lambda rate, value: jax.tree.map(jnp.zeros_like, value) if rate is None else rate,
+        flow(study, inputs, state).rate,
+        state,
+        is_leaf=lambda rate: rate is None,
     )

@@ -14,6 +14,18 @@ class AbstractSignal(eqx.Module):
     def breakpoints(self) -> Float[Array, " breakpoint"]:
         """The times at which the signal is not smooth. No exact step may cross one."""
 
+    def knots(self) -> Float[Array, " knot"]:
+        """Where steps must end: the breakpoints, and any cuts that a sharp feature needs."""
+        return self.breakpoints()
+
+    def shortest_feature(self) -> Float[Array, ""] | float:
+        """The length of its sharpest spike, in s. Floating point must be able to resolve it."""
+        return math.inf
+
+    def jump_times(self) -> tuple[str, ...] | None:
+        """The fields that only say when it jumps. None stands for all that move a breakpoint."""
+        return None
+
     def bandwidth(self) -> Float[Array, ""] | float:
         """How fast it varies between breakpoints, in rad/s. This limits the step."""
         return 0.0

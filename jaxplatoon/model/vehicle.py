@@ -1,5 +1,7 @@
 """Third-order vehicles with a switched powertrain lag."""
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -23,6 +25,7 @@ class Platoon(eqx.Module):
         lag_factors: what each follower's lags are multiplied by.
         actuator_delay: from a command to the powertrain, or None for no delay.
         gain: K, the steady acceleration over the command.
+        lag_uncertainty: the share by which a true lag may differ. Runs use the nominal ones.
     """
 
     lags: Float[Array, " mode"]
@@ -34,6 +37,8 @@ class Platoon(eqx.Module):
     limits: Limits | None
     actuator_delay: Float[Array, ""] | None
     gain: Float[Array, ""]
+    max_speed: Float[Array, ""] | None
+    lag_uncertainty: Float[Array, ""]
     reversing: bool = eqx.field(static=True)
 
     @property
@@ -45,16 +50,40 @@ class Platoon(eqx.Module):
             return command
         return jnp.clip(command, -self.limits.braking, self.limits.acceleration)
 
+    def governed(
+        self, command: Float[Array, " follower"], state: Float[Array, "follower 3"]
+    ) -> Float[Array, " follower"]:
+        """Keeps K u <= (v_max - v - T a) / 2T, where T is lag plus delay. That is overdamped."""
+        if self.max_speed is None:
+            return command
+        lag = self.lag_range()[1] + (0.0 if self.actuator_delay is None else self.actuator_delay)
+        room = self.max_speed - self.cruise_speed - state[:, 1] - lag * state[:, 2]
+        ceiling = self.saturate(room / (2 * lag * self.gain))
+        return jnp.where(command > ceiling, ceiling, command)
+
+    def lag_range(self) -> tuple[Float[Array, " follower"], Float[Array, " follower"]]:
+        """The shortest and the longest lag that each follower can have."""
+        shortest = self.lags.min() * (1 - self.lag_uncertainty)
+        longest = self.lags.max() * (1 + self.lag_uncertainty)
+        return shortest * self.lag_factors, longest * self.lag_factors
+
+    def unconstrained(self) -> "Platoon":
+        """Without saturation, the speed limit and standstill: linear in state and command."""
+        return dataclasses.replace(self, limits=None, max_speed=None, reversing=True)
+
     def rate(
         self,
         mode: Float[Array, "#follower mode"],
         state: Float[Array, "follower 3"],
         command: Float[Array, " follower"],
     ) -> Float[Array, "follower 3"]:
-        """dx/dt = A_p x + B_p u. `mode` is one-hot, or the share of a step spent in each mode."""
+        """dx/dt = A_p x + B_p u, from tau_p da/dt = K u - a. `mode` is one-hot."""
         inverse_lag = jnp.sum(mode / self.lags, axis=-1) / self.lag_factors
         _, speed, acceleration = self.hold_at_rest(state).T
         jerk = inverse_lag * (self.gain * command - acceleration)
+        if not self.reversing:
+            resting = (speed <= -self.cruise_speed) & (acceleration <= 0)
+            jerk = jnp.where(resting & (jerk < 0), 0.0, jerk)
         return jnp.stack([speed, acceleration, jerk], axis=-1)
 
     def hold_at_rest(self, state: Float[Array, "follower 3"]) -> Float[Array, "follower 3"]:

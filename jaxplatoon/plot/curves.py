@@ -11,7 +11,6 @@ from jaxtyping import Float
 from jaxplatoon.rollout.metrics import DIVERGED_ACCELERATION
 from jaxplatoon.rollout.results import Trajectory
 
-_SAMPLED = ("time", "deviation", "command", "injected", "estimated", "mode")
 _NUMBERS_PER_PIECE = 1_000_000
 
 
@@ -20,23 +19,17 @@ def on_host(trajectory: Trajectory) -> Trajectory:
     return jax.tree.map(np.asarray, trajectory)
 
 
-def window(trajectory: Trajectory, rows: slice) -> Trajectory:
-    return dataclasses.replace(
-        trajectory, **{name: getattr(trajectory, name)[rows] for name in _SAMPLED}
-    )
-
-
 def in_pieces(
     trajectory: Trajectory, read: Callable[[Trajectory], Any]
 ) -> Float[np.ndarray, "time ..."]:
     """`read(trajectory)` a stretch of time at once, which keeps its temporary arrays small."""
     samples, length = trajectory.time.size, _NUMBERS_PER_PIECE // trajectory.command.shape[1]
-    first = read(window(trajectory, slice(1)))
+    first = read(trajectory.window(slice(1)))
     whole = np.empty((samples, *first.shape[1:]), first.dtype)
     with np.errstate(all="ignore"):  # a diverged run overflows, and its status says so
         for start in range(0, samples, length):
             rows = slice(start, start + length)
-            whole[rows] = read(window(trajectory, rows))
+            whole[rows] = read(trajectory.window(rows))
     return whole
 
 
@@ -48,7 +41,7 @@ def before_divergence(trajectory: Trajectory) -> Trajectory:
         return bounded & np.isfinite(piece.estimated.sum(axis=(1, 2)) ** 2)
 
     sane = in_pieces(trajectory, is_sane)
-    return trajectory if sane.all() else window(trajectory, slice(max(int(sane.argmin()), 1)))
+    return trajectory if sane.all() else trajectory.window(slice(max(int(sane.argmin()), 1)))
 
 
 @dataclasses.dataclass(frozen=True)

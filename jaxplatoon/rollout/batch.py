@@ -49,18 +49,27 @@ class Batch(eqx.Module):
     def layout(self) -> Study:
         """A member with shapes in place of its arrays."""
         return jax.tree.map(
-            lambda leaf, varied: jax.ShapeDtypeStruct(np.shape(leaf)[varied:], float),
+            lambda leaf, varied: (
+                jax.ShapeDtypeStruct(leaf.shape[varied:], jnp.result_type(leaf))
+                if eqx.is_array(leaf)
+                else leaf
+            ),
             self.study,
             self.flags(),
         )
 
     def map(
-        self, function: Callable[..., PyTree], *arguments: PyTree, reads: Selector | None = None
+        self,
+        function: Callable[..., PyTree],
+        *arguments: PyTree,
+        reads: Selector | None = None,
+        shared: bool = False,
     ) -> PyTree:
         """`function(member, *arguments)` for each member, with the batch as the last axis.
 
         The arguments have a last axis of length `size` or 1. If `function` reads only the part
         of a study that `reads` selects, and nothing that it is given varies, it runs once.
+        `shared` says that what it reads does not vary.
         """
         leaves, structure = jax.tree.flatten(arguments)
         wide = [leaf.shape[-1] > 1 for leaf in leaves]
@@ -69,7 +78,7 @@ class Batch(eqx.Module):
         def call(study: Study, leaves: list[Any]) -> PyTree:
             return function(study, *jax.tree.unflatten(structure, leaves))
 
-        if not any(wide) and not self.varies(reads or (lambda study: study)):
+        if not any(wide) and (shared or not self.varies(reads or (lambda study: study))):
             return jax.tree.map(lambda leaf: leaf[..., None], call(self.member(0), leaves))
         study_axes = jax.tree.map(lambda varied: 0 if varied else None, self.flags())
         axes = (study_axes, [-1 if each else None for each in wide])
@@ -77,7 +86,7 @@ class Batch(eqx.Module):
 
 
 class Piece(Batch):
-    """Part of a device's share of a batch. A path may read large leaves there, and spare a copy.
+    """Part of a device's share of a batch. Large leaves can be read there, with no copy.
 
     Attributes:
         share: the varied leaves of every member on the device.
@@ -153,10 +162,7 @@ def stack(studies: Sequence[Study]) -> Batch:
 
 
 def _finest_run(runs: list[Run]) -> Run:
-    finest = {
-        name: max(getattr(run, name) for run in runs)
-        for name in ("stiffness", "bandwidth", "lookback")
-    }
+    finest = {name: max(getattr(run, name) for run in runs) for name in Run.BOUNDS}
     merged = {dataclasses.replace(run, **finest) for run in runs}
     if len(merged) > 1:
         raise InputError("stack: the studies' [run] tables differ in more than the seed.")

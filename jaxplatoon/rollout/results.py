@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 import jax
@@ -27,7 +27,9 @@ class Status(enum.IntEnum):
             Status.DIVERGED: "The run diverged: an acceleration passed 1,000 m/s², or a state "
             "overflowed. Certify the design to find which part is unstable.",
             Status.UNRESOLVED: "A gain, frequency or delay has outgrown the steps that were chosen "
-            "when the study was loaded. Load it again with the largest values that it will take.",
+            "when the study was loaded. Load it again with the largest values that it will take. "
+            "A rise may also be too short for floating point, or a law too stiff for its solver: "
+            "shorten run.step, or take an implicit one.",
         }[self]
 
 
@@ -37,9 +39,10 @@ def safe_sqrt(square: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 class Metrics(eqx.Module):
-    """Figures over the output samples. `docs/outputs.md` defines them.
+    """`docs/outputs.md` defines them. Means are over the output samples; extrema are the motion's.
 
-    With no collision, `collision_time` is infinite and `collision_follower` is 0.
+    With no collision, `collision_time` is infinite and `collision_follower` is 0. With no alarm,
+    `first_alarm_time` is infinite.
     """
 
     final_tracking_error: Float[Array, "*batch"]
@@ -50,11 +53,13 @@ class Metrics(eqx.Module):
     peak_acceleration: Float[Array, "*batch"]
     collision_time: Float[Array, "*batch"]
     collision_follower: Int[Array, "*batch"]
+    intervention_share: Float[Array, "*batch"] | None = None
+    alarms: Int[Array, "*batch"] | None = None
+    first_alarm_time: Float[Array, "*batch"] | None = None
 
     def as_dict(self) -> dict[str, np.ndarray]:
-        return {
-            field.name: np.asarray(getattr(self, field.name)) for field in dataclasses.fields(self)
-        }
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {name: np.asarray(value) for name, value in values.items() if value is not None}
 
 
 class Trajectory(eqx.Module):
@@ -64,7 +69,18 @@ class Trajectory(eqx.Module):
         deviation: each vehicle's state less steady cruising, with the leader first.
         injected, estimated: false data on the state packet, then on the auxiliary output.
         mode: the first follower's powertrain mode, from 1.
+        reading: with a range sensor, its newest gap and speed of the vehicle ahead.
+        received: with a range sensor, each link's newest packet in the moving frame, as it is
+            stamped: before the radio delays or loses it.
+        alarm, intervening: with a range sensor, whether the monitor's alarm is on, and whether
+            the safety filter has changed the command.
     """
+
+    SAMPLED: ClassVar = (
+        *("time", "deviation", "command", "injected", "estimated", "mode"),
+        *("reading", "received", "alarm", "intervening"),
+    )
+    """The fields that have a row for each sample."""
 
     time: Float[Array, "*batch time"]
     deviation: Float[Array, "*batch time vehicle 3"]
@@ -77,6 +93,15 @@ class Trajectory(eqx.Module):
     cruise_gap: Float[Array, "*batch"]
     cruise_speed: Float[Array, "*batch"]
     length: Float[Array, "*batch"]
+    reading: Float[Array, "*batch time follower 2"] | None = None
+    received: Float[Array, "*batch time link packet"] | None = None
+    alarm: Bool[Array, "*batch time follower"] | None = None
+    intervening: Bool[Array, "*batch time follower"] | None = None
+
+    def window(self, rows: slice) -> "Trajectory":
+        """These samples of one run."""
+        sampled = {name: getattr(self, name) for name in self.SAMPLED}
+        return dataclasses.replace(self, **jax.tree.map(lambda leaf: leaf[rows], sampled))
 
     @property
     def attack(self) -> Float[Array, "*batch time link 3"]:
@@ -138,12 +163,13 @@ def squared_tracking_error(
 
 
 class Rollout(eqx.Module):
-    """`status` holds the numbers of `Status`. `method` names the path that ran."""
+    """`status` holds the numbers of `Status`. `method` names the integrator; `reason`, why."""
 
     metrics: Metrics
     status: Int[Array, "*batch"]
     trajectory: Trajectory | None
     method: str = eqx.field(static=True)
+    reason: str = eqx.field(static=True, default="")
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -163,6 +189,10 @@ class Rollout(eqx.Module):
         status, metrics = np.asarray(self.status), self.metrics.as_dict()
         hits = np.isfinite(time := metrics.pop("collision_time"))
         follower = metrics.pop("collision_follower")
+        metrics.pop("first_alarm_time", None)
+        for name in ("intervention_share", "alarms"):
+            if not np.any(metrics.get(name)):
+                metrics.pop(name, None)
         if status.ndim == 0:
             lines = [f"Rollout ({self.method}). {Status(int(status)).advice}"]
             lines += [f"  {name:<22}{value:.6g}" for name, value in metrics.items()]

@@ -1,6 +1,7 @@
 """The verb `simulate`."""
 
-from typing import Any
+import dataclasses
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -10,40 +11,57 @@ import numpy as np
 from jaxplatoon.errors import InputError
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch
-from jaxplatoon.rollout.integrators.base import AbstractPath, Record, spacing_policy
-from jaxplatoon.rollout.integrators.diffeqsolve import Adaptive
-from jaxplatoon.rollout.integrators.linear.expm.integrator import Tabulated
-from jaxplatoon.rollout.integrators.selection import choose_path
+from jaxplatoon.rollout.gradients import refusing_blind_gradients
+from jaxplatoon.rollout.integrators.base import AbstractIntegrator, Record
+from jaxplatoon.rollout.integrators.diffeqsolve import Diffrax
+from jaxplatoon.rollout.integrators.selection import Choice, choose
 from jaxplatoon.rollout.memory import require_memory
-from jaxplatoon.rollout.resolution import is_resolved, runge_kutta_step
+from jaxplatoon.rollout.resolution import refined, runge_kutta_step
 from jaxplatoon.rollout.results import Rollout, Status, Trajectory
 from jaxplatoon.rollout.sharding import placed, spread
+
+if TYPE_CHECKING:
+    import diffrax
 
 
 def simulate(
     study: Study | Batch,
     *,
     trajectory: bool | None = None,
-    method: str | None = None,
+    method: str | AbstractIntegrator | None = None,
     sharded: bool = True,
+    solver: "diffrax.AbstractSolver | None" = None,
+    stepsize_controller: "diffrax.AbstractStepSizeController | None" = None,
+    adjoint: "diffrax.AbstractAdjoint | None" = None,
 ) -> Rollout:
     """Runs a study, or a batch of them. It is pure: `jit`, `vmap` and `grad` all apply.
 
     Args:
         study: from `load`, or a batch from `stack` or `vary`.
         trajectory: whether to keep every sample. By default one study does and a batch does not.
-        method: in place of the study's `run.method`. `docs/architecture.md` describes the paths.
+        method: an integrator or its name, in place of the study's `run.method`.
         sharded: whether to spread a batch over every device, on every host.
+        solver: one of diffrax's. This and the next two select the integrator `Diffrax`.
+        stepsize_controller: likewise. Its steps are cut at the study's jumps.
+        adjoint: likewise.
     """
     if not isinstance(study, Study | Batch):
         raise InputError(f"simulate takes a study from `load`, not a {type(study).__name__}.")
     batch, single = Batch.of(study), isinstance(study, Study)
     keep = single if trajectory is None else trajectory
     _require_design(batch.study)
-    path = choose_path(batch, method or batch.study.run.method)
-    if keep or isinstance(path, Adaptive):
-        _require_room(batch)
-    return _compiled(path, placed(batch) if sharded else batch, keep, single, sharded)
+    if any(each is not None for each in (solver, stepsize_controller, adjoint)):
+        if method not in (None, "auto", Diffrax.name):
+            raise InputError(
+                "solver, stepsize_controller and adjoint are diffrax's. Leave out `method`."
+            )
+        method = Diffrax(solver, stepsize_controller, adjoint)
+    batch = refined(batch)
+    choice, reason = choose(batch, method or batch.study.run.method)
+    _require_room(batch, choice.integrator, keep)
+    batch = refusing_blind_gradients(batch)
+    rollout = _compiled(choice, placed(batch) if sharded else batch, keep, single, sharded)
+    return dataclasses.replace(rollout, reason=reason)
 
 
 def _require_design(study: Study) -> None:
@@ -53,34 +71,36 @@ def _require_design(study: Study) -> None:
             raise InputError(f"The study leaves out the {name}'s gains. Add them, or run `tune`.")
 
 
-def _require_room(batch: Batch) -> None:
+def _require_room(batch: Batch, integrator: AbstractIntegrator, keep: bool) -> None:
     study = batch.study
     rows = max(study.run.samples, study.run.duration / runge_kutta_step(study.run))
     packets = 2 if study.noise is None else 4  # with noise, each link's observer is kept too
     width = 4 * study.graph.followers + packets * len(study.graph.links) * study.packet_size
-    mend = "Lengthen run.output_step, shorten the run, or keep metrics only (as `sweep` does)."
-    require_memory(8 * batch.size * (rows + study.run.samples) * width, "This trajectory", mend)
+    kept = 8 * (rows + study.run.samples) * width * keep
+    advice = "Lengthen run.output_step, shorten the run, or keep metrics only (as `sweep` does)."
+    require_memory(batch.size * max(kept, integrator.cost(batch).memory), "This trajectory", advice)
 
 
 @eqx.filter_jit
-def _compiled(path: AbstractPath, batch: Batch, keep: bool, single: bool, sharded: bool) -> Rollout:
-    rollout = run_path(path, batch, keep, sharded)
+def _compiled(choice: Choice, batch: Batch, keep: bool, single: bool, sharded: bool) -> Rollout:
+    rollout = run_integrator(choice, batch, keep, sharded)
     return jax.tree.map(lambda leaf: leaf[0], rollout) if single else rollout
 
 
-def run_path(path: AbstractPath, batch: Batch, keep: bool, sharded: bool) -> Rollout:
-    """The core of `simulate`, for callers that have chosen the path already."""
+def run_integrator(choice: Choice, batch: Batch, keep: bool, sharded: bool) -> Rollout:
+    """The core of `simulate`, for callers that have chosen the integrator already."""
+    arrays, functions = eqx.partition(choice, eqx.is_array)  # a user's solver may hold some
 
-    def run_piece(shared: tuple[AbstractPath, Any], piece: Batch) -> Rollout:
-        path, prepared = shared
-        totals, record = path.run(prepared, piece, keep)
-        resolved = isinstance(path, Adaptive) or piece.map(is_resolved)
-        status = jnp.where(totals.diverged, Status.DIVERGED.value, Status.OK.value)
+    def run_piece(shared: tuple[Choice, Any], piece: Batch) -> Rollout:
+        choice = eqx.combine(shared[0], functions)
+        solution = choice.integrator.run(choice.plan, shared[1], piece, keep)
+        diverged = solution.totals.diverged(piece.study)
+        status = jnp.where(diverged, Status.DIVERGED.value, Status.OK.value)
         rollout = Rollout(
-            metrics=totals.metrics(piece.study.run, spacing_policy(piece)[1]),
-            status=jnp.where(resolved, status, Status.UNRESOLVED.value),
-            trajectory=piece.map(_trajectory, record) if keep else None,
-            method=path.name,
+            metrics=solution.totals.metrics(piece.study.run),
+            status=jnp.where(solution.resolved, status, Status.UNRESOLVED.value),
+            trajectory=piece.map(_trajectory, solution.record) if keep else None,
+            method=choice.integrator.name,
         )
         batch_first = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), rollout)
         return jax.tree.map(
@@ -89,11 +109,10 @@ def run_path(path: AbstractPath, batch: Batch, keep: bool, sharded: bool) -> Rol
 
     # Accelerators round float32 products to far fewer digits unless told not to.
     with jax.default_matmul_precision("highest"):
-        shared = path, path.prepare(batch, keep)
+        shared = arrays, choice.integrator.prepare(choice.plan, batch, keep)
         if not sharded:
             return run_piece(shared, batch)
-        # A tabulated run keeps so few states for its gradient that those of every piece fit.
-        return spread(run_piece, shared, batch, recompute=not isinstance(path, Tabulated))
+        return spread(run_piece, shared, batch, choice.integrator.recomputes)
 
 
 def _trajectory(study: Study, record: Record) -> Trajectory:
@@ -112,4 +131,8 @@ def _trajectory(study: Study, record: Record) -> Trajectory:
         cruise_gap=platoon.cruise_gap,
         cruise_speed=platoon.cruise_speed,
         length=platoon.length,
+        reading=record.reading,
+        received=record.received,
+        alarm=record.alarm,
+        intervening=record.intervening,
     )

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxplatoon
-from jaxplatoon.rollout.integrators.selection import choose_path
+from jaxplatoon.rollout.integrators.selection import choose
 from scripts.benchmarks.accuracy import (
     ACCURACY,
     TOLERANCES,
@@ -93,7 +93,7 @@ def against_peers(kind: str, sizes: list[int]) -> None:
         theirs += [time_slow_peer(index, counts[index]) for index in range(1, len(peers))]
         error, each = error_of(ours.result[:128], reference), ours.seconds / batch.size
         require_agreement("jaxplatoon", error)
-        method = choose_path(batch, "auto").name
+        method = choose(batch, "auto")[0].integrator.name
         print_row(size, f"jaxplatoon ({method})", error, ours.compilation, 1e3 * each * size, 1)
         for index, (peer, run) in enumerate(zip(peers, theirs, strict=True)):
             error, seconds = error_of(run.result[:128], reference), run.seconds / counts[index]
@@ -108,11 +108,18 @@ def share_of_matmul(size: int) -> None:
     fastest = min(
         timed(lambda: square @ square).seconds, timed(lambda: on_device @ on_device).seconds
     )
-    path = choose_path(batch, "auto")
-    tables = jax.tree.leaves(jax.eval_shape(lambda: path.prepare(batch, False)))
+    choice, _ = choose(batch, "auto")
+    tables = jax.tree.leaves(
+        jax.eval_shape(lambda: choice.integrator.prepare(choice.plan, batch, False))
+    )
     rows, columns = sum(table.shape[1] for table in tables), tables[0].shape[2]
     ours = (
-        2 * rows * columns * path.plan.start.size * size / timed(lambda: metrics_of(batch)).seconds
+        2
+        * rows
+        * columns
+        * choice.plan.start.size
+        * size
+        / timed(lambda: metrics_of(batch)).seconds
     )
     peak = 2 * len(square) ** 3 / fastest
     print_heading("Batch", "Ours (GFLOP/s)", "Matrix product (GFLOP/s)", "Share")

@@ -5,6 +5,7 @@ import math
 import jax
 
 from jaxplatoon.errors import InputError
+from jaxplatoon.rollout.integrators.selection import named
 from jaxplatoon.rollout.memory import require_memory
 from jaxplatoon.rollout.resolution import runge_kutta_step
 from jaxplatoon.rollout.sharding import division
@@ -17,7 +18,7 @@ COPIES = 5
 STUDY_OBJECTS = 50e3
 ROW, VALUE = 250, 60
 """Bytes for each sample's results and their sorting, and for each of its values."""
-LINK_SECONDS = {"tabulated": 2.5e6, "gridded": 1e6, "direct": 1e6, "stepped": 2e5, "adaptive": 2e4}
+CHUNK_SECONDS = 3.0
 """A device's share of a chunk: a few seconds of work, which is all that a kill can lose."""
 
 
@@ -56,8 +57,7 @@ def _fitting(recipe: Recipe, each: float, memory: float) -> int:
 def _brisk(recipe: Recipe, method: str) -> int:
     if jax.default_backend() != "cpu":  # an accelerator needs all the samples that it can get
         return recipe.samples.count
-    study = recipe.template
-    share = LINK_SECONDS[method] / (len(study.graph.links) * study.run.duration)
+    share = CHUNK_SECONDS / named(method).cost(recipe.template).seconds
     return jax.device_count() * min(math.ceil(share), 4096)
 
 
@@ -68,7 +68,6 @@ def _bytes_per_sample(recipe: Recipe, method: str) -> float:
         size += STUDY_OBJECTS + sum(leaf.nbytes for leaf in leaves)
     steps = max(study.run.samples, study.run.duration / runge_kutta_step(study.run))
     state = 8 * (4 * study.graph.followers + 2 * len(study.graph.links) * study.packet_size)
-    if method == "adaptive":
-        return size + 2 * steps * state
+    size += named(method).cost(study).memory
     # A CPU works through a chunk in small pieces. An accelerator holds every member's stretch.
     return size if jax.default_backend() == "cpu" else size + 64 * steps + 200 * state

@@ -14,7 +14,7 @@ import jaxplatoon
 from jaxplatoon.errors import InputError
 from jaxplatoon.files import atomic_file, write_text
 from jaxplatoon.study.io.reader import as_document
-from synthesis.sweeps.rows import ROW, Rows
+from synthesis.sweeps.rows import FIRST_ROW, ROW, Rows, widened
 from synthesis.sweeps.samples import Samples
 
 MANIFEST = "sweep.json"
@@ -47,7 +47,7 @@ def discard(folder: Path) -> None:
 
 @dataclasses.dataclass(frozen=True)
 class Checkpoints:
-    """A chunk's file is its records, then a checksum of them and of the sweep's identity."""
+    """A chunk's file is its records, then a checksum of them, their layout and the sweep."""
 
     folder: Path
     identity: dict[str, Any]
@@ -68,8 +68,9 @@ class Checkpoints:
         with atomic_file(self.folder / f"{rows['sample'][0]:08}.chunk") as file:
             file.write(records + self._checksum(records))
 
-    def _checksum(self, records: bytes) -> bytes:
-        return zlib.crc32(records, zlib.crc32(digest(self.identity))).to_bytes(4)
+    def _checksum(self, records: bytes, layout: np.dtype = ROW) -> bytes:
+        about = self.identity if layout == FIRST_ROW else [self.identity, layout.names]
+        return zlib.crc32(records, zlib.crc32(digest(about))).to_bytes(4)
 
     def _records(self, path: Path) -> bytes:
         try:
@@ -77,8 +78,10 @@ class Checkpoints:
         except OSError:
             return b""
         records, checksum = data[:-4], data[-4:]
-        is_whole = len(records) % ROW.itemsize == 0 and checksum == self._checksum(records)
-        return records if is_whole else b""
+        for layout in (ROW, FIRST_ROW):
+            if len(records) % layout.itemsize == 0 and checksum == self._checksum(records, layout):
+                return widened(np.frombuffer(records, layout)).tobytes()
+        return b""
 
     def _require_same_sweep(self) -> None:
         try:

@@ -11,9 +11,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxplatoon.errors import InputError
 from jaxplatoon.model.schedule import Schedule
-from jaxplatoon.model.study import Study
+from jaxplatoon.model.study import Run, Study
 from jaxplatoon.rollout.batch import Batch, without_source
-from jaxplatoon.rollout.resolution import stiffness
+from jaxplatoon.rollout.resolution import stiffness, vehicle_rate
 from synthesis.sweeps.samples import Indices, Samples
 from synthesis.sweeps.shortcut import Slot, as_batch, find_slots, slot_columns
 
@@ -27,7 +27,7 @@ BLOCK = 1024
 
 @dataclasses.dataclass(frozen=True)
 class Group:
-    """`fastest` are the samples with the stiffest loop and with the quickest inputs."""
+    """`fastest` are the samples with the stiffest loop and vehicles, and the quickest inputs."""
 
     indices: Indices
     slots: list[Slot]
@@ -53,7 +53,7 @@ def _require_few(structures: int, cause: str) -> None:
 
 def _structure(study: Study) -> Hashable:
     """What `stack` needs studies to share. It pads schedules, and takes the finest steps."""
-    run = dataclasses.replace(study.run, stiffness=0, bandwidth=0, lookback=0)
+    run = dataclasses.replace(study.run, **dict.fromkeys(Run.BOUNDS, 0))
     nodes, structure = jax.tree.flatten(
         dataclasses.replace(study, run=run, source=None),
         is_leaf=lambda node: isinstance(node, Schedule),
@@ -111,13 +111,11 @@ def _by_pace(samples: Samples, indices: Indices) -> Iterator[Group]:
 
 
 @eqx.filter_jit
-def _paces(batch: Batch) -> Float[Array, "2 sample"]:
-    """How fast each member's loop and inputs move, in rad/s."""
+def _paces(batch: Batch) -> Float[Array, "3 sample"]:
+    """How fast each member's loop, vehicles and inputs move, in rad/s."""
 
-    def pace(study: Study) -> Float[Array, "2"]:
-        observer = None if study.radio else study.observer
-        loop = stiffness(study.platoon, study.graph, study.controller, observer)
+    def pace(study: Study) -> Float[Array, "3"]:
         inputs = jnp.array([signal.bandwidth() for signal in (study.leader, *study.injections)])
-        return jnp.clip(jnp.stack([loop, inputs.max()]), 0.5, 1e30)
+        return jnp.clip(jnp.stack([stiffness(study), vehicle_rate(study), inputs.max()]), 0.5, 1e30)
 
     return batch.map(pace)

@@ -1,4 +1,4 @@
-"""How a group's samples become batches that all have one shape, one path and the same steps."""
+"""How a group's samples become batches with one shape, one integrator and the same steps."""
 
 import dataclasses
 
@@ -24,7 +24,7 @@ SPOT_CHECKS = 6
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
-    """`simulate` chooses its path by what varies, so that is settled here, for the whole group.
+    """`simulate` chooses its integrator by what varies, so that is settled for the whole group.
 
     Attributes:
         template: a sample, with the group's finest steps and room for its longest schedules.

@@ -13,7 +13,7 @@ from jaxplatoon.rollout.results import Status
 from jaxplatoon.study.build.sampling import SEED_KEY, Overrides
 from jaxplatoon.wording import counted, printable
 from synthesis.certificates.assumptions import Caveats, caveats_of
-from synthesis.sweeps.rows import MEASURES, METRICS, Rows
+from synthesis.sweeps.rows import GUARD_METRICS, MEASURES, METRICS, Rows
 from synthesis.sweeps.samples import Samples, is_monte_carlo
 from synthesis.sweeps.statistics import CONFIDENCE, Rate, distribution
 
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Sweep:
-    """Every array has an entry for each sample. `methods` names the paths that ran."""
+    """Every array has an entry for each sample. `methods` names the integrators that ran."""
 
     samples: Samples
     rows: Rows
@@ -90,11 +90,12 @@ class Sweep:
         seeds = self.samples.seeds or self.values.get(SEED_KEY, self.samples.source.spec.run.seed)
         return {
             **self.values,
-            **self.metrics,
+            **{name: x for name, x in self.metrics.items() if name not in GUARD_METRICS},
             "collided": self.collided.astype(int),
             "status": names[self.rows["status"]],
             "seed": np.broadcast_to(seeds, len(self)),
             "sample": self.rows["sample"],
+            **{name: self.rows[name] for name in GUARD_METRICS},
         }
 
     def summary(self) -> dict[str, Any]:
@@ -110,6 +111,7 @@ class Sweep:
             "collision_rate_interval": collisions.interval,
             "failure_rate": failures.value,
             "failure_rate_interval": failures.interval,
+            "samples_with_alarm": int((self.rows["alarms"] > 0).sum()),
             "confidence": CONFIDENCE,
             "metrics": {name: distribution(self.rows[name]) for name in MEASURES},
             "varied": list(self.values),
@@ -144,6 +146,8 @@ class Sweep:
             f"  {self.collision_rate.count:,} collided: {self.collision_rate}",
         ]
         for name in MEASURES if self.ok.any() else ():
+            if name in GUARD_METRICS and not self.samples.source.spec.active_safety:
+                continue
             figures = distribution(self.rows[name])
             spread = "median {median:.6g}, from {min:.6g} to {max:.6g}".format(**figures)
             lines.append(f"  {name:<22}{spread}")

@@ -10,12 +10,24 @@ from synthesis.sweeps.samples import Indices
 
 Rows = Shaped[np.ndarray, " sample"]
 METRICS = tuple(field.name for field in dataclasses.fields(Metrics))
-MEASURES = tuple(name for name in METRICS if not name.startswith("collision_"))
-"""The metrics that every finished run has."""
+GUARD_METRICS = ("intervention_share", "alarms", "first_alarm_time")
+MEASURES = tuple(name for name in METRICS if not ("collision_" in name or "alarm" in name))
+"""The metrics that every finished run has a finite real value of."""
 ROW = np.dtype(
     [("sample", "<i8"), ("status", "<i8")]
-    + [(name, "<i8" if name == "collision_follower" else "<f8") for name in METRICS]
+    + [(name, "<i8" if name in ("collision_follower", "alarms") else "<f8") for name in METRICS]
 )
+FIRST_ROW = np.dtype([field for field in ROW.descr if field[0] not in GUARD_METRICS])
+"""As the first release stored it."""
+
+
+def widened(rows: Rows) -> Rows:
+    """From `FIRST_ROW`. Those studies had no filter and no monitor."""
+    whole = np.zeros(rows.size, ROW)
+    whole["first_alarm_time"] = np.inf
+    for name in rows.dtype.names or ():
+        whole[name] = rows[name]
+    return whole
 
 
 def rows_of(indices: Indices, rollout: Rollout) -> Rows:

@@ -10,7 +10,8 @@ from jaxtyping import Bool
 
 from jaxplatoon.errors import InputError
 from jaxplatoon.model.study import Study
-from jaxplatoon.rollout.integrators.selection import any_draw_stays_gridded, choose_path
+from jaxplatoon.rollout.integrators.base import Redraws
+from jaxplatoon.rollout.integrators.selection import choose
 from jaxplatoon.rollout.memory import memory_bytes
 from jaxplatoon.rollout.simulate import simulate
 from jaxplatoon.study.io.reader import PathLike, Source
@@ -101,22 +102,19 @@ def _require_agreement(settings: list) -> None:
 
 
 def _plan(samples: Samples, group: Group, memory: float, chunk: int | None) -> tuple[str, int]:
-    """The group's path and chunk size. Its recipe can be large, so it is not kept."""
-    recipe = Recipe.of(samples, group)
-    method = choose_path(recipe.batch(group.indices[:2]), recipe.template.run.method).name
-    if method == "gridded" and not _always_fits_grid(samples, recipe.template):
-        method = "direct"
+    """The group's integrator and chunk size. Its recipe can be large, so it is not kept.
+
+    If a draw decided the integrator, the results would depend on the chunks.
+    """
+    recipe, dwell = Recipe.of(samples, group), samples.source.spec.switching.dwell
+    redraws = Redraws(
+        any(key.startswith(("switching.", "observer.")) for key in samples.values),
+        (dwell.average, dwell.chatter) if isinstance(dwell, RandomDwellSpec) else None,
+    )
+    asked = recipe.template.run.method
+    choice, _ = choose(recipe.batch(group.indices[:2]), asked, redraws if asked == "auto" else None)
+    method = choice.integrator.name
     return method, chunk_size(recipe, method, group.indices.size, memory, chunk)
-
-
-def _always_fits_grid(samples: Samples, template: Study) -> bool:
-    """If the draw decided that, the path and so the results would depend on the chunks."""
-    if any(key.startswith(("switching.", "observer.")) for key in samples.values):
-        return False
-    dwell = samples.source.spec.switching.dwell
-    if not isinstance(dwell, RandomDwellSpec):
-        return True
-    return any_draw_stays_gridded(template, dwell.average, dwell.chatter)
 
 
 def _run_group(
@@ -130,4 +128,4 @@ def _run_group(
         indices = waiting[start : start + size]
         # The last chunk is filled up with repeats, so that it needs no program of its own.
         batch = recipe.batch(np.resize(indices, size))
-        yield rows_of(indices, simulate(batch, method="direct" if method == "direct" else None))
+        yield rows_of(indices, simulate(batch, method=method))

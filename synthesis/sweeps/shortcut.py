@@ -27,6 +27,7 @@ _DRAWS: tuple[tuple[Selector, Callable[[StudySpec], PyTree]], ...] = (
     (lambda study: study.switching, draws.powertrain_switches),
     (lambda study: study.auxiliary_switching, draws.auxiliary_switches),
     (lambda study: study.noise and study.noise.samples, draws.unit_noise),
+    (lambda study: study.sensor and study.sensor.errors, draws.sensor_errors),
     (
         lambda study: study.radio and study.radio.delivered,
         lambda spec: spec.radio and draws.deliveries(spec, spec.radio),
@@ -68,7 +69,7 @@ def slot_columns(samples: Samples, indices: Indices, template: Study, slots: lis
 
 
 def drawn_places(template: Study) -> list[int]:
-    """The leaves that hold schedules, noise and losses."""
+    """The leaves that hold schedules, noise, the sensor's errors and losses."""
     return [place for places, _ in _draws_of(template) for place in places]
 
 

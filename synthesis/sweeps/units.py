@@ -2,10 +2,11 @@
 
 _NAMES = {
     "s": "lags headway dwell average dwells dwell_sets actuator_delay mode_delay delay start end "
-    "rise period correlation_time duration output_step step time",
-    "m": "standstill_gap length position amplitude min_gap",
-    "m/s": "cruise_speed speed speed_drop slope",
-    "m/s²": "max_acceleration max_braking acceleration deceleration peak_acceleration",
+    "rise period correlation_time duration output_step step time first_alarm_time",
+    "m": "standstill_gap length position amplitude min_gap gap_error margin",
+    "m/s": "cruise_speed speed speed_drop slope speed_error max_speed",
+    "m/s²": "max_acceleration max_braking acceleration deceleration peak_acceleration "
+    "braking_ahead",
     "rad/s": "omega",
     "Hz": "rate",
     "packets": "burst",

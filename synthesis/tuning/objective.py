@@ -9,9 +9,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxplatoon.model.observer import Observer
 from jaxplatoon.rollout.batch import Batch
-from jaxplatoon.rollout.integrators.base import AbstractPath
+from jaxplatoon.rollout.integrators.selection import Choice
 from jaxplatoon.rollout.sharding import over_devices
-from jaxplatoon.rollout.simulate import run_path
+from jaxplatoon.rollout.simulate import run_integrator
 from synthesis.tuning.initialise.controller_search import with_gains
 from synthesis.tuning.training.batch import TrainingSet
 from synthesis.tuning.training.members import KNOT, Role
@@ -44,8 +44,8 @@ def with_design(batch: Batch, gains: Float[Array, "mode 3"], observer: Observer)
 
 
 def measure(training: TrainingSet, gains: Float[Array, "mode 3"], observer: Observer) -> Measures:
-    def of_group(design: tuple[Array, Observer], group: tuple[Batch, AbstractPath]) -> Measures:
-        run = run_path(
+    def of_group(design: tuple[Array, Observer], group: tuple[Batch, Choice]) -> Measures:
+        run = run_integrator(
             group[1], with_design(group[0], *design), keep=True, sharded=False
         ).trajectory
         assert run is not None
@@ -66,7 +66,7 @@ def measure(training: TrainingSet, gains: Float[Array, "mode 3"], observer: Obse
             gap=run.gap.min(axis=(1, 2)),
         )
 
-    groups = training.batch, training.path
+    groups = training.batch, training.choice
     return over_devices(of_group, (gains, observer), groups, training.roles.shape[1])
 
 

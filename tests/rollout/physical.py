@@ -73,7 +73,10 @@ def augmented(mode):
 
 
 def integrate(tables, vehicle_signals=None):
-    """States, commands, attacks and estimates at the output times, behind a braking leader."""
+    """States, commands, attacks and estimates at the output times, behind a braking leader.
+
+    `motion` holds the states a thousand times a second, and at every switch and corner.
+    """
     platoon, vehicles, controller = tables["platoon"], tables["vehicles"], tables["controller"]
     leader, run, noise = tables["leader"], tables["run"], tables["noise"]
     count, links, duration = platoon["followers"], sorted(platoon["links"]), run["duration"]
@@ -128,7 +131,7 @@ def integrate(tables, vehicle_signals=None):
         rate = np.concatenate([dx.ravel(), (z @ A.T + (x - frame) @ B.T).ravel(), dchi.ravel()])
         return rate, (x, commands, attack[:, :3], chi[:, -3:])
 
-    times = np.arange(int(duration / run["output_step"] + 1e-9) + 1) * run["output_step"]
+    times = np.append(np.arange(0, duration - 1e-9, run["output_step"]), duration)
     edges = [times, rho[0], pedal, *(s[0] + shift for s in sigma for shift in {0.0, late})]
     edges.append(np.arange(len(samples) * noise["enabled"]) * noise["period"])
     for attack in tables["attacks"]:
@@ -138,9 +141,9 @@ def integrate(tables, vehicle_signals=None):
     x = np.array([[-i * (d + h * cruise), cruise, 0] for i in range(count + 1)], float)
     x[1:] += np.transpose([tables["initial"][n] for n in ("position", "speed", "acceleration")])
     y = np.append(x, np.zeros(states * (count + 1) + len(links) * (states + outputs + 3)))
-    rows = [evaluate(0.0, y, 1e-9)[1]]
+    rows, motion = [evaluate(0.0, y, 1e-9)[1]], []
     for start, end in itertools.pairwise(edges):
-        y = solve_ivp(
+        solution = solve_ivp(
             lambda time, y, inside: evaluate(time, y, inside)[0],
             (start, end),
             y,
@@ -149,26 +152,34 @@ def integrate(tables, vehicle_signals=None):
             first_step=end - start,
             rtol=1e-11,
             atol=1e-11,
-        ).y[:, -1]
+            dense_output=True,
+        )
+        y, fine = solution.y[:, -1], np.linspace(start, end, 2 + int(1000 * (end - start)))
+        motion += list(solution.sol(fine).T[:, : 3 * (count + 1)].reshape(fine.size, -1, 3))
         if end in times:
             rows.append(evaluate(end, y, end + 1e-9)[1])
     names = ("state", "command", "attack", "estimate")
-    return dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))
+    signals = dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))
+    return signals | {"motion": np.array(motion)}
 
 
 def metrics_of(result, tables):
     platoon, length = tables["platoon"], tables["vehicles"]["length"]
-    state, places = result["state"], np.arange(1, platoon["followers"] + 1)
-    error = state[:, 1:] - state[:, :1]
-    spacing = platoon["standstill_gap"] + length + platoon["headway"] * state[:, :1, 1]
-    error[..., 0] += places * spacing
-    error = np.linalg.norm(error, axis=-1)
+    motion, places = result["motion"], np.arange(1, platoon["followers"] + 1)
+
+    def tracking_error(state):
+        error = state[:, 1:] - state[:, :1]
+        spacing = platoon["standstill_gap"] + length + platoon["headway"] * state[:, :1, 1]
+        error[..., 0] += places * spacing
+        return np.linalg.norm(error, axis=-1)
+
+    error = tracking_error(result["state"])
     miss = np.linalg.norm(result["attack"] - result["estimate"], axis=-1)
     return {
         "final_tracking_error": error[-1].max(),
-        "peak_tracking_error": error.max(),
+        "peak_tracking_error": tracking_error(motion).max(),
         "rms_tracking_error": np.sqrt(np.mean(error**2)),
-        "min_gap": np.min(-np.diff(state[..., 0])) - length,
+        "min_gap": np.min(-np.diff(motion[..., 0])) - length,
         "rms_estimation_error": np.sqrt(np.mean(miss**2)),
-        "peak_acceleration": abs(state[:, 1:, 2]).max(),
+        "peak_acceleration": abs(motion[:, 1:, 2]).max(),
     }

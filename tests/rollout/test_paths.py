@@ -38,7 +38,8 @@ def scipys(case):
     drawn = jaxplatoon.load("paper", tables).switching
     signals = list(zip(drawn.times, drawn.modes, strict=True)) if drawn.times.ndim > 1 else None
     result = physical.integrate(tables, signals)
-    return result, physical.metrics_of(result, tables)
+    metrics = physical.metrics_of(result, tables)
+    return {name: result[name] for name in result if name != "motion"}, metrics
 
 
 @pytest.mark.parametrize(

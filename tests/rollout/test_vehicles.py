@@ -59,7 +59,7 @@ def test_gaps_are_from_bumper_to_bumper():
 def test_a_collision_has_its_time_and_pair():
     rollout = emergency_stop(12.0)
     contact = brentq(lambda time: 12 + braking(time)[0] - SPEED * time, 0, STOP)
-    assert rollout.metrics.collision_time == pytest.approx(np.ceil(contact * 100) / 100)
+    assert rollout.metrics.collision_time == pytest.approx(contact, abs=1e-6)
     assert rollout.metrics.collision_follower == 2
     assert "vehicle 2 hits vehicle 1" in repr(rollout)
 

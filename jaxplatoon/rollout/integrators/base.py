@@ -1,54 +1,136 @@
-"""What the ways of stepping a study have in common."""
+"""What an integrator is, and what the integrators have in common."""
 
-import math
+import dataclasses
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxplatoon.model import loop
+from jaxplatoon.model.loop import Skews
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch
-from jaxplatoon.rollout.integrators.linear.batching import mixed
-from jaxplatoon.rollout.metrics import Samples, Totals
+from jaxplatoon.rollout.metrics import Samples, Spacing, Totals
+from jaxplatoon.rollout.resolution import time_nudge
 
 State = TypeVar("State")
 
 
+class Refusal(Exception):
+    """An integrator cannot run a study. The message follows its name, as in "... needs a grid"."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Cost:
+    """Roughly, for one member of a large batch that keeps metrics only.
+
+    Attributes:
+        seconds: on one core.
+        memory: the bytes that it holds while it runs, beyond the study itself.
+    """
+
+    seconds: float
+    memory: float = 0.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Redraws:
+    """How batches that must all run alike may differ from the one at hand.
+
+    Attributes:
+        schedules: whether dwells or cycles differ.
+        switch_rate: tau_a and N_0 of powertrain schedules that are drawn at random.
+    """
+
+    schedules: bool = False
+    switch_rate: tuple[float, float] | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """`by_name` says that the user asked for this integrator, so it should run even if slowly."""
+
+    by_name: bool = True
+    redraws: Redraws = Redraws()
+
+
 class Record(eqx.Module):
-    """The output samples of one run, or with a last axis for the batch."""
+    """The output samples of one run, or with a last axis for the batch.
+
+    The last four are kept only with a range sensor. `Trajectory` describes them.
+    """
 
     followers: Float[Array, "time follower 3 *batch"]
     command: Float[Array, "time follower *batch"]
     injected: Float[Array, "time link packet *batch"]
     estimated: Float[Array, "time link packet *batch"]
+    reading: Float[Array, "time follower 2 *batch"] | None = None
+    received: Float[Array, "time link packet *batch"] | None = None
+    alarm: Bool[Array, "time follower *batch"] | None = None
+    intervening: Bool[Array, "time follower *batch"] | None = None
 
 
-class AbstractPath(eqx.Module):
+class Solution(eqx.Module):
+    """`resolved` says whether the steps were short enough for the study's actual numbers."""
+
+    totals: Totals
+    record: Record | None
+    resolved: Bool[Array, " #batch"]
+
+
+class AbstractIntegrator(eqx.Module):
+    """A way to solve the loop. It plans a run outside JAX's transformations, and then runs it.
+
+    Attributes:
+        name: its value of `run.method`.
+        summary: what it does, as the end of the sentence "It ...".
+        recomputes: whether a gradient should run each piece of a batch again, to save memory.
+    """
+
     name: ClassVar[str]
+    summary: ClassVar[str]
+    recomputes: ClassVar[bool] = True
 
-    def prepare(self, batch: Batch, keep: bool) -> PyTree:
+    @abstractmethod
+    def plan(self, batch: Batch, request: Request) -> PyTree:
+        """All that can be worked out from the known timing.
+
+        Raises:
+            Refusal: if it cannot run this batch.
+        """
+
+    @abstractmethod
+    def cost(self, study: Study | Batch) -> Cost: ...
+
+    def refusal(self, study: Study | Batch) -> str | None:
+        """Why it cannot run the study, or None if it can."""
+        try:
+            self.plan(Batch.of(study), Request())
+        except Refusal as reason:
+            return f"{self.name!r} {reason}."
+        return None
+
+    def stacked(self, plans: Sequence[PyTree]) -> PyTree:
+        """Plans of batches that differ only in their numbers, as one with a leading axis."""
+        raise Refusal("cannot share a program among batches")
+
+    def prepare(self, plan: PyTree, batch: Batch, keep: bool) -> PyTree:
         """Work that every piece of the batch shares."""
         return None
 
     @abstractmethod
-    def run(self, prepared: PyTree, batch: Batch, keep: bool) -> tuple[Totals, Record | None]: ...
+    def run(self, plan: PyTree, prepared: PyTree, batch: Batch, keep: bool) -> Solution:
+        """With `keep`, the solution holds a record of every output sample."""
 
 
-def spacing_policy(batch: Batch) -> tuple[Float[Array, " #batch"], Float[Array, " #batch"]]:
-    return batch.map(
-        lambda study: (study.platoon.headway, study.platoon.cruise_gap),
-        reads=lambda study: study.platoon,
-    )
-
-
-def stretch_length(steps: int, longest: int) -> int:
-    """A length of at most `longest` that wastes few steps at the end of the run."""
-    return math.ceil(steps / math.ceil(steps / longest))
+def link_seconds(study: Study | Batch) -> float:
+    """The size of a run, to which every integrator's work is about proportional."""
+    study = study.study if isinstance(study, Batch) else study
+    return len(study.graph.links) * study.run.duration
 
 
 def in_stretches(
@@ -56,72 +138,79 @@ def in_stretches(
     state: State,
     stretches: PyTree,
     batch: Batch,
-) -> tuple[Totals, PyTree]:
+) -> tuple[State, Totals, PyTree]:
     """Runs `advance` on each stretch, adds up its samples, and joins what else it returns.
 
     A gradient stores only the state between stretches, and runs each again on the way back.
     """
-    policy = spacing_policy(batch)
+    spacing = Spacing.of(batch)
 
     def step(carry: tuple[State, Totals], stretch: PyTree) -> tuple[tuple[State, Totals], PyTree]:
         state, samples, kept = advance(carry[0], stretch)
-        return (state, carry[1].add(samples, batch.study.run, *policy)), kept
+        return (state, carry[1].add(samples, batch.study.run, spacing)), kept
 
-    start = (state, Totals.empty(batch.size))
-    (_, totals), kept = jax.lax.scan(jax.checkpoint(step, prevent_cse=False), start, stretches)
-    return totals, jax.tree.map(
+    start = (state, Totals.empty(batch))
+    (state, totals), kept = jax.lax.scan(jax.checkpoint(step, prevent_cse=False), start, stretches)
+    joined = jax.tree.map(
         lambda leaf: leaf.reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:]), kept
     )
+    return state, totals, joined
+
+
+def leader_at(
+    batch: Batch, times: Float[Array, "time #batch"], skews: Skews | None = None
+) -> Float[Array, "time 3 #batch"]:
+    return batch.map(
+        lambda study, times: jax.vmap(study.leader.motion)(times)[:, :3],
+        times - (skews or {}).get("leader", 0.0),
+        reads=lambda study: study.leader,
+    )
+
+
+def leader_ends(
+    batch: Batch,
+    start: Float[Array, "row #batch"],
+    length: Float[Array, "row #batch"],
+    skews: Skews | None = None,
+) -> tuple[Float[Array, "row 3 #batch"], Float[Array, "row 3 #batch"]]:
+    """Just inside both ends of each interval, since its acceleration may jump there."""
+    nudge = time_nudge(batch.study.run)
+    inner = jnp.where(length > 2 * nudge, nudge, length - nudge)
+    return leader_at(batch, start + nudge, skews), leader_at(batch, start + length - inner, skews)
 
 
 def runge_kutta(
     rate: Callable[[int, State], tuple[State, PyTree]],
     state: State,
     length: Float[Array, "..."] | float,
-) -> tuple[State, tuple[PyTree, PyTree, PyTree]]:
-    """One classical step. `rate(stage, state)` is at the start (0), middle (1) or end (2).
+    first: tuple[State, PyTree] | None = None,
+) -> tuple[State, list[PyTree]]:
+    """One classical fourth-order step. `rate(stage, state)` is at its start (0), middle or end (2).
 
-    It returns a rate and a by-product; those of the three stages are handed on.
+    It returns a rate, in which None holds a part still, and a by-product; those of the four
+    evaluations are handed on. `first` is the first evaluation, if the caller has made it.
     """
 
     def moved(share: float, slope: State) -> State:
-        return jax.tree.map(lambda value, change: value + share * length * change, state, slope)
+        return jax.tree.map(
+            lambda change, value: value if change is None else value + share * length * change,
+            slope,
+            state,
+            is_leaf=lambda change: change is None,
+        )
 
-    first, at_start = rate(0, state)
-    second, _ = rate(1, moved(0.5, first))
-    third, at_middle = rate(1, moved(0.5, second))
-    fourth, at_end = rate(2, moved(1.0, third))
-    slope = jax.tree.map(lambda a, b, c, d: a + 2 * (b + c) + d, first, second, third, fourth)
-    return moved(1 / 6, slope), (at_start, at_middle, at_end)
-
-
-def record_of(
-    study: Study,
-    followers: Float[Array, "time follower 3"],
-    estimated: Float[Array, "time link packet"],
-    memory: Float[Array, "time follower"] | None = None,
-) -> Record:
-    """Adds the attacks and commands, which follow from the states when links are continuous."""
-
-    def command_at(given: tuple[Array, Array, Array, Array | None]) -> Float[Array, " follower"]:
-        time, followers, estimated, memory = given
-        blank, inputs = loop.initial_state(study), loop.inputs_at(study, time)
-        memory = blank.memory if memory is None else memory
-        state = loop.LoopState(followers, memory, blank.senders, blank.observers)
-        trusted = loop.received_messages(study, inputs, state) - loop.as_message(estimated)
-        return loop.control(study, inputs, state, trusted)[0]
-
-    times = jnp.asarray(study.run.output_times())
-    given = times, followers, estimated, memory
-    # All samples at once is faster, but holds several copies of a long platoon's messages.
-    is_long = len(study.graph.links) > 100
-    command = jax.lax.map(command_at, given) if is_long else jax.vmap(command_at)(given)
-    injected = on_each_link(study, jax.vmap(study.attack_sources)(times))
-    return Record(followers, command, injected, estimated)
+    results = [first or rate(0, state)]
+    for stage, share in ((1, 0.5), (1, 0.5), (2, 1.0)):
+        results.append(rate(stage, moved(share, results[-1][0])))
+    slopes, products = zip(*results, strict=True)
+    slope = jax.tree.map(lambda a, b, c, d: a + 2 * (b + c) + d, *slopes)
+    return moved(1 / 6, slope), list(products)
 
 
-def on_each_link(
-    study: Study, sources: Float[Array, "time source packet"]
-) -> Float[Array, "time link packet"]:
-    """Written in place. A plain product would need a second, transposed copy of the result."""
-    return mixed(study.attack_weights()[..., None], sources)
+def record_at(study: Study, time: Float[Array, ""], state: loop.LoopState) -> Record:
+    """Of a loop that samples and remembers nothing."""
+    flow = loop.flow(study, loop.inputs_at(study, time), state)
+    assert flow.exchange is not None
+    return Record(
+        state.followers, flow.command, flow.exchange.injected, loop.estimates(study, state)
+    )

@@ -1,83 +1,275 @@
-"""The general path: the whole ODE under diffrax's error control, stopping at every switch."""
+"""The general integrator: the model's vector field under `diffrax.diffeqsolve`.
 
+Diffrax holds jump times still when it differentiates. So the solver runs in a time τ that has its
+jumps at fixed places T_k, and on the piece between the true jumps t_k and t_{k+1}
+
+    t = t_k + c_k (τ - T_k),    dy/dτ = c_k f(t, y),    c_k = (t_{k+1} - t_k) / (T_{k+1} - T_k).
+
+In value τ is t and c_k is 1, but the gradient in every jump's time flows through c_k.
+"""
+
+import dataclasses
 import math
-from typing import ClassVar
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxplatoon.errors import InputError
 from jaxplatoon.model import loop
 from jaxplatoon.model.loop import LoopState
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch
-from jaxplatoon.rollout.integrators.base import AbstractPath, Record, record_of, spacing_policy
-from jaxplatoon.rollout.metrics import Samples, Totals
-from jaxplatoon.rollout.resolution import time_nudge
+from jaxplatoon.rollout.integrators.base import (
+    AbstractIntegrator,
+    Cost,
+    Record,
+    Refusal,
+    Request,
+    Solution,
+    leader_ends,
+    link_seconds,
+    record_at,
+)
+from jaxplatoon.rollout.integrators.timeline import (
+    Event,
+    Steps,
+    Timeline,
+    continuous_events,
+    known_times,
+    merged,
+    moving_sources,
+)
+from jaxplatoon.rollout.metrics import DIVERGED_ACCELERATION, Samples, Spacing, Totals
+from jaxplatoon.rollout.resolution import (
+    has_resolvable_features,
+    node_spacing,
+    runge_kutta_step,
+    time_nudge,
+)
+
+if TYPE_CHECKING:
+    import diffrax
+
+STOPPING_NODES = 0.02
+"""In s: the spacing of nodes where vehicles stop, since no peak is found across a stop."""
+STEPS_PER_TIME_CONSTANT = 200
+"""On average. A solver that needs more gives up, and the run is unresolved."""
 
 
-class Adaptive(AbstractPath):
+class Plan(eqx.Module):
+    """`timeline` holds the nodes at which the solution is read. `jumps` are the known ones."""
+
+    timeline: Timeline
+    jumps: Float[np.ndarray, " jump"]
+
+
+class Diffrax(AbstractIntegrator):
+    """Any loop in continuous time, with any of diffrax's solvers.
+
+    Attributes:
+        solver: `diffrax.Tsit5()` by default. Take an implicit one for stiff gains.
+        stepsize_controller: by default, a `diffrax.PIDController` at `run.tolerance`. Its steps
+            are cut at every jump. `diffrax.ConstantStepSize()` takes steps of `run.step`.
+        adjoint: `diffrax.RecursiveCheckpointAdjoint()` by default.
+        max_steps: by default, far more than a tolerance of 1e-12 needs.
+    """
+
     name: ClassVar[str] = "adaptive"
+    summary: ClassVar[str] = "solves the whole ODE with diffrax, stopping at every jump"
+    solver: "diffrax.AbstractSolver | None" = None
+    stepsize_controller: "diffrax.AbstractStepSizeController | None" = None
+    adjoint: "diffrax.AbstractAdjoint | None" = None
+    max_steps: int | None = eqx.field(static=True, default=None)
 
-    def run(self, prepared: None, batch: Batch, keep: bool) -> tuple[Totals, Record | None]:
-        run = batch.study.run
-        record, leader = batch.map(_solve)
-        record, leader = jax.tree.map(
-            lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], batch.size)), (record, leader)
+    def plan(self, batch: Batch, request: Request) -> Plan:
+        study, run = batch.study, batch.study.run
+        if parts := study.sampled_parts():
+            raise Refusal(f"solves ODEs, and cannot run {' or '.join(parts)}")
+        events, moving = _jump_events(study), moving_sources(batch)
+        spacing = node_spacing(run) if study.platoon.reversing else run.step or STOPPING_NODES
+        timeline = Timeline.of(batch, continuous_events(study), min(spacing, node_spacing(run)))
+        known = known_times(batch, (each for each in events if moving.isdisjoint(each)))
+        jumps = merged(np.array([0.0, run.end]), known, time_nudge(run) / 2)
+        return Plan(timeline, np.pad(jumps, (0, -jumps.size % 32), "edge"))
+
+    def cost(self, study: Study | Batch) -> Cost:
+        member = Batch.of(study).study
+        nodes = max(member.run.samples, member.run.duration / STOPPING_NODES)
+        links = len(member.graph.links)
+        state = 8 * (4 * member.graph.followers + 2 * links * member.packet_size)
+        return Cost(link_seconds(study) / 7e3, 3 * nodes * state)
+
+    def stacked(self, plans: Sequence[Plan]) -> Plan:
+        size = max(plan.jumps.size for plan in plans)
+        jumps = [np.pad(plan.jumps, (0, size - plan.jumps.size), "edge") for plan in plans]
+        return Plan(Timeline.stacked([plan.timeline for plan in plans]), np.stack(jumps))
+
+    def run(self, plan: Plan, prepared: None, batch: Batch, keep: bool) -> Solution:
+        results = batch.map(lambda study: self._solve(plan, study))
+        steps, followers, record, resolved = jax.tree.map(
+            lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], batch.size)), results
         )
-        miss = 3 * jnp.mean((record.injected - record.estimated)[:, :, :3] ** 2, axis=(1, 2))
-        index = jnp.arange(run.samples)[:, None]
-        samples = Samples(index, record.followers.swapaxes(1, 2), leader, miss)
-        totals = Totals.empty(batch.size).add(samples, run, *spacing_policy(batch))
-        return totals, record if keep else None
+        error = 3 * jnp.mean((record.injected - record.estimated)[:, :, :3] ** 2, axis=(1, 2))
+        samples = Samples(
+            steps.sample,
+            steps.start,
+            steps.length,
+            followers.swapaxes(1, 2),
+            followers[-1].swapaxes(0, 1),
+            leader_ends(batch, steps.start, steps.length, dict(plan.timeline.skews)),
+            jnp.take_along_axis(error, jnp.maximum(steps.sample, 0), axis=0),
+        )
+        totals = Totals.empty(batch).add(samples, batch.study.run, Spacing.of(batch))
+        return Solution(totals, record if keep else None, resolved)
+
+    def _solve(
+        self, plan: Plan, study: Study
+    ) -> tuple[Steps, Float[Array, "node follower 3"], Record, Bool[Array, ""]]:
+        import diffrax  # slow to import, and the other integrators do without it
+
+        from jaxplatoon.rollout.integrators.diffrax_parts import held_at_rest, stopping_at
+
+        run, timeline = study.run, plan.timeline
+        clock, (steps, rows) = _Clock.of(plan, study), timeline.steps(study)
+        tolerance = max(run.tolerance, 10 * float(jnp.finfo(steps.start.dtype).eps))
+        controller = self.stepsize_controller or diffrax.PIDController(tolerance, tolerance)
+        is_adaptive = isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
+        first_step = 0.1 / run.stiffness if is_adaptive else run.step or runge_kutta_step(run)
+        solver, fastest = self.solver or diffrax.Tsit5(), max(run.stiffness, run.bandwidth)
+        steps_per_second = max(STEPS_PER_TIME_CONSTANT * fastest, 2 / first_step)
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(_warped_field),  # pyright: ignore[reportArgumentType]
+            solver if study.platoon.reversing else held_at_rest(solver),
+            t0=0.0,
+            t1=clock.places[-1],
+            dt0=first_step,
+            y0=loop.initial_state(study),
+            args=(study, clock),
+            saveat=diffrax.SaveAt(ts=clock.place_of(steps.start)),
+            stepsize_controller=stopping_at(controller, clock.jumps(), first_step, tolerance),
+            adjoint=self.adjoint or diffrax.RecursiveCheckpointAdjoint(),
+            max_steps=self.max_steps
+            or 8 * clock.times.size + math.ceil(run.duration * steps_per_second),
+            throw=False,  # nodes that were not reached are infinite
+        )
+        states: Any = solution.ys
+        followers = jax.vmap(study.platoon.hold_at_rest)(states.followers)
+        outputs = jax.tree.map(
+            lambda leaf: leaf[rows], dataclasses.replace(states, followers=followers)
+        )
+        times = jnp.asarray(run.output_times()) + time_nudge(run)
+        record = jax.vmap(record_at, (None, 0, 0))(study, times, outputs)
+        accelerations = abs(followers[..., 2])
+        blew_up = (jnp.isfinite(accelerations) & (accelerations > DIVERGED_ACCELERATION)).any()
+        finished = solution.result == diffrax.RESULTS.successful
+        # Without error control, a blow-up may be the solver's own.
+        resolved = finished | blew_up if is_adaptive else finished & ~blew_up
+        return steps, followers, record, resolved & has_resolvable_features(study)
 
 
-def _jumps(study: Study) -> Float[Array, " jump"]:
-    """Sorted. Those that coincide to within rounding are merged, and the spares are infinite."""
-    switches = study.switching.times.ravel()
-    late = [] if study.mode_delay is None else [switches + study.mode_delay]
-    knots = (
-        jnp.arange(len(study.noise.samples)) * study.noise.period if study.noise else jnp.zeros(0)
-    )
-    others = (study.auxiliary_switching.times, study.breakpoints(), knots)
-    times = jnp.sort(jax.lax.stop_gradient(jnp.concatenate([switches, *late, *others])))
-    apart = 4 * time_nudge(study.run)
-    distinct: Bool[Array, " jump"] = (times > apart) & (jnp.diff(times, prepend=0.0) > apart)
-    return jnp.sort(jnp.where(distinct & (times < study.run.end - apart), times, jnp.inf))
+def _jump_events(study: Study) -> list[Event]:
+    return continuous_events(study) + [("noise",)] * (study.noise is not None)
 
 
-def _solve(study: Study) -> tuple[Record, Float[Array, "time 3"]]:
-    import diffrax  # slow to import, and the fast paths do without it
+class _Clock(eqx.Module):
+    """The jumps in both times: `times` are t_k, and `places` T_k. The last ones repeat the end."""
 
-    run, jumps, nudge = study.run, _jumps(study), time_nudge(study.run)
-    edges = jnp.concatenate([jnp.zeros(1), jnp.minimum(jumps, run.end), jnp.full(1, run.end)])
+    times: Float[Array, " jump"]
+    places: Float[Array, " jump"]
+    last: Int[Array, ""]
+    skews: tuple[tuple[str, float], ...] = eqx.field(static=True)
 
-    def vector_field(time: Float[Array, ""], state: LoopState, study: Study) -> LoopState:
-        # A stage just past one of two merged jumps must already be past the other.
-        index = jnp.minimum(jnp.searchsorted(jumps, time, side="right"), jnp.isfinite(jumps).sum())
-        inside = jnp.clip(time, edges[index] + nudge, edges[index + 1] - nudge)
-        return loop.vector_field(study, loop.inputs_at(study, inside), state)
+    @staticmethod
+    def of(plan: Plan, study: Study) -> "_Clock":
+        run, timeline = study.run, plan.timeline
+        times = jnp.sort(jnp.concatenate([plan.jumps, timeline.moving_times(study)]))
+        fixed = jax.lax.stop_gradient(times)
+        # A piece between tied jumps has no length in t. In τ it gets that of a step, and c_k = 0.
+        is_real = (fixed[:-1] < run.end) & (fixed[1:] > 0)
+        is_tied = is_real & (jnp.diff(fixed) < 2 * timeline.settled)
+        spare = jnp.cumulative_sum(is_tied * 0.1 / run.stiffness, include_initial=True)
+        return _Clock(times, fixed + spare, jnp.sum(fixed < run.end) - 1, timeline.skews)
 
-    def saved(time: Float[Array, ""], state: LoopState, study: Study) -> tuple[Array, Array, Array]:
-        return state.followers, loop.estimates(study, state), state.memory
+    def jumps(self) -> Float[Array, " jump"]:
+        inside = (self.places > 0) & (self.places < self.places[-1])
+        return jnp.where(inside, self.places, jnp.inf)
 
-    times = jnp.asarray(run.output_times())
-    tolerance = max(run.tolerance, 10 * float(jnp.finfo(times.dtype).eps))
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(vector_field),  # pyright: ignore[reportArgumentType]
-        diffrax.Tsit5(),
-        t0=0.0,
-        t1=run.end,
-        dt0=0.1 / run.stiffness,
-        y0=loop.initial_state(study),
-        args=study,
-        saveat=diffrax.SaveAt(ts=times, fn=saved),
-        stepsize_controller=diffrax.ClipStepSizeController(
-            diffrax.PIDController(rtol=tolerance, atol=tolerance), jump_ts=jumps
-        ),
-        max_steps=8 * jumps.size
-        + math.ceil(200 * run.duration * max(run.stiffness, run.bandwidth)),
-        throw=False,  # samples that were not reached are infinite, which reads as divergence
-    )
-    assert solution.ys is not None
-    return record_of(study, *solution.ys), jax.vmap(study.leader.motion)(times)[:, :3]
+    def piece(self, edges: Float[Array, " jump"], value: Array) -> tuple[Array, Array]:
+        """The k of the piece that holds a value of either time, and its c_k."""
+        edges, value = jax.lax.stop_gradient((edges, value))
+        k = jnp.clip(jnp.searchsorted(edges, value, side="right") - 1, 0, self.last)
+        return k, (self.times[k + 1] - self.times[k]) / (self.places[k + 1] - self.places[k])
+
+    def place_of(self, time: Float[Array, " node"]) -> Float[Array, " node"]:
+        k, speed = self.piece(self.times, time)
+        place = self.places[k] + (time - self.times[k]) / speed
+        return place + jax.lax.stop_gradient(jnp.minimum(place, self.places[k + 1]) - place)
+
+
+def _warped_field(
+    place: Float[Array, ""], state: LoopState, args: tuple[Study, _Clock]
+) -> LoopState:
+    study, clock = args
+    (k, speed), nudge = clock.piece(clock.places, place), time_nudge(study.run)
+    time = clock.times[k] + speed * (place - clock.places[k])
+    # A stage at either end of a piece must see the inputs from inside it.
+    inside = jnp.clip(time, clock.times[k] + nudge, clock.times[k + 1] - nudge)
+    time += jax.lax.stop_gradient(inside - time)
+    rate = loop.vector_field(study, loop.inputs_at(study, time, dict(clock.skews)), state)
+    return jax.tree.map(lambda leaf: speed * leaf, rate)
+
+
+class InitialValueProblem(eqx.Module):
+    """A study as the arguments of `diffrax.diffeqsolve`.
+
+    Attributes:
+        term: its vector field. It reads the study from `args`, if that is given.
+        y0: the state at time 0. `y0.followers` holds the deviations from steady cruising.
+        jump_ts: where the vector field is not smooth, for `diffrax.ClipStepSizeController`.
+    """
+
+    term: "diffrax.ODETerm"
+    y0: LoopState
+    t0: float
+    t1: float
+    jump_ts: Float[Array, " jump"]
+    args: Study
+
+
+def initial_value_problem(study: Study) -> InitialValueProblem:
+    """The study's ODE, for a call to `diffrax.diffeqsolve` of your own.
+
+    Diffrax holds jump times still when it differentiates, so take gradients in those through
+    `simulate`.
+    """
+    import diffrax
+
+    from jaxplatoon.rollout.gradients import refusing_jump_times
+
+    batch = Batch.of(study)
+    resets = [] if study.platoon.reversing else ["vehicles that stop (vehicles.reversing = false)"]
+    if parts := study.sampled_parts() + resets:
+        raise InputError(f"A loop with {' or '.join(parts)} is no ODE. Run it with `simulate`.")
+    plan, nudge = Diffrax().plan(batch, Request()), time_nudge(study.run)
+    times = jax.lax.stop_gradient(_Clock.of(plan, batch.study).times)
+    # Jumps that agree but for rounding are one jump to the solver, at the first of them.
+    is_new = jnp.diff(times, prepend=0.0) > plan.timeline.settled
+    jumps = jnp.sort(jnp.where(is_new & (times < study.run.end), times, jnp.inf))
+    edges = jnp.concatenate([jnp.zeros(1), jumps, jnp.full(1, jnp.inf)])
+
+    def vector_field(time: Any, state: LoopState, args: Study | None) -> LoopState:
+        own = refusing_jump_times(batch.study if args is None else args)
+        k = jnp.searchsorted(jumps, time, side="right")
+        inside = jnp.clip(
+            time, edges[k] + plan.timeline.settled, edges[k + 1] - plan.timeline.settled - nudge
+        )
+        time += jax.lax.stop_gradient(inside - time)
+        return loop.vector_field(own, loop.inputs_at(own, time), state)
+
+    term, state = diffrax.ODETerm(vector_field), loop.initial_state(study)
+    return InitialValueProblem(term, state, 0.0, study.run.end, jumps, batch.study)

@@ -1,62 +1,294 @@
-"""A regular grid with every switch and breakpoint merged in, computed inside JAX."""
+"""Steps that end on every event: a regular grid, with the switches and breakpoints merged in.
+
+Events whose times are known, and shared by the batch, are merged ahead of the run. The others
+*move*: they are merged inside JAX, so each member has its own, and their gradients flow through
+the lengths of the steps. The gradient in an event's time is the jump in the vector field there, so
+two events must not coincide. Each moving source therefore runs on a clock of its own, skewed by a
+few units in the last place, which picks one side of every tie.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jax.core import Tracer
+from jax.extend.core import Var
+from jaxtyping import Array, Float, Int, PyTree
 
-from jaxplatoon.model.study import Run, Study
-from jaxplatoon.rollout.resolution import cubic_step, subdivisions
+from jaxplatoon.model.signal import AbstractSignal
+from jaxplatoon.model.study import Study
+from jaxplatoon.rollout.batch import Batch
+from jaxplatoon.rollout.resolution import time_nudge
+
+Event = tuple[str, ...]
+"""The name of a source of times, and then of each delay that they pass through."""
+Times = Float[Any, " event"]
 
 
-class Timeline(eqx.Module):
-    """Steps, some of no length. `sample` is the output at a step's start, or -1."""
+def signals_of(study: Study) -> dict[str, AbstractSignal]:
+    return {"leader": study.leader, **study.named_attacks()}
+
+
+def delays_of(study: Study) -> dict[str, Any]:
+    """By name. Each may follow those before it, and the sensor's counts backwards."""
+    attacks = {
+        f"{name}.delay": getattr(each, "delay")  # noqa: B009 (only a replay has one)
+        for name, each in study.named_attacks().items()
+        if getattr(each, "recalls", None) == "delay"
+    }
+    delays = {
+        "sensor.delay": study.sensor and study.sensor.delay,
+        "mode_delay": study.mode_delay,
+        "radio.delay": study.radio and study.radio.delay,
+        **attacks,
+        "actuator_delay": study.platoon.actuator_delay,
+    }
+    return {name: delay for name, delay in delays.items() if delay is not None}
+
+
+def timing_leaves(signal: AbstractSignal, batch_axes: PyTree = None) -> list[int]:
+    """The places, among a signal's leaves, of those that its knots depend on."""
+    leaves, structure = jax.tree.flatten(signal)
+    axes = jax.tree.leaves(batch_axes) or [0] * len(leaves)
+    shapes = tuple(
+        jax.ShapeDtypeStruct(leaf.shape[axis:], leaf.dtype) if eqx.is_array(leaf) else leaf
+        for leaf, axis in zip(leaves, axes, strict=True)
+    )
+    return _read_by_knots(structure, shapes)
+
+
+@functools.lru_cache(256)
+def _read_by_knots(structure: Any, leaves: tuple) -> list[int]:
+    places = [k for k, leaf in enumerate(leaves) if isinstance(leaf, jax.ShapeDtypeStruct)]
+
+    def knots(*arrays: Array) -> Array:
+        given = dict(zip(places, arrays, strict=True))
+        return structure.unflatten([given.get(k, leaf) for k, leaf in enumerate(leaves)]).knots()
+
+    program = jax.make_jaxpr(knots)(*(leaves[place] for place in places)).jaxpr
+    needed = {each for each in program.outvars if isinstance(each, Var)}
+    for equation in reversed(program.eqns):
+        if needed.intersection(equation.outvars):
+            needed.update(each for each in equation.invars if isinstance(each, Var))
+    return [place for place, each in zip(places, program.invars, strict=True) if each in needed]
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def timing_parts(batch: Batch) -> dict[str, tuple[list, list[bool]]]:
+    """For each source and delay, the leaves that set its times, and whether each varies."""
+    study, flags = batch.study, batch.flags()
+
+    def listed(study: Study) -> dict[str, Any]:
+        schedules = {"switching": study.switching, "auxiliary": study.auxiliary_switching}
+        return {name: each.times for name, each in schedules.items()} | delays_of(study)
+
+    varied = listed(flags)
+    parts = {name: ([leaf], [varied[name]]) for name, leaf in listed(study).items()}
+    for (name, signal), axes in zip(
+        signals_of(study).items(), signals_of(flags).values(), strict=True
+    ):
+        places, leaves, axes = timing_leaves(signal, axes), *map(jax.tree.leaves, (signal, axes))
+        parts[name] = [leaves[k] for k in places], [axes[k] for k in places]
+    return parts
+
+
+def moving_sources(batch: Batch) -> set[str]:
+    """Those whose times differ within the batch, or are being traced by JAX."""
+    parts = timing_parts(batch).items()
+    return {name for name, (leaves, varied) in parts if any(varied) or is_traced(leaves)}
+
+
+def ticks(period: float, end: float) -> Float[np.ndarray, " tick"]:
+    return period * np.arange(math.floor(end / period + 1e-9) + 1)
+
+
+def event_times(study: Study, event: Event) -> Times:
+    (source, *passed), delays, end = event, delays_of(study), study.run.end
+    match source:
+        case "start":
+            times = np.zeros(1)
+        case "switching":
+            times = study.switching.times.ravel()
+        case "auxiliary":
+            times = study.auxiliary_switching.times
+        case "noise" | "radio" | "sensor":
+            times = ticks(getattr(study, source).period, end)
+        case _:
+            times = signals_of(study)[source].knots()
+    for name in passed:
+        times = times - delays[name] if name == "sensor.delay" else times + delays[name]
+    return times
+
+
+def known_times(batch: Batch, events: Iterable[Event]) -> Float[np.ndarray, " event"]:
+    """Of events that do not move."""
+    shapes = batch.layout()
+    shared = jax.tree.map(
+        lambda leaf, shape, varied: (
+            np.broadcast_to(np.zeros((), leaf.dtype), shape.shape) if varied else leaf
+        ),
+        batch.study,
+        shapes,
+        batch.flags(),
+    )
+    with jax.ensure_compile_time_eval():
+        return np.concatenate([np.zeros(0), *(event_times(shared, each) for each in events)])
+
+
+def continuous_events(study: Study) -> list[Event]:
+    """Where the vector field of a loop with continuous links is not smooth, apart from noise."""
+    late = [] if study.mode_delay is None else [("switching", "mode_delay")]
+    return [("switching",), *late, ("auxiliary",), *((name,) for name in signals_of(study))]
+
+
+def merged(
+    nodes: Float[np.ndarray, " node"], times: Float[np.ndarray, " event"], slack: float
+) -> Float[np.ndarray, " merged"]:
+    """The nodes, and those times between the first and the last that lie on none of them."""
+    times = np.unique(times[(times > nodes[0]) & (times < nodes[-1])])
+    after = np.searchsorted(nodes, times)
+    apart = np.minimum(nodes[after] - times, times - nodes[after - 1]) > slack
+    times = times[apart]
+    return np.union1d(nodes, times[np.diff(times, prepend=-np.inf) > slack])
+
+
+def subdivided(nodes: Float[np.ndarray, " node"], longest: float) -> Float[np.ndarray, " fine"]:
+    """With each interval cut evenly into parts of at most `longest`."""
+    lengths = np.diff(nodes)
+    counts = np.maximum(np.ceil(lengths / longest - 1e-6), 1).astype(int)
+    owner = np.repeat(np.arange(lengths.size), counts)
+    part = np.arange(owner.size) - (np.cumsum(counts) - counts)[owner]
+    return np.append(nodes[owner] + lengths[owner] * part / counts[owner], nodes[-1])
+
+
+class Steps(eqx.Module):
+    """In order of time. The last ones lie at the end of the run, and have no length.
+
+    Attributes:
+        sample: the output sample at a step's start, or -1.
+    """
 
     start: Float[Array, "*step"]
     length: Float[Array, "*step"]
-    mode: Int[Array, "*step"]
-    auxiliary_mode: Int[Array, "*step"]
     sample: Int[Array, "*step"]
 
 
-def timing_parts(study: Study) -> tuple:
-    """What the switches and breakpoints depend on."""
-    names = ("start", "end", "rise", "time", "deceleration", "speed_drop")
-    signals = (study.leader, *study.injections)
-    times = [getattr(signal, name, None) for signal in signals for name in names]
-    return study.switching, study.auxiliary_switching, times
+class Timeline(eqx.Module):
+    """The nodes that are known ahead, and the events that are still to be merged in.
+
+    Attributes:
+        row: the node of each output sample.
+        skews: of each moving source's clock.
+        settled: how long after a time all the events that tie with it have passed.
+    """
+
+    nodes: Float[np.ndarray, " node"]
+    row: Int[np.ndarray, " time"]
+    moving: tuple[Event, ...] = eqx.field(static=True)
+    skews: tuple[tuple[str, float], ...] = eqx.field(static=True)
+    settled: float = eqx.field(static=True)
+
+    @staticmethod
+    def of(
+        batch: Batch, events: Sequence[Event], longest: float, periods: Sequence[float] = ()
+    ) -> "Timeline":
+        """The grid holds the output samples and each multiple of `periods`."""
+        study, moving = batch.study, moving_sources(batch)
+        run, nudge = study.run, time_nudge(study.run)
+        grid = outputs = run.output_times()
+        for period in periods:
+            grid = merged(grid, ticks(period, run.end), nudge / 2)
+        grid = subdivided(grid, longest)
+        known = known_times(batch, (each for each in events if moving.isdisjoint(each)))
+        nodes = merged(grid, known, nudge / 2)
+        # Coarse padding lets similar studies share one compiled program.
+        extra = nodes.size - grid.size
+        spare = -extra % 2 ** max(extra.bit_length() - 3, 3) if extra else 0
+        skews = _skews(study)
+        return Timeline(
+            np.pad(nodes, (0, spare + 1), "edge"),
+            np.searchsorted(nodes, outputs),
+            tuple(each for each in events if not moving.isdisjoint(each)),
+            tuple((name, skew) for name, skew in skews.items() if name in moving),
+            2 * max(skews.values()) + nudge,
+        )
+
+    @staticmethod
+    def stacked(timelines: Sequence["Timeline"]) -> "Timeline":
+        """Of runs that differ only in their known times, padded alike, with a leading axis."""
+        size = max(each.nodes.size for each in timelines)
+        nodes = [np.pad(each.nodes, (0, size - each.nodes.size), "edge") for each in timelines]
+        rows = [each.row for each in timelines]
+        return dataclasses.replace(timelines[0], nodes=np.stack(nodes), row=np.stack(rows))
+
+    def is_shared(self, batch: Batch) -> bool:
+        """Whether every member has the same steps."""
+        parts, names = timing_parts(batch), {name for event in self.moving for name in event}
+        return not any(any(parts[name][1]) for name in names & parts.keys())
+
+    def moving_times(self, study: Study) -> Times:
+        """Sorted, skewed, and within the run."""
+        skews = dict(self.skews)
+        each = [
+            event_times(study, event) + sum(skews.get(name, 0.0) for name in event)
+            for event in self.moving
+        ]
+        times, end = jnp.sort(jnp.concatenate([jnp.zeros(0), *each])), study.run.end
+        return jnp.where(times < 0, 0.0, jnp.where(times >= end, end, times))
+
+    def steps(self, study: Study) -> tuple[Steps, Int[Array, " time"]]:
+        """The steps, and for each output sample the step that starts at it."""
+        start, row = jnp.asarray(self.nodes), jnp.asarray(self.row)
+        if self.moving:
+            # Both lists are sorted, so counting merges them; sorting the whole takes far longer.
+            events = self.moving_times(study)
+            before = jnp.searchsorted(start, jax.lax.stop_gradient(events), side="right")
+            total, places = start.size + events.size, before + jnp.arange(events.size)
+            is_event = jnp.zeros(total, int).at[places].set(1, unique_indices=True)
+            passed = jnp.cumsum(is_event)
+            row += jnp.searchsorted(before, row, side="right")
+            start = jnp.where(is_event, events[passed - 1], start[jnp.arange(total) - passed])
+        sample = jnp.full(start.size, -1).at[row].set(jnp.arange(row.size), unique_indices=True)
+        return Steps(start, jnp.diff(start, append=study.run.end), sample), row
 
 
-def grid_spacing(run: Run) -> float:
-    longest = min(run.step or 1.2 / run.stiffness, cubic_step(run))
-    return run.output_step / subdivisions(run.output_step, longest)
+def _skews(study: Study) -> dict[str, float]:
+    """Sources take small multiples of a unit, and delays larger ones, so that no sums are equal.
+
+    Single precision has no digits to spare, so there ties stay.
+    """
+    unit = 4 * time_nudge(study.run) * (jnp.result_type(float) == np.float64)
+    sources = ["switching", "auxiliary", *signals_of(study)]
+    skews = {name: (k + 1) * unit for k, name in enumerate(sources)}
+    for k, name in enumerate(delays_of(study), 1):
+        skews[name] = (-1 if name == "sensor.delay" else k) * (len(sources) + 1) * unit
+    return skews
 
 
-def timeline_of(study: Study) -> tuple[Timeline, Int[Array, " time"]]:
-    """The steps, and for each output sample the step that starts at it."""
-    run, spacing = study.run, grid_spacing(study.run)
-    per_output = round(run.output_step / spacing)
-    points = (run.samples - 1) * per_output + 1
-    switches = (study.switching, study.auxiliary_switching)
-    # Breakpoints come last among equals, so a step of no length lies before its jump.
-    events = jnp.concatenate([*(each.times for each in switches), study.breakpoints()])
-    events = jnp.clip(events, 0, run.end)
-    order = jnp.argsort(events, stable=True)
-    events = events[order]
-    # Both lists are sorted, so counting merges them; sorting the whole would take far longer.
-    cell = jnp.minimum(jnp.floor(events / spacing + 1e-7).astype(int), points - 1)
-    total = points + events.size
-    is_event = (
-        jnp.zeros(total, int).at[jnp.arange(events.size) + cell + 1].set(1, unique_indices=True)
-    )
-    passed = jnp.cumsum(is_event)
-    point = jnp.arange(total) - passed
-    start = jnp.where(is_event, events[passed - 1], point * spacing)
-    sample = jnp.where((is_event == 0) & (point % per_output == 0), point // per_output, -1)
-    first, modes = 0, []
-    for signal in switches:
-        own = (order >= first) & (order < first + signal.times.size)
-        modes.append(signal.modes[jnp.cumulative_sum(own, dtype=int, include_initial=True)][passed])
-        first += signal.times.size
-    rows = jnp.arange(run.samples) * per_output
-    steps = Timeline(start, jnp.diff(start, append=run.end), modes[0], modes[1], sample)
-    return steps, rows + jnp.searchsorted(cell, rows)
+def in_stretches_of(rows: PyTree, longest: int) -> PyTree:
+    """Cuts the leading axis of steps into stretches. Repeats of the last step fill the last one.
+
+    The last step must have no length, and no output sample.
+    """
+    count = len(jax.tree.leaves(rows)[0])
+    length = stretch_length(count, longest)
+
+    def cut(leaf: Array) -> Array:
+        padding = [(0, -count % length)] + [(0, 0)] * (leaf.ndim - 1)
+        return jnp.pad(leaf, padding, "edge").reshape(-1, length, *leaf.shape[1:])
+
+    return jax.tree.map(cut, rows)
+
+
+def stretch_length(steps: int, longest: int) -> int:
+    """A length of at most `longest` that wastes few steps at the end of the run."""
+    return math.ceil(steps / math.ceil(steps / longest))

@@ -22,6 +22,7 @@ class Stream(enum.IntEnum):
     ATTACK = 4
     VARY = 5
     TUNING = 6
+    SENSOR = 7
 
 
 def generator(seed: int, stream: Stream, index: int = 0) -> np.random.Generator:
@@ -129,3 +130,12 @@ def deliveries(spec: StudySpec, radio: RadioSpec) -> Bool[np.ndarray, "packet li
         during = (stamps >= outage.start - 1e-9) & (stamps < outage.end - 1e-9)
         lost |= np.outer(during, link_mask(spec, outage.links))
     return ~lost
+
+
+def sensor_errors(spec: StudySpec) -> Float[np.ndarray, "reading follower 2"]:
+    """As shares of their bounds. Errors that never change have one row."""
+    sensor, shape = spec.active_sensor, (spec.platoon.followers, 2)
+    if sensor is None or sensor.errors == "worst":
+        return np.ones((1, *shape))
+    readings = math.floor(spec.duration * sensor.rate) + 2
+    return generator(spec.run.seed, Stream.SENSOR).uniform(-1, 1, (readings, *shape))

@@ -12,13 +12,16 @@ from jaxplatoon.model.attack import AbstractInjection
 from jaxplatoon.model.channel import Noise, Radio
 from jaxplatoon.model.controller import AbstractController, LinkFeedback, Ploeg
 from jaxplatoon.model.graph import Graph
+from jaxplatoon.model.monitor import Monitor
 from jaxplatoon.model.observer import Auxiliary, Observer
+from jaxplatoon.model.safety import SafetyFilter
 from jaxplatoon.model.schedule import Schedule
+from jaxplatoon.model.sensor import RangeSensor
 from jaxplatoon.model.signal import AbstractSignal
 from jaxplatoon.model.study import Run, Study
 from jaxplatoon.model.vehicle import Limits, Platoon
 from jaxplatoon.rollout.memory import require_memory
-from jaxplatoon.rollout.resolution import coarse_ceiling, runge_kutta_step, stiffness
+from jaxplatoon.rollout.resolution import coarse_ceiling, observer_rate, runge_kutta_step
 from jaxplatoon.study.build import draws
 from jaxplatoon.study.build.scenario import build_attack, build_leader, leaf
 from jaxplatoon.study.io.reader import Source
@@ -26,6 +29,10 @@ from jaxplatoon.study.schema.consistency import missing_design
 from jaxplatoon.study.schema.tables import ObserverSpec, StudySpec
 
 MATRICES = ("A", "B", "C", "Lz", "Ly", "Lx")
+FALSE_OUTAGE_CHANCE = 1e-10
+"""That honest losses make a packet the first of a run that the monitor takes for an outage."""
+MOST_PATIENCE = 2.0
+"""In s. After so long with no packet the link is out, however often that happens."""
 
 
 def build(source: Source) -> Study:
@@ -42,7 +49,10 @@ def build(source: Source) -> Study:
     signals = [leader, *(attack for attack in attacks if isinstance(attack, AbstractInjection))]
     initial = (spec.initial.position, spec.initial.speed, spec.initial.acceleration)
     radio = spec.active_radio
-    fastest = stiffness(platoon, graph, controller, None if radio else observer, np)
+    vehicles = observers = 1.0
+    if not missing_design(spec):
+        vehicles = float(controller.rate_bound(platoon, graph, np))
+        observers = float(observer_rate(None if radio else observer, np))
     deviations = leaf(spec.noise.state + spec.auxiliary_noise)
     return Study(
         platoon=platoon,
@@ -61,9 +71,12 @@ def build(source: Source) -> Study:
         if radio
         else None,
         initial=leaf(np.stack([_per_follower(spec, values, 0.0) for values in initial], axis=1)),
-        run=_run(spec, 1.0 if missing_design(spec) else float(fastest), signals),
+        run=_run(spec, vehicles, observers, signals),
         packet_size=3 + spec.auxiliary_outputs,
         source=source,
+        sensor=_sensor(spec),
+        monitor=_monitor(spec),
+        safety=_safety(spec),
     )
 
 
@@ -97,6 +110,8 @@ def _check_memory(spec: StudySpec) -> None:
     numbers = sum(3 * links * packet * spec.duration / period for period in periods)
     if spec.active_radio:
         numbers += 2 * links * spec.duration * spec.active_radio.rate
+    if spec.active_sensor:
+        numbers += 2 * spec.platoon.followers * spec.duration * spec.active_sensor.rate
     require_memory(8 * numbers, "Drawing this run's noise and losses", "Shorten run.duration.")
 
 
@@ -125,6 +140,8 @@ def _platoon(spec: StudySpec) -> Platoon:
         limits=Limits(*(leaf(bound or LARGEST) for bound in bounds)) if any(bounds) else None,
         actuator_delay=_unless_zero(vehicles.actuator_delay),
         gain=leaf(spec.powertrain_gain),
+        max_speed=_unless_zero(vehicles.max_speed or 0.0),
+        lag_uncertainty=leaf(spec.lag_uncertainty),
         reversing=vehicles.reversing,
     )
 
@@ -137,17 +154,53 @@ def _controller(spec: StudySpec) -> AbstractController:
     return LinkFeedback(leaf(gains), table.law, trim=table.defence == "msr")
 
 
-def _run(spec: StudySpec, fastest: float, signals: list[AbstractSignal]) -> Run:
+def _sensor(spec: StudySpec) -> RangeSensor | None:
+    if (sensor := spec.active_sensor) is None:
+        return None
+    numbers = sensor.delay, sensor.gap_error, sensor.speed_error, draws.sensor_errors(spec)
+    delay, gap_error, speed_error, errors = map(leaf, numbers)
+    return RangeSensor(delay, gap_error, speed_error, errors, 1 / sensor.rate)
+
+
+def _safety(spec: StudySpec) -> SafetyFilter | None:
+    if (safety := spec.active_safety) is None:
+        return None
+    return SafetyFilter(
+        leaf(safety.margin), leaf(safety.braking_ahead or spec.vehicles.max_braking)
+    )
+
+
+def _monitor(spec: StudySpec) -> Monitor | None:
+    """It waits out any run of losses that an honest radio is likely to give."""
+    if not spec.runs_monitor:
+        return None
+    if (radio := spec.active_radio) is None:
+        return Monitor(leaf(MOST_PATIENCE))
+    again = 1 - 1 / radio.burst if radio.burst and radio.loss else radio.loss
+    losses = 1.0 if again == 0 else math.inf
+    if 0 < again < 1:
+        losses = math.ceil(math.log(FALSE_OUTAGE_CHANCE) / math.log(again) - 1e-9)
+    return Monitor(leaf(min(losses / radio.rate, MOST_PATIENCE) + 1.25 / radio.rate))
+
+
+def _ceiling(rate: float) -> float:
+    return coarse_ceiling(rate if math.isfinite(rate) else LARGEST)
+
+
+def _run(spec: StudySpec, vehicles: float, observer: float, signals: list[AbstractSignal]) -> Run:
     delays = [attack.delay for attack in spec.attacks if attack.kind == "replay"]
     delays += [spec.vehicles.actuator_delay, spec.active_radio.delay if spec.active_radio else 0]
+    delays.append(spec.active_sensor.delay if spec.active_sensor else 0)
     if max(delays) > max(spec.duration, 60):
         raise InputError(f"A delay of {max(delays)} s outlasts the run. Delays are in seconds.")
     run = Run(
         duration=spec.duration,
         output_step=spec.run.output_step,
-        stiffness=coarse_ceiling(fastest if math.isfinite(fastest) else LARGEST),
+        stiffness=_ceiling(max(vehicles, observer)),
+        vehicle_stiffness=_ceiling(vehicles),
         bandwidth=coarse_ceiling(max(0.5, *(float(signal.bandwidth()) for signal in signals))),
         lookback=coarse_ceiling(max(0.25, *delays)),
+        longest_actuation=coarse_ceiling(max(0.125, spec.vehicles.actuator_delay)),
         step=spec.run.step,
         tolerance=spec.run.tolerance,
         method=spec.run.method,

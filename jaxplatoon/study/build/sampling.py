@@ -58,13 +58,14 @@ def grid_size(spec: StudySpec) -> int:
 
 def is_random(spec: StudySpec) -> bool:
     """Whether a run depends on `run.seed`."""
-    radio = spec.active_radio
+    radio, sensor = spec.active_radio, spec.active_sensor
     return (
         spec.noise.enabled
         or isinstance(spec.switching.dwell, RandomDwellSpec)
         or spec.switching.per_vehicle
         or (spec.runs_observer and spec.auxiliary_dwells == "random")
         or (radio is not None and radio.loss > 0)
+        or (sensor is not None and sensor.errors == "random")
         or any(attack.kind == "random" for attack in spec.attacks)
     )
 

@@ -13,7 +13,7 @@ from jaxplatoon.model.attack import (
     RecordedAttack,
     SineAttack,
 )
-from jaxplatoon.model.forgery import Forgery
+from jaxplatoon.model.forgery import Forgery, Freeze, Overwrite, Replay, Rescale, Scale
 from jaxplatoon.model.leader import AbstractLeader, Brake, Cruise, SineLeader, Trace
 from jaxplatoon.model.schedule import NEVER
 from jaxplatoon.study.build.draws import Stream, generator, link_mask
@@ -45,13 +45,15 @@ def build_attack(spec: StudySpec, index: int) -> AbstractInjection | Forgery:
     targets = link_mask(spec, attack.links)
     start, end = leaf(attack.start), leaf(NEVER if attack.end is None else attack.end)
     if isinstance(attack, ForgerySpec):
-        delay, factor = getattr(attack, "delay", 0.0), getattr(attack, "factor", 1.0)
-        return Forgery(leaf(targets), start, end, leaf(delay), leaf(factor), attack.kind)
+        return _forgery(attack, leaf(targets), start, end)
     receivers = np.array([receiver for receiver, _ in spec.links])
     weights = targets * (1 + attack.link_growth * (receivers - 1))
+    insider = bool(attack.insider)
     if attack.kind == "recorded":
         reach, samples = _recorded_sources(spec, attack)
-        return RecordedAttack(leaf(reach * weights), start, end, leaf(attack.time), leaf(samples))
+        return RecordedAttack(
+            leaf(reach * weights), start, end, leaf(attack.time), leaf(samples), insider=insider
+        )
     auxiliary = leaf(attack.auxiliary or np.zeros(spec.auxiliary_outputs))
     shared: dict[str, Any] = {
         "weights": leaf(weights[None]),
@@ -60,6 +62,7 @@ def build_attack(spec: StudySpec, index: int) -> AbstractInjection | Forgery:
         "rise": leaf(getattr(attack, "rise", 0.0)),
         "onset": getattr(attack, "onset", "quintic"),
         "auxiliary": auxiliary,
+        "insider": insider,
     }
     match attack.kind:
         case "sine":
@@ -74,7 +77,25 @@ def build_attack(spec: StudySpec, index: int) -> AbstractInjection | Forgery:
             random = generator(spec.run.seed, Stream.ATTACK, index)
             samples = size * random.uniform(-1, 1, (time.size, targets.sum(), size.size))
             each = (np.flatnonzero(targets)[:, None] == np.arange(targets.size)) * weights
-            return RecordedAttack(leaf(each), start, end, leaf(time), leaf(samples), held=True)
+            return RecordedAttack(
+                leaf(each), start, end, leaf(time), leaf(samples), held=True, insider=insider
+            )
+
+
+def _forgery(attack: ForgerySpec, *window: Array) -> Forgery:
+    targets, start, end = window
+    match attack.kind:
+        case "freeze":
+            return Freeze(targets, start, end)
+        case "replay":
+            return Replay(targets, start, end, leaf(attack.delay))
+        case "scale":
+            return Scale(targets, start, end, leaf(attack.factor))
+        case "rescale":
+            return Rescale(targets, start, end, leaf(attack.factor), leaf(attack.rise))
+        case "overwrite":
+            values = (x if x is None else leaf(x) for x in (attack.speed, attack.acceleration))
+            return Overwrite(targets, start, end, *values)
 
 
 def _recorded_sources(

@@ -24,6 +24,7 @@ def check_consistency(spec: StudySpec) -> None:
     for number, attack in enumerate(spec.attacks, 1):
         _check_attack(f"attacks.{number}", attack, spec)
     _check_radio(spec)
+    _check_guard(spec)
     _check_size(spec)
 
 
@@ -206,6 +207,8 @@ def _check_attack(key: str, attack: AttackSpec, spec: StudySpec) -> None:
     _check_length(f"{key}.auxiliary", auxiliary, spec.auxiliary_outputs, "auxiliary output")
     if attack.kind == "recorded":
         _check_recording(key, attack, spec)
+    if attack.kind == "overwrite" and attack.speed is None and attack.acceleration is None:
+        raise InputError(f"{key}: overwrites nothing. Give its speed, its acceleration, or both.")
 
 
 def _check_recording(key: str, attack: RecordedAttackSpec, spec: StudySpec) -> None:
@@ -239,6 +242,24 @@ def _check_radio(spec: StudySpec) -> None:
         )
 
 
+def _check_guard(spec: StudySpec) -> None:
+    for table, is_on in (("safety", spec.active_safety), ("monitor", spec.runs_monitor)):
+        if is_on and not spec.active_sensor:
+            raise InputError(
+                f"{table}: needs a range sensor. Add a [sensor] table, or set "
+                f"{table}.enabled = false."
+            )
+    if spec.active_safety and spec.vehicles.max_braking is None:
+        raise InputError(
+            "safety: the filter plans with the brakes' limit. Give vehicles.max_braking."
+        )
+    if spec.runs_monitor and any(receiver != sender + 1 for receiver, sender in spec.links):
+        raise InputError(
+            "monitor: the sensor sees only the vehicle ahead, so no other link can be checked. "
+            "Set platoon.predecessors = 1, or monitor.enabled = false."
+        )
+
+
 def _check_size(spec: StudySpec) -> None:
     if spec.run.output_step > spec.duration:
         raise InputError(
@@ -254,6 +275,7 @@ def _check_size(spec: StudySpec) -> None:
         "observer.dwells": min(map(min, spec.dwell_sets) if used == "random" else used),
         "noise.period": spec.noise.period if spec.noise.enabled else math.inf,
         "radio.rate": 1 / spec.active_radio.rate if spec.active_radio else math.inf,
+        "sensor.rate": 1 / spec.active_sensor.rate if spec.active_sensor else math.inf,
     }
     for number, attack in enumerate(spec.attacks, 1):
         spacings[f"attacks.{number}.period"] = getattr(attack, "period", math.inf)

@@ -147,7 +147,21 @@ class ScaleAttackSpec(_Window):
     factor: Number = -1.0
 
 
-ForgerySpec = FreezeAttackSpec | ReplayAttackSpec | ScaleAttackSpec
+class RescaleAttackSpec(_Window):
+    kind: Literal["rescale"]
+    factor: Number
+    rise: NonNegative = 2.0
+
+
+class OverwriteAttackSpec(_Window):
+    kind: Literal["overwrite"]
+    speed: Number | None = None
+    acceleration: Number | None = None
+
+
+ForgerySpec = (
+    FreezeAttackSpec | ReplayAttackSpec | ScaleAttackSpec | RescaleAttackSpec | OverwriteAttackSpec
+)
 InjectionSpec = (
     SineAttackSpec
     | RampAttackSpec

@@ -14,6 +14,8 @@ _UNITS = {
     "period": "s",
     "delay": "s",
     "factor": "",
+    "speed": "m/s",
+    "acceleration": "m/s²",
 }
 
 
@@ -50,7 +52,23 @@ def scenario_table(spec: StudySpec, *, with_controller: bool = True) -> Table:
 def platoon_rows(spec: StudySpec, *, with_controller: bool = True) -> list[tuple[str, str]]:
     controller = f"{controller_words(spec)}; headway {spec.platoon.headway:g} s"
     rows = [("Platoon", _platoon(spec)), ("Powertrain", _powertrain(spec))]
-    return rows + [("Controller", controller)] * with_controller
+    return rows + [("Controller", controller)] * with_controller + _guard_rows(spec)
+
+
+def _guard_rows(spec: StudySpec) -> list[tuple[str, str]]:
+    rows = []
+    if sensor := spec.active_sensor:
+        errors = (
+            f"{sensor.errors} errors within {sensor.gap_error:g} m and {sensor.speed_error:g} m/s"
+        )
+        rows.append(("Range sensor", f"{sensor.rate:g} Hz, {sensor.delay:g} s of delay, {errors}"))
+    if spec.runs_monitor:
+        rows.append(("Monitor", "Checks each packet against the sensor, and falls back on it"))
+    if safety := spec.active_safety:
+        ahead = safety.braking_ahead or spec.vehicles.max_braking
+        words = f"Keeps {safety.margin:g} m behind a vehicle that brakes at up to {ahead:g} m/s²"
+        rows.append(("Safety filter", words))
+    return rows
 
 
 def controller_words(spec: StudySpec) -> str:
@@ -71,6 +89,8 @@ def _platoon(spec: StudySpec) -> str:
         "accelerating at up to {:g} m/s²": vehicles.max_acceleration,
         "braking at up to {:g} m/s²": vehicles.max_braking,
         "actuator delay {:g} s": vehicles.actuator_delay,
+        "powertrain gain {:g}": vehicles.gain,
+        "at most {:g} m/s": vehicles.max_speed,
     }
     parts = [
         f"{counted(platoon.followers, 'follower')} on {counted(len(spec.links), 'link')}",
@@ -120,8 +140,9 @@ def _attack(attack: AttackSpec) -> str:
     sizes = [
         f"{key} {_listed(value if isinstance(value, list) else [value])} {_UNITS[key]}".strip()
         for key, value in attack
-        if key in _UNITS
+        if key in _UNITS and value is not None
     ]
+    sizes += ["told by the sender itself"] * bool(getattr(attack, "insider", False))
     return "; ".join([f"{attack.kind.capitalize()}, on {where}, {when}", *sizes])
 
 

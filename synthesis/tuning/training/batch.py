@@ -18,12 +18,7 @@ from jaxplatoon.model.leader import Trace
 from jaxplatoon.model.schedule import NEVER
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch, stack
-from jaxplatoon.rollout.integrators.base import AbstractPath
-from jaxplatoon.rollout.integrators.linear.expm.integrator import Tabulated
-from jaxplatoon.rollout.integrators.linear.expm.plan import stack_plans
-from jaxplatoon.rollout.integrators.linear.taylor import Direct
-from jaxplatoon.rollout.integrators.sampled.integrator import Stepped
-from jaxplatoon.rollout.integrators.selection import choose_path
+from jaxplatoon.rollout.integrators.selection import Choice, choose_for_all
 from jaxplatoon.study.build.modules import build
 from jaxplatoon.study.build.sampling import sample_overrides
 from jaxplatoon.study.build.scenario import leaf
@@ -38,12 +33,12 @@ SCENARIO_KEYS = ("attacks.", "leader.", "initial.", "run.")
 class TrainingSet(eqx.Module):
     """Attacks reach all links on the study's schedule, or some links on a random one.
 
-    Each half is cut into groups, to give every device one. `batch` and `path` have a leading axis
+    Each half is cut into groups, to give every device one. `batch` and `choice` have a leading axis
     for the group.
     """
 
     batch: Batch
-    path: AbstractPath
+    choice: Choice
     roles: Bool[Array, "role group member"]
 
 
@@ -74,7 +69,7 @@ def training_set(source: Source, random: np.random.Generator) -> TrainingSet:
     count = 2 * max(cut for cut in cuts if len(halves[0]) % cut == 0)
     roles = np.reshape([member.role for half in halves for member in half], (count, -1))
     batch = _regrouped(whole, count)
-    return TrainingSet(batch, _paths(batch, count), leaf([roles == role for role in Role], bool))
+    return TrainingSet(batch, _choice(batch, count), leaf([roles == role for role in Role], bool))
 
 
 def _member_study(
@@ -126,11 +121,6 @@ def _regrouped(whole: Batch, groups: int) -> Batch:
     return Batch(jax.tree.unflatten(structure, leaves), flags, whole.size // groups)
 
 
-def _paths(batch: Batch, groups: int) -> AbstractPath:
+def _choice(batch: Batch, groups: int) -> Choice:
     each = [jax.tree.map(lambda leaf, group=group: leaf[group], batch) for group in range(groups)]
-    paths = [choose_path(group, "auto") for group in each]
-    plans = [path.plan for path in paths if isinstance(path, Tabulated)]
-    if len(plans) == groups:
-        return Tabulated(stack_plans(plans))
-    other = paths[0] if isinstance(paths[0], Stepped) else Direct()
-    return jax.tree.map(lambda leaf: np.stack([leaf] * groups), other)
+    return choose_for_all(each, batch.study.run.method)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 
-def by_mode(
+def select_mode(
     table: Float[Array, "mode ... #batch"], mode: Int[Array, " #batch"]
 ) -> Float[Array, "... #batch"]:
     if mode.size == 1:

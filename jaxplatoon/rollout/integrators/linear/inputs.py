@@ -1,4 +1,4 @@
-"""The inputs of the linear paths, and the weighted means of them that a Taylor step needs.
+"""The inputs of the linear integrators, and the weighted means of them that a Taylor step needs.
 
 For dx/dt = A x + B u, a step of length h is Horner's rule, from the highest order j down to 1:
 
@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxplatoon.model.channel import Noise
+from jaxplatoon.model.loop import Skews
 from jaxplatoon.model.signal import safe_inverse
 from jaxplatoon.rollout.batch import Batch
 from jaxplatoon.rollout.resolution import NODES
@@ -32,11 +33,9 @@ def _node_weights() -> Float[np.ndarray, "mean node"]:
 
 
 def node_times(
-    start: Float[Array, "step #batch"], length: Float[Array, "step #batch"], nudge: float
+    start: Float[Array, "step #batch"], length: Float[Array, "step #batch"]
 ) -> Float[Array, "node step #batch"]:
-    """A step of no length lies before its breakpoint, and must see the signal from that side."""
-    nodes = start + length * NODES[:, None, None]
-    return jnp.minimum(nodes, start + length - nudge)
+    return start + length * NODES[:, None, None]
 
 
 def smooth_means(
@@ -48,19 +47,11 @@ def smooth_means(
     return jnp.moveaxis(jnp.tensordot(_node_weights(), values, axes=1), 0, 1)
 
 
-def leader_at(batch: Batch, times: Float[Array, "time #batch"]) -> Float[Array, "time 3 #batch"]:
-    return batch.map(
-        lambda study, times: jax.vmap(study.leader.motion)(times)[:, :3],
-        times,
-        reads=lambda study: study.leader,
-    )
-
-
 def sources_at(
-    batch: Batch, times: Float[Array, "time #batch"]
+    batch: Batch, times: Float[Array, "time #batch"], skews: Skews | None = None
 ) -> Float[Array, "time source packet #batch"]:
     return batch.map(
-        lambda study, times: jax.vmap(study.attack_sources)(times),
+        lambda study, times: jax.vmap(lambda time: study.attack_sources(time, skews))(times),
         times,
         reads=lambda study: study.attacks,
     )

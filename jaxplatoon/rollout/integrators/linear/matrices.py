@@ -1,8 +1,10 @@
-"""The linear loop as small matrices, found by differentiating the model's own modules.
+"""The linear loop as small matrices, found by differentiating the model's vector field.
 
 The observer subtracts the honest signal exactly, so its estimate is a filter of the injection
 alone. The vehicles see only what that estimate misses.
 """
+
+import dataclasses
 
 import equinox as eqx
 import jax
@@ -10,9 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxplatoon.model.controller import View
+from jaxplatoon.model import loop
 from jaxplatoon.model.graph import Graph
 from jaxplatoon.model.study import Study
+from jaxplatoon.rollout.batch import Batch
+from jaxplatoon.rollout.integrators.base import Record, Refusal
+from jaxplatoon.rollout.integrators.linear.batching import mixed
+from jaxplatoon.rollout.resolution import time_nudge
 
 
 class Coupling(eqx.Module):
@@ -23,11 +29,16 @@ class Coupling(eqx.Module):
 
     @staticmethod
     def of(study: Study) -> "Coupling":
-        graph, platoon = study.graph, study.platoon
+        graph, platoon = study.graph, study.platoon.unconstrained()
+        study = dataclasses.replace(study, platoon=platoon)
+        start, offsets = loop.initial_state(study), graph.from_senders(platoon.frame_offsets())
+        zero, silence = jnp.zeros(4), jnp.zeros((len(graph.links), study.packet_size))
 
         def total_jerk(own: Array, heard: Array, mode: Array) -> Float[Array, ""]:
-            view = View(own, own, heard, heard[:, 0], mode, own[:, 0], platoon, graph)
-            return platoon.rate(mode, own, study.controller(view)[0])[:, 2].sum()
+            inputs = loop.Inputs(zero, silence, silence, silence, mode, mode, jnp.array(0), ())
+            messages = jnp.pad(heard + offsets, ((0, 0), (0, study.packet_size - 2)))
+            state = dataclasses.replace(start, followers=own)
+            return loop.flow(study, inputs, state, loop.Held(messages)).rate.followers[:, 2].sum()
 
         # Each entry reaches one follower only, so one gradient holds the whole Jacobian.
         at_rest = jnp.zeros((graph.followers, 3)), jnp.zeros((len(graph.links), 3))
@@ -81,3 +92,39 @@ def loop_parts(study: Study) -> tuple:
     platoon = study.platoon
     vehicles = platoon.lags, platoon.lag_factors, platoon.gain, platoon.headway
     return vehicles, study.controller, study.observer
+
+
+def require_linear(batch: Batch) -> None:
+    if parts := batch.layout().nonlinear_parts():
+        raise Refusal(f"needs the paper's linear loop, and this one has {' and '.join(parts)}")
+
+
+def record_of(
+    study: Study,
+    followers: Float[Array, "time follower 3"],
+    estimated: Float[Array, "time link packet"],
+) -> Record:
+    """Adds the attacks and the commands, which follow from these."""
+
+    def command_at(given: tuple[Array, Array, Array]) -> Float[Array, " follower"]:
+        time, followers, estimated = given
+        inputs = loop.inputs_at(study, time)
+        state = dataclasses.replace(loop.initial_state(study), followers=followers)
+        received = loop.exchange(study, inputs, state, loop.Held()).received
+        heard = received - loop.as_message(estimated, received)
+        return loop.flow(study, inputs, state, loop.Held(heard)).command
+
+    times = jnp.asarray(study.run.output_times()) + time_nudge(study.run)
+    given = times, followers, estimated
+    # All samples at once is faster, but holds several copies of a long platoon's messages.
+    is_long = len(study.graph.links) > 100
+    command = jax.lax.map(command_at, given) if is_long else jax.vmap(command_at)(given)
+    injected = on_each_link(study, jax.vmap(study.attack_sources)(times))
+    return Record(followers, command, injected, estimated)
+
+
+def on_each_link(
+    study: Study, sources: Float[Array, "time source packet"]
+) -> Float[Array, "time link packet"]:
+    """Written in place. A plain product would need a second, transposed copy of the result."""
+    return mixed(study.attack_weights()[..., None], sources)

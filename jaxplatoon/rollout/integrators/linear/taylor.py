@@ -1,13 +1,13 @@
-"""The fast path for any linear loop: each member has its own matrices, noise and switches.
+"""The integrator for any linear loop: each member has its own matrices, noise and switches.
 
-Steps end on every switch, and each sums the Taylor series of its exact solution (see `forcing`).
+Steps end on every switch, and each sums the Taylor series of its exact solution (see `inputs`).
 The work is a few small products for each link, so it grows linearly with the platoon. The batch
 is the last axis of every array.
 """
 
 import dataclasses
 import functools
-import math
+from collections.abc import Sequence
 from typing import ClassVar
 
 import equinox as eqx
@@ -16,20 +16,22 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxplatoon.model.leader import Cruise
-from jaxplatoon.model.study import Study
+from jaxplatoon.model.study import Run, Study
 from jaxplatoon.rollout.batch import Batch
 from jaxplatoon.rollout.integrators.base import (
-    AbstractPath,
+    AbstractIntegrator,
+    Cost,
     Record,
+    Request,
+    Solution,
     in_stretches,
-    on_each_link,
-    record_of,
-    stretch_length,
+    leader_at,
+    leader_ends,
+    link_seconds,
 )
-from jaxplatoon.rollout.integrators.linear.batching import by_mode, mixed
+from jaxplatoon.rollout.integrators.linear.batching import mixed, select_mode
 from jaxplatoon.rollout.integrators.linear.inputs import (
     MEANS,
-    leader_at,
     node_times,
     noise_means,
     smooth_means,
@@ -40,21 +42,40 @@ from jaxplatoon.rollout.integrators.linear.matrices import (
     channel_blocks,
     loop_parts,
     observer_matrices,
+    on_each_link,
+    record_of,
+    require_linear,
 )
 from jaxplatoon.rollout.integrators.timeline import (
+    Steps,
     Timeline,
-    grid_spacing,
-    timeline_of,
-    timing_parts,
+    continuous_events,
+    in_stretches_of,
 )
-from jaxplatoon.rollout.metrics import Samples, Totals, mean_over_links
-from jaxplatoon.rollout.resolution import taylor_order, time_nudge
+from jaxplatoon.rollout.metrics import Samples, mean_over_links
+from jaxplatoon.rollout.resolution import (
+    is_resolved,
+    node_spacing,
+    subdivisions,
+    taylor_order,
+    time_nudge,
+)
 
 STEPS_PER_STRETCH = 8
 
 
 # Position, speed and acceleration stay apart: joining them makes XLA's loops scalar.
 State = tuple[list[Float[Array, "follower batch"]], Float[Array, "n channel stream batch"]]
+
+
+Modes = tuple[Int[Array, "*step #batch"], Int[Array, "*step #batch"]]
+"""Of the powertrain, and of the auxiliary system."""
+
+
+def grid_spacing(run: Run) -> float:
+    """The series needs few terms while the step is about one time constant or less."""
+    reach = min(run.step, 4 / run.stiffness) if run.step else 1.2 / run.stiffness
+    return run.output_step / subdivisions(run.output_step, min(reach, node_spacing(run)))
 
 
 class Forcing(eqx.Module):
@@ -69,16 +90,17 @@ class Stepper:
     """A stream is what one observer filters: an attack's source or, with noise, a whole link."""
 
     batch: Batch
+    timeline: Timeline
     own: Float[Array, "mode 3 follower #batch"]
     heard: Float[Array, "mode 3 link #batch"]
     blocks: Float[Array, "mode n n+c channel 1 #batch"]
     weights: Float[Array, "source link #batch"]
 
     @staticmethod
-    def of(batch: Batch) -> "Stepper":
+    def of(batch: Batch, timeline: Timeline) -> "Stepper":
         weights = batch.map(Study.attack_weights, reads=lambda s: [a.weights for a in s.injections])
         own, heard, blocks = batch.map(_matrices, reads=loop_parts)
-        return Stepper(batch, own, heard, blocks, weights)
+        return Stepper(batch, timeline, own, heard, blocks, weights)
 
     @property
     def by_link(self) -> bool:
@@ -101,10 +123,10 @@ class Stepper:
         followers = jnp.broadcast_to(initial, (*initial.shape[:2], size))
         return list(followers), jnp.zeros((states, channels, streams, size))
 
-    def forcing(self, steps: Timeline) -> Forcing:
-        study = self.batch.study
-        times = node_times(steps.start, steps.length, time_nudge(study.run))
-        sources = smooth_means(functools.partial(sources_at, self.batch), times)
+    def forcing(self, steps: Steps) -> Forcing:
+        study, skews = self.batch.study, dict(self.timeline.skews)
+        times = node_times(steps.start, steps.length)
+        sources = smooth_means(functools.partial(sources_at, self.batch, skews=skews), times)
         injected = self.to_streams(sources.swapaxes(2, 3))
         if study.noise is not None:
             injected += self.batch.map(
@@ -117,25 +139,28 @@ class Stepper:
             )
         if isinstance(study.leader, Cruise):
             return Forcing(None, injected)
-        return Forcing(smooth_means(functools.partial(leader_at, self.batch), times), injected)
+        leader = smooth_means(functools.partial(leader_at, self.batch, skews=skews), times)
+        return Forcing(leader, injected)
 
-    def step(self, state: State, steps: Timeline, forcing: Forcing) -> State:
+    def step(self, state: State, steps: Steps, modes: Modes, forcing: Forcing) -> State:
         run, graph = self.batch.study.run, self.batch.study.graph
-        own, heard = by_mode(self.own, steps.mode), by_mode(self.heard, steps.mode)
-        block = by_mode(self.blocks, steps.auxiliary_mode)
+        own, heard = select_mode(self.own, modes[0]), select_mode(self.heard, modes[0])
+        block = select_mode(self.blocks, modes[1])
 
         def stage(count: Int[Array, ""], higher: State) -> State:
             followers, observers = higher
             order = taylor_order(run, grid_spacing(run)) - count
             now = jax.tree.map(lambda leaf: leaf[jnp.minimum(order, MEANS) - 1], forcing)
             residual = self.to_links(now.injected[:3] - _state_estimate(observers))
-            pull = jnp.zeros(())
+            coupling_input = jnp.zeros(())
             for k in range(3):
                 senders = graph.from_senders(jnp.pad(followers[k], ((1, 0), (0, 0))))
                 if now.leader is not None:
                     senders += (graph.senders == 0)[:, None] * now.leader[k]
-                pull += heard[k] * (senders + residual[k])
-            jerk = sum((own[k] * followers[k] for k in range(3)), graph.sum_incoming(pull))
+                coupling_input += heard[k] * (senders + residual[k])
+            jerk = sum(
+                (own[k] * followers[k] for k in range(3)), graph.sum_incoming(coupling_input)
+            )
             channels = observers.shape[1]
             packet = now.injected.reshape(
                 now.injected.shape[0] // channels, channels, *now.injected.shape[1:]
@@ -149,40 +174,66 @@ class Stepper:
         # Unrolled, XLA would fuse the stages and compute the early ones many times over.
         return jax.lax.fori_loop(0, taylor_order(run, grid_spacing(run)), stage, state)
 
-    def advance(self, state: State, steps: Timeline, keep: bool) -> tuple[State, Samples, PyTree]:
-        def step(state: State, given: tuple[Timeline, Forcing]) -> tuple[State, tuple]:
+    def advance(
+        self, state: State, stretch: tuple[Steps, Modes], keep: bool
+    ) -> tuple[State, Samples, PyTree]:
+        def step(state: State, given: tuple[Steps, Modes, Forcing]) -> tuple[State, tuple]:
             followers, observers = state
             seen = followers, _state_estimate(observers), observers if keep else None
             return self.step(state, *given), seen
 
-        state, seen = jax.lax.scan(step, state, (steps, self.forcing(steps)))
+        steps, batch = stretch[0], self.batch
+        state, seen = jax.lax.scan(step, state, (*stretch, self.forcing(steps)))
         followers, estimate, observers = jnp.stack(seen[0], axis=1), *seen[1:]
-        times = steps.start + time_nudge(self.batch.study.run)
-        attack = self.to_streams(sources_at(self.batch, times).swapaxes(1, 2)[:, :3])
-        miss = self.to_links(attack - estimate)
+        times = steps.start + time_nudge(batch.study.run)
+        attack = self.to_streams(sources_at(batch, times).swapaxes(1, 2)[:, :3])
         samples = Samples(
             steps.sample,
+            steps.start,
+            steps.length,
             followers,
-            leader_at(self.batch, times),
-            mean_over_links(miss),
+            jnp.stack(state[0]),
+            leader_ends(batch, steps.start, steps.length, dict(self.timeline.skews)),
+            mean_over_links(self.to_links(attack - estimate)),
         )
         return state, samples, (followers, observers) if keep else None
 
 
-class Direct(AbstractPath):
-    name: ClassVar[str] = "direct"
+class Taylor(AbstractIntegrator):
+    """Any linear loop, by Taylor series over steps that end on every switch."""
 
-    def run(self, prepared: None, batch: Batch, keep: bool) -> tuple[Totals, Record | None]:
-        stepper = Stepper.of(batch)
-        steps, rows = batch.map(timeline_of, reads=timing_parts)
-        totals, kept = in_stretches(
-            lambda state, steps: stepper.advance(state, steps, keep),
+    name: ClassVar[str] = "direct"
+    summary: ClassVar[str] = "sums the Taylor series of the linear loop between switches"
+
+    def plan(self, batch: Batch, request: Request) -> Timeline:
+        require_linear(batch)
+        return Timeline.of(batch, continuous_events(batch.study), grid_spacing(batch.study.run))
+
+    def cost(self, study: Study | Batch) -> Cost:
+        return Cost(link_seconds(study) / 3.3e5)
+
+    def stacked(self, plans: Sequence[Timeline]) -> Timeline:
+        return Timeline.stacked(plans)
+
+    def run(self, plan: Timeline, prepared: None, batch: Batch, keep: bool) -> Solution:
+        stepper, skews = Stepper.of(batch, plan), dict(plan.skews)
+        steps, rows = batch.map(plan.steps, shared=plan.is_shared(batch))
+        now = steps.start + time_nudge(batch.study.run)
+
+        def modes_of(field: str, name: str) -> Int[Array, "step #batch"]:
+            return batch.map(
+                lambda study, time: getattr(study, field).mode_at(time),
+                now - skews.get(name, 0.0),
+                reads=lambda study: getattr(study, field),
+            )
+
+        modes = modes_of("switching", "switching"), modes_of("auxiliary_switching", "auxiliary")
+        _, totals, kept = in_stretches(
+            lambda state, stretch: stepper.advance(state, stretch, keep),
             stepper.start(),
-            _in_stretches(steps),
+            in_stretches_of((steps, modes), STEPS_PER_STRETCH),
             batch,
         )
-        if not keep:
-            return totals, None
 
         def record(study: Study, rows: Array, followers: Array, observers: Array) -> Record:
             readout = observer_matrices(study)[2]
@@ -191,7 +242,8 @@ class Direct(AbstractPath):
             estimate = estimate if stepper.by_link else on_each_link(study, estimate)
             return record_of(study, followers[rows].swapaxes(1, 2), estimate)
 
-        return totals, batch.map(record, rows, *kept)
+        recorded = batch.map(record, rows, *kept) if keep else None
+        return Solution(totals, recorded, batch.map(is_resolved))
 
 
 def _matrices(study: Study) -> tuple[Array, Array, Float[Array, "mode n n+c channel 1"]]:
@@ -210,13 +262,3 @@ def _state_estimate(
     if observers.shape[0] == 0:
         return jnp.zeros(shape)
     return observers[-3 // observers.shape[1] :].reshape(shape)
-
-
-def _in_stretches(steps: Timeline) -> Timeline:
-    """Steps of no length, with no output sample, fill the last stretch."""
-    count = steps.start.shape[0]
-    length = stretch_length(count, STEPS_PER_STRETCH)
-    padding = ((0, length * math.ceil(count / length) - count), (0, 0))
-    return jax.tree.map(
-        lambda leaf: jnp.pad(leaf, padding, "edge").reshape(-1, length, leaf.shape[-1]), steps
-    )

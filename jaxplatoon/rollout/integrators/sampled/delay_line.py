@@ -1,84 +1,105 @@
-"""What a stepped run remembers of its past: for delays, and for attacks that reuse messages."""
+"""What a run remembers of its past: signals that are sampled evenly, and those that are not."""
 
 import math
+from typing import Generic, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxplatoon.model.study import Study
-from jaxplatoon.rollout.resolution import time_nudge
+from jaxplatoon.model.loop import Delayed
+from jaxplatoon.model.signal import safe_inverse
+from jaxplatoon.rollout.integrators.timeline import Steps
+
+Value = TypeVar("Value")
+STAGES = (0.0, 0.5, 1.0)
+"""Where a Runge-Kutta step evaluates the vector field."""
+INSIDE = 0.01
+"""The share of its step by which a stage looks inwards to find which past step it falls in."""
 
 
-class DelayLine(eqx.Module):
-    """The last few values of a signal that is sampled evenly, in a ring."""
+def slots_for(lookback: float, period: float) -> int:
+    return math.ceil(lookback / period) + 2
 
-    ring: Float[Array, "slot ..."]
-    count: Int[Array, ""]
-    spacing: float = eqx.field(static=True)
+
+class Ring(eqx.Module, Generic[Value]):
+    """The last few of a numbered sequence of values."""
+
+    slots: Value
+
+    @property
+    def size(self) -> int:
+        return len(jax.tree.leaves(self.slots)[0])
+
+    def __getitem__(self, number: Int[Array, ""]) -> Value:
+        return jax.tree.map(lambda leaf: leaf[number % self.size], self.slots)
+
+    def with_value(self, number: Int[Array, ""], value: Value) -> "Ring[Value]":
+        place = number % self.size
+        return Ring(jax.tree.map(lambda old, new: old.at[place].set(new), self.slots, value))
+
+
+class Recall(eqx.Module):
+    """Where each stage of a step finds a signal as it was a delay ago.
+
+    A past step keeps the signal at its three stages, and the parabola through those gives it in
+    between. A delay that is shorter than the step ends within the step itself: the signal is then
+    taken to be straight between the step's start and the stage.
+
+    Attributes:
+        step: the number of the past step. Before the run, it is -1.
+        weights: of that step's three values.
+        first, present: the weights of this step's first value, and of the stage's own.
+    """
+
+    step: Int[Array, "*step stage"]
+    weights: Float[Array, "*step stage 3"]
+    first: Float[Array, "*step stage"]
+    present: Float[Array, "*step stage"]
 
     @staticmethod
-    def filled(value: Float[Array, "..."], spacing: float, lookback: float) -> "DelayLine":
-        slots = math.ceil(lookback / spacing) + 2
-        return DelayLine(
-            jnp.broadcast_to(value, (slots, *value.shape)), jnp.zeros((), int), spacing
-        )
+    def of(steps: Steps, delay: Float[Array, ""]) -> "Recall":
+        shares, length = jnp.array(STAGES), steps.length[:, None]
+        time = steps.start[:, None] + shares * length - delay
+        probe = jax.lax.stop_gradient(time + INSIDE * (1 - 2 * shares) * length)
+        step = jnp.searchsorted(jax.lax.stop_gradient(steps.start), probe, side="right") - 1
+        own = jnp.arange(steps.start.size)[:, None]
+        step, is_own = jnp.minimum(step, own), step >= own
+        place = (time - steps.start[step]) * safe_inverse(steps.length[step])
+        place = jnp.where(step < 0, 0.0, jnp.clip(place, -1.0, 2.0))
+        weights = [(1 - place) * (1 - 2 * place), 4 * place * (1 - place), place * (2 * place - 1)]
+        behind = delay * safe_inverse(shares * length)
+        first = jnp.where(is_own, jnp.where(behind < 1, behind, 1.0), 0.0)
+        past = jnp.where(is_own[..., None], 0.0, jnp.stack(weights, axis=-1))
+        return Recall(step, past, first, is_own - first)
 
-    def push(self, value: Float[Array, "..."]) -> "DelayLine":
-        ring = self.ring.at[self.count % self.ring.shape[0]].set(value)
-        return DelayLine(ring, self.count + 1, self.spacing)
+    def delayed(self, history: "History", stage: int, first: Float[Array, "..."] | None) -> Delayed:
+        """`first` is the signal at this step's start, which the first stage has yet to find."""
+        step, weights = self.step[stage], self.weights[stage]
+        values = jnp.where(step < 0, history.before, history.ring[step])
+        past = sum(weights[k] * values[k] for k in range(len(STAGES)))
+        if first is None:
+            return Delayed(jnp.asarray(past), self.present[stage] + self.first[stage])
+        return Delayed(past + self.first[stage] * first, self.present[stage])
 
-    def back(self, age: Int[Array, ""]) -> Float[Array, "..."]:
-        """The value pushed `age` pushes before the last."""
-        return self.ring[(self.count - 1 - age) % self.ring.shape[0]]
-
-    def delayed(self, delay: Float[Array, ""]) -> tuple[Float[Array, "..."], Float[Array, ""]]:
-        """`past` and `share`, where `past + share * value` is the next value, delayed."""
-        age = jnp.floor(delay / self.spacing).astype(int)
-        older = delay / self.spacing - age
-        past = older * self.back(age) + jnp.where(age > 0, 1 - older, 0.0) * self.back(age - 1)
-        return past, jnp.where(age > 0, 0.0, 1 - older)
+    def reach(self, steps: Steps) -> Int[Array, ""]:
+        """The most steps that any stage looks back."""
+        own = jnp.arange(len(self.step))[:, None]
+        return jnp.where((self.step < 0) | (steps.length[:, None] == 0), 0, own - self.step).max()
 
 
-class Captures(eqx.Module):
-    """What the forgers hold: past messages for replays, and one message for each freeze."""
+class History(eqx.Module):
+    """A signal at the three stages of each recent step, and its value `before` the run."""
 
-    past: DelayLine | None
-    frozen: tuple[Float[Array, "link message"] | None, ...]
+    ring: Ring[Float[Array, "slot stage ..."]]
+    before: Float[Array, "..."]
 
     @staticmethod
-    def start(
-        study: Study, messages: Float[Array, "stage link message"], spacing: float
-    ) -> "Captures":
-        kinds = [forgery.kind for forgery in study.forgeries]
-        past = (
-            DelayLine.filled(messages, spacing, study.run.lookback) if "replay" in kinds else None
-        )
-        return Captures(past, tuple(messages[0] if kind == "freeze" else None for kind in kinds))
+    def start(before: Float[Array, "..."], slots: int) -> "History":
+        return History(Ring(jnp.broadcast_to(before, (slots, len(STAGES), *before.shape))), before)
 
-    def offset(
-        self, study: Study, time: Float[Array, ""], stage: int, live: Float[Array, "link message"]
-    ) -> Float[Array, "link message"]:
-        """What all the forgeries add to the honest messages."""
-        total = jnp.zeros_like(live)
-        for forgery, frozen in zip(study.forgeries, self.frozen, strict=True):
-            captured = live if frozen is None else frozen
-            if forgery.kind == "replay" and self.past is not None:
-                past, share = self.past.delayed(forgery.delay)
-                captured = past[stage] + share * live
-            total += forgery.offset(time, live, captured, study.platoon.cruise_speed)
-        return total
-
-    def frozen_at(
-        self, study: Study, time: Float[Array, ""], live: Float[Array, "link message"]
-    ) -> "Captures":
-        """Each freeze keeps the last message up to its start, placed in the frame of that start."""
-        frozen, slack = [], 2 * time_nudge(study.run)  # `time` is nudged past its step's start
-        for forgery, held in zip(study.forgeries, self.frozen, strict=True):
-            early = forgery.start - time
-            fresh = live.at[:, 0].add(-study.platoon.cruise_speed * early)
-            frozen.append(None if held is None else jnp.where(early > -slack, fresh, held))
-        return Captures(self.past, tuple(frozen))
-
-    def push(self, messages: Float[Array, "stage link message"]) -> "Captures":
-        return Captures(self.past and self.past.push(messages), self.frozen)
+    def with_step(self, number: Int[Array, ""], values: list[Float[Array, "..."]]) -> "History":
+        """From a step's four evaluations. The errors of the two in the middle cancel."""
+        stages = jnp.stack([values[0], (values[1] + values[2]) / 2, values[3]])
+        return History(self.ring.with_value(number, stages), self.before)

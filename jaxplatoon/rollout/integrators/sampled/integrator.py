@@ -1,118 +1,166 @@
-"""The path for everything else: packets, delays, limits, forgeries and any controller.
+"""The integrator for any loop: packets, delays, saturation, forgeries, a sensor and any law.
 
-It takes even Runge-Kutta steps through the model's own modules. Packets fall on the steps. A
-switch or an arrival between them is averaged over its step, so the error shrinks with the step.
+It takes classical Runge-Kutta steps through the model's vector field, and every step ends on the
+next event. A jump in the command comes back as an event when it leaves the actuator's delay.
 """
 
+import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
 from jaxplatoon.model.channel import SampledObserver
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch
-from jaxplatoon.rollout.integrators.base import AbstractPath, Record, in_stretches, stretch_length
-from jaxplatoon.rollout.integrators.sampled.step import Carry, Moment, send_packet, take_step
-from jaxplatoon.rollout.metrics import Samples, Totals
-from jaxplatoon.rollout.resolution import runge_kutta_step, subdivisions, time_nudge
+from jaxplatoon.rollout.integrators.base import (
+    AbstractIntegrator,
+    Cost,
+    Record,
+    Request,
+    Solution,
+    in_stretches,
+    leader_ends,
+    link_seconds,
+)
+from jaxplatoon.rollout.integrators.sampled.step import (
+    Agenda,
+    Carry,
+    Moment,
+    Stepper,
+    remembered_delays,
+)
+from jaxplatoon.rollout.integrators.timeline import (
+    Event,
+    Timeline,
+    continuous_events,
+    event_times,
+    in_stretches_of,
+)
+from jaxplatoon.rollout.metrics import Samples
+from jaxplatoon.rollout.resolution import is_resolved, node_spacing, runge_kutta_step
 
 LONGEST_DEFAULT_STEP = 0.02
+"""In s. Saturation and stops are not events, and this keeps the error at their kinks small."""
 STEPS_PER_STRETCH = 50
 
 
-class Stepped(AbstractPath):
-    """Steps come in frames, each of which opens with a packet if there is a radio.
+class Plan(eqx.Module):
+    """`slots` is how many steps a history keeps."""
 
-    Attributes:
-        sample: the output sample that lies in each step, or -1.
-        share: how far into the step it lies.
-        row: the step of each output sample.
-    """
+    timeline: Timeline
+    slots: int = eqx.field(static=True)
+
+
+class SampledRK4(AbstractIntegrator):
+    """Any loop, by Runge-Kutta steps of at most `run.step` that end on every event."""
 
     name: ClassVar[str] = "stepped"
-    sample: Int[np.ndarray, "stretch frame step"]
-    share: Float[np.ndarray, "stretch frame step"]
-    row: Int[np.ndarray, " time"]
-    length: float = eqx.field(static=True)
+    summary: ClassVar[str] = "takes Runge-Kutta steps from each event to the next"
 
-    @staticmethod
-    def of(study: Study) -> "Stepped":
-        run = study.run
-        longest = run.step or min(runge_kutta_step(run), LONGEST_DEFAULT_STEP)
-        noise_period = study.noise.period if study.noise else math.inf
-        if study.radio:
-            frame, aligned = study.radio.period, run.output_step
-        else:
-            frame, aligned = run.output_step, study.noise and noise_period
-            longest = min(longest, noise_period)
-        per_frame = subdivisions(frame, min(longest, run.output_step), aligned)
-        place = run.output_times() / (frame / per_frame)
-        row = np.floor(place + 1e-6).astype(int)
-        frames = row[-1] // per_frame + 1
-        per_stretch = stretch_length(frames, max(STEPS_PER_STRETCH // per_frame, 1))
-        shape = (math.ceil(frames / per_stretch), per_stretch, per_frame)
-        sample, share = np.full(shape, -1), np.zeros(shape)
-        sample.flat[row], share.flat[row] = np.arange(row.size), np.round(place - row, 9)
-        return Stepped(sample, share, row, frame / per_frame)
+    def plan(self, batch: Batch, request: Request) -> Plan:
+        study, run = batch.study, batch.study.run
+        longest = min(runge_kutta_step(run), run.step or LONGEST_DEFAULT_STEP, node_spacing(run))
+        clocks = [study.radio or study.noise, study.sensor]
+        timeline = Timeline.of(batch, _events(study), longest, [x.period for x in clocks if x])
+        return Plan(timeline, _history_slots(batch, timeline) if remembered_delays(study) else 1)
 
-    def run(self, prepared: None, batch: Batch, keep: bool) -> tuple[Totals, Record | None]:
-        radio, size = batch.study.radio, batch.size
+    def cost(self, study: Study | Batch) -> Cost:
+        return Cost(link_seconds(study) / 7e4)
+
+    def stacked(self, plans: Sequence[Plan]) -> Plan:
+        timeline = Timeline.stacked([plan.timeline for plan in plans])
+        return Plan(timeline, max(plan.slots for plan in plans))
+
+    def run(self, plan: Plan, prepared: None, batch: Batch, keep: bool) -> Solution:
+        radio, timeline = batch.study.radio, plan.timeline
 
         def widened(tree: PyTree) -> PyTree:
-            return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], size)), tree)
+            return jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], batch.size)), tree)
 
         def discretise(study: Study) -> SampledObserver | None:
             return radio and study.observer and SampledObserver.of(study.observer, radio.period)
 
-        sampled = batch.map(discretise, reads=lambda study: study.observer)
+        def schedule(study: Study) -> tuple[Agenda, Int[Array, " time"], Bool[Array, ""]]:
+            steps, rows = timeline.steps(study)
+            agenda = Agenda.of(study, timeline, steps)
+            fits = jnp.array([each.reach(steps) <= plan.slots for each in agenda.recalls.values()])
+            return agenda, rows, fits.all()
 
-        def advance(
-            carry: Carry, stretch: tuple[Array, Array, Array]
-        ) -> tuple[Carry, Samples, Record | None]:
-            frames, sample, share = stretch
-            each = functools.partial(self._stretch, frames, share)
-            carry, record, leader = widened(batch.map(each, sampled, carry))
-            miss = 3 * jnp.mean((record.injected - record.estimated)[:, :, :3] ** 2, axis=(1, 2))
-            samples = Samples(sample.reshape(-1, 1), record.followers.swapaxes(1, 2), leader, miss)
+        sampled = batch.map(discretise, reads=lambda study: study.observer)
+        agenda, rows, remembers = batch.map(schedule, shared=timeline.is_shared(batch))
+
+        def advance(carry: Carry, agenda: Agenda) -> tuple[Carry, Samples, Record | None]:
+            each = functools.partial(_stretch, timeline)
+            carry, record = widened(batch.map(each, sampled, carry, agenda))
+            steps = agenda.steps
+            samples = Samples(
+                steps.sample,
+                steps.start,
+                steps.length,
+                record.followers.swapaxes(1, 2),
+                carry.state.followers.swapaxes(0, 1),
+                leader_ends(batch, steps.start, steps.length, dict(timeline.skews)),
+                3 * jnp.mean((record.injected - record.estimated)[:, :, :3] ** 2, axis=(1, 2)),
+            )
             return carry, samples, record if keep else None
 
-        frames = jnp.arange(math.prod(self.sample.shape[:2])).reshape(self.sample.shape[:2])
-        start = widened(batch.map(lambda study: Carry.start(study, self.length)))
-        totals, record = in_stretches(advance, start, (frames, self.sample, self.share), batch)
-        return totals, jax.tree.map(lambda leaf: leaf[self.row], record)
+        start = widened(batch.map(lambda study: Carry.start(study, plan.slots)))
+        stretches = in_stretches_of(agenda, STEPS_PER_STRETCH)
+        end, totals, kept = in_stretches(advance, start, stretches, batch)
+        resolved = batch.map(is_resolved) & remembers
+        if end.overstepped is not None:
+            resolved &= ~(end.overstepped & totals.diverged(batch.study))
+        record = kept and batch.map(
+            lambda _, kept, rows: jax.tree.map(lambda leaf: leaf[rows], kept), kept, rows
+        )
+        return Solution(dataclasses.replace(totals, activity=end.activity), record, resolved)
 
-    def _stretch(
-        self,
-        frames: Int[Array, " frame"],
-        share: Float[Array, "frame step"],
-        study: Study,
-        sampled: SampledObserver | None,
-        carry: Carry,
-    ) -> tuple[Carry, Record, Float[Array, "row 3"]]:
-        since_packet = jnp.arange(share.shape[1]) * self.length
-        starts = frames[:, None] * (share.shape[1] * self.length) + since_packet
-        moments = jax.vmap(jax.vmap(lambda start: Moment.of(study, start, self.length)))(starts)
 
-        def frame(carry: Carry, given: tuple[Array, Moment, Array]) -> tuple[Carry, Record]:
-            index, moments, share = given
-            injected = None
-            if study.radio:
-                first = jax.tree.map(lambda leaf: leaf[0], moments)
-                delivered = study.radio.delivered[index]
-                carry, injected = send_packet(study, sampled, carry, first, delivered)
-            return jax.lax.scan(
-                lambda carry, given: take_step(study, self.length, carry, injected, *given),
-                carry,
-                (moments, since_packet, share),
-            )
+def _stretch(
+    timeline: Timeline, study: Study, sampled: SampledObserver | None, carry: Carry, agenda: Agenda
+) -> tuple[Carry, Record]:
+    moments = jax.vmap(lambda step: Moment.of(study, timeline, step))(agenda.steps)
+    return jax.lax.scan(
+        lambda carry, given: Stepper(study, timeline, sampled, *given)(carry),
+        carry,
+        (agenda, moments),
+    )
 
-        carry, record = jax.lax.scan(frame, carry, (frames, moments, share))
-        times = (starts + share * self.length).ravel() + time_nudge(study.run)
-        record = jax.tree.map(lambda leaf: leaf.reshape(times.size, *leaf.shape[2:]), record)
-        return carry, record, jax.vmap(study.leader.motion)(times)[:, :3]
+
+def _events(study: Study) -> list[Event]:
+    """Beside the grid, which holds the packets, the readings and the samples of noise."""
+    delays, events = remembered_delays(study), continuous_events(study)
+    if study.radio:
+        # Attacks and the auxiliary mode act only through packets.
+        events = [each for each in events if each[0] in ("switching", "leader")]
+        events.append(("radio", "radio.delay"))
+    in_messages: list[Event] = [("start",), ("auxiliary",), ("leader",), ("switching",)]
+    events += [(*each, name) for name in delays if name != "actuator_delay" for each in in_messages]
+    in_commands: list[Event] = [("start",), *(each for each in events if "auxiliary" not in each)]
+    in_commands += [("noise",)] * bool(study.noise and not study.radio)
+    if study.sensor:
+        in_commands = [("sensor",), *([] if study.safety else in_commands)]
+        events.append(("sensor", "sensor.delay"))
+    if "actuator_delay" in delays:
+        events += [(*each, "actuator_delay") for each in in_commands]
+    return events
+
+
+def _history_slots(batch: Batch, timeline: Timeline) -> int:
+    """The most known steps within the longest delay, and twice the moving events' share."""
+    run, nodes = batch.study.run, timeline.nodes
+    known = np.arange(nodes.size) - np.searchsorted(nodes, nodes - run.lookback) + 2
+    shapes = eqx.filter_eval_shape(
+        lambda study: [jnp.asarray(event_times(study, each)) for each in timeline.moving],
+        batch.layout(),
+    )
+    share = 2 * run.lookback / run.duration
+    moving = sum(min(each.size, math.ceil(each.size * share) + 20) for each in shapes)
+    return 8 * math.ceil((int(known[nodes < run.end].max()) + 2 + moving) / 8)

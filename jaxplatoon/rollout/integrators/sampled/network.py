@@ -1,110 +1,113 @@
-"""The two kinds of link of a stepped run: continuous, and by packets."""
-
-import dataclasses
+"""What is under way in a sampled run: packets on the radio, and readings in the sensor."""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, Int
 
-from jaxplatoon.model import loop
+from jaxplatoon.model import loop, onboard
 from jaxplatoon.model.channel import SampledObserver, extrapolate
-from jaxplatoon.model.loop import Inputs, LoopState
+from jaxplatoon.model.forgery import Messages
+from jaxplatoon.model.loop import Delayed, Exchange, Held, Inputs, LoopState
+from jaxplatoon.model.onboard import Track
+from jaxplatoon.model.sensor import Reading, scene_of
 from jaxplatoon.model.study import Study
-from jaxplatoon.rollout.integrators.sampled.delay_line import Captures, DelayLine
-
-Messages = Float[Array, "link message"]
+from jaxplatoon.rollout.integrators.sampled.delay_line import Ring, slots_for
 
 
-class Exchange(eqx.Module):
-    """What passed over the links at one instant."""
-
-    sent: Messages
-    received: Messages
-    injected: Float[Array, "link packet"]
+def count(time: Float[Array, "*step"], period: float) -> Int[Array, "*step"]:
+    """The number of the last multiple of `period` up to `time`."""
+    return jnp.floor(time / period).astype(int)
 
 
-def exchange(
-    study: Study,
-    time: Float[Array, ""],
-    stage: int,
-    inputs: Inputs,
-    state: LoopState,
-    captures: Captures,
-) -> Exchange:
-    sent = loop.sent_messages(study, inputs, state)
-    forged = captures.offset(study, time, stage, sent)
-    received = sent + forged + loop.as_message(inputs.attack + inputs.noise)
-    return Exchange(sent, received, inputs.attack + forged[:, :-1])
+class Network(eqx.Module):
+    """The observer runs in packet time, so a delay only decides when a track may be read.
 
-
-def blended_estimation_rates(
-    study: Study, inputs: Inputs, state: LoopState, passed: Exchange, shares: Float[Array, " mode"]
-) -> tuple[Float[Array, "sender z"], Float[Array, "link chi"]]:
-    """The rates of each auxiliary mode, weighed by its share of the step."""
-    corruption = passed.received - passed.sent
-
-    def in_mode(mode: int) -> tuple[Float[Array, "sender z"], Float[Array, "link chi"]]:
-        # The sender's output must be of the same mode, or an honest packet would look false.
-        switched = dataclasses.replace(inputs, auxiliary_mode=mode)
-        received = loop.sent_messages(study, switched, state) + corruption
-        return loop.estimation_rates(study, switched, state, received)
-
-    rates = [in_mode(mode) for mode in range(shares.size)]
-    return jax.tree.map(lambda *each: sum(shares[k] * rate for k, rate in enumerate(each)), *rates)
-
-
-def _aged(messages: Messages, age: Float[Array, ""] | float) -> Messages:
-    return jnp.concatenate([extrapolate(messages[:, :3], age), messages[:, 3:]], axis=-1)
-
-
-class Inbox(eqx.Module):
-    """Each packet less its estimated attack or, for a lost one, the prediction of that.
-
-    The observer runs in packet time, so a delay only decides when the controller may read these.
+    Attributes:
+        tracks: by the packet's number.
+        sent: the honest messages, if a replay needs them.
+        frozen: for each forgery that freezes, the last honest message up to its start.
+        last: the newest packet's exchange.
     """
 
-    trusted: DelayLine
+    tracks: Ring[Track]
+    sent: Ring[Messages] | None
+    frozen: tuple[Messages | None, ...]
+    last: Exchange
 
     @staticmethod
-    def start(study: Study, messages: Messages, period: float) -> "Inbox":
+    def start(study: Study, sent: Messages) -> "Network":
         """The platoon is already formed, so each follower knows how its neighbours were moving."""
-        line = DelayLine.filled(messages, period, study.run.lookback)
-        ages = (jnp.arange(line.ring.shape[0]) - line.ring.shape[0]) * period
-        return Inbox(DelayLine(jax.vmap(_aged, (None, 0))(messages, ages), line.count, period))
+        assert study.radio is not None
+        period = study.radio.period
+        slots = slots_for(study.run.lookback, period)
 
-    def receive(
+        def earlier(age: Float[Array, ""]) -> Track:
+            return Track(Track(sent, jnp.zeros(())).aged(age).message, jnp.zeros(len(sent)))
+
+        recalls = [forgery.recalls for forgery in study.forgeries]
+        return Network(
+            Ring(jax.vmap(earlier)((jnp.arange(slots) - slots) * period)),
+            Ring(jnp.broadcast_to(sent, (slots, *sent.shape))) if "delay" in recalls else None,
+            tuple(sent if each == "start" else None for each in recalls),
+            Exchange(sent, sent, jnp.zeros_like(sent[:, : study.packet_size])),
+        )
+
+    def after_packet(
         self,
         study: Study,
         sampled: SampledObserver | None,
+        number: Int[Array, ""],
         inputs: Inputs,
         state: LoopState,
-        received: Messages,
-        delivered: Bool[Array, " link"],
-    ) -> tuple["Inbox", LoopState]:
-        predicted = _aged(self.trusted.back(jnp.zeros((), int)), self.trusted.spacing)
-        if sampled is not None:
-            expected = predicted[:, :-1] + loop.estimates(study, state)
-            packet = jnp.where(delivered[:, None], received[:, :-1], expected)
-            mode, samples = inputs.auxiliary_mode, loop.sender_states(study, inputs, state)
-            state = dataclasses.replace(
-                state,
-                senders=sampled.advance_sender(mode, state.senders, samples),
-                observers=sampled.advance(mode, state.observers, packet, delivered),
-            )
-        cleaned = received - loop.as_message(loop.estimates(study, state))
-        return Inbox(self.trusted.push(jnp.where(delivered[:, None], cleaned, predicted))), state
+        slack: float,
+    ) -> tuple["Network", LoopState]:
+        """`inputs` are those of `slack` after the packet's stamp."""
+        assert study.radio is not None
+        period, live = study.radio.period, loop.sent_messages(study, inputs, state)
+        frozen, recalled = [], []
+        for forgery, time, held in zip(study.forgeries, inputs.clocks, self.frozen, strict=True):
+            if held is not None:
+                # The message is placed in the frame of the freeze's start.
+                early = forgery.start - time
+                fresh = live.at[:, 0].add(-study.platoon.cruise_speed * (early + slack))
+                held = jnp.where(early > -2 * slack, fresh, held)
+            frozen.append(held)
+            if forgery.recalls == "delay":
+                recalled.append(self._replayed(number, getattr(forgery, "delay") / period))  # noqa: B009
+            else:
+                recalled.append(None if held is None else Delayed(held))
+        passed = loop.exchange(study, inputs, state, Held(recalled=tuple(recalled)))
+        predicted, delivered = self.tracks[number - 1].aged(period), study.radio.delivered[number]
+        state, track = onboard.receive(
+            study, sampled, inputs, state, predicted, passed.received, delivered
+        )
+        sent = self.sent and self.sent.with_value(number, live)
+        return Network(self.tracks.with_value(number, track), sent, tuple(frozen), passed), state
 
-    def views(
-        self, since_packet: Float[Array, ""], length: float, delay: Float[Array, ""]
-    ) -> list[Messages]:
-        """The newest arrival, brought up to the start, middle and end of a step.
+    def _replayed(self, number: Int[Array, ""], packets: Float[Array, ""]) -> Delayed:
+        """The message of so many packets ago, on the straight line between two."""
+        assert self.sent is not None
+        whole = jnp.floor(packets).astype(int)
+        older = packets - whole
+        newer = jnp.where(whole > 0, 1 - older, 0.0)
+        past = older * self.sent[number - whole - 1] + newer * self.sent[number - whole]
+        return Delayed(past, 1 - older - newer)
 
-        A packet that arrives during the step counts for the share of the step that remains.
-        """
-        period, reach = self.trusted.spacing, since_packet + length - delay
-        age = jnp.maximum(jnp.ceil(-reach / period), 0).astype(int)
-        share = jnp.clip((reach + age * period) / length, 0.0, 1.0)
-        older = _aged(self.trusted.back(age + 1), period)
-        latest = share * self.trusted.back(age) + (1 - share) * older
-        return [_aged(latest, since_packet + age * period + k * length / 2) for k in range(3)]
+    def track(self, study: Study, number: Int[Array, ""], time: Float[Array, ""]) -> Track:
+        """As of that packet, carried forward to `time`."""
+        assert study.radio is not None
+        return self.tracks[number].aged(time - number * study.radio.period)
+
+
+def first_scenes(study: Study, inputs: Inputs, state: LoopState) -> Ring[Reading]:
+    """Those from before the run, when every vehicle is taken to have kept its first speed."""
+    assert study.sensor is not None
+    period, steady = study.sensor.period, jnp.array([1.0, 1.0, 0.0])
+    ahead, own = loop.vehicles_ahead(study, inputs, state) * steady, state.followers * steady
+
+    def scene(time: Float[Array, ""]) -> Reading:
+        return scene_of(study.platoon, extrapolate(ahead, time), extrapolate(own, time))
+
+    times = period * jnp.arange(slots_for(study.run.lookback, period)) - study.sensor.delay
+    return Ring(jax.vmap(scene)(times))

@@ -1,4 +1,4 @@
-"""The gridded path's observers: filters of each attack source and, apart, of each link's noise."""
+"""The observers of `BatchedExpm`: filters of each attack source, and of each link's noise."""
 
 import dataclasses
 
@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch, Piece
-from jaxplatoon.rollout.integrators.linear.batching import by_mode, mixed
+from jaxplatoon.rollout.integrators.linear.batching import mixed, select_mode
 from jaxplatoon.rollout.resolution import NODES
 
 States = Float[Array, "channel n stream batch"]
@@ -116,7 +116,9 @@ def _filtered(
     rows = states + NODES.size * 3 // channels
     results = table @ _columns(state, inputs)
     results = results.reshape(channels, table.shape[1] // rows, rows, streams, size).swapaxes(0, 1)
-    return by_mode(results[:, :, :states], pattern), by_mode(results[:, :, states:], pattern)
+    return select_mode(results[:, :, :states], pattern), select_mode(
+        results[:, :, states:], pattern
+    )
 
 
 def _noise_window(

@@ -7,7 +7,7 @@ modes fall into few patterns over an interval, however the members' schedules di
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxplatoon.model.schedule import Schedule
 from jaxplatoon.model.study import Run, Study
@@ -56,19 +56,20 @@ class Timing(eqx.Module):
     index: Int[Array, "*interval"]
     mode: Int[Array, "*interval #batch"]
     pattern: Int[Array, "*interval #batch"]
+    holds_switch: Bool[Array, "*interval #batch"]
 
     @staticmethod
     def of(batch: Batch, grid: Grid, on_grid: bool, index: Int[Array, "*interval"]) -> "Timing":
-        def last_modes(study: Study) -> Int[Array, " interval"]:
+        def last_modes(study: Study) -> tuple[Array, Array]:
             interval = switch_intervals(study.switching, study.run, on_grid)
             counts = jnp.zeros(study.run.samples, int).at[interval].add(1, mode="drop")
-            return study.switching.modes[counts.cumsum()]
+            return study.switching.modes[counts.cumsum()], counts > 0
 
-        modes = batch.map(last_modes, reads=lambda study: study.switching)
+        modes, holds = batch.map(last_modes, reads=lambda study: study.switching)
         patterns = batch.map(
             lambda study: _patterns(study, grid), reads=lambda study: study.auxiliary_switching
         )
-        return Timing(index, modes[index], patterns[index])
+        return Timing(index, modes[index], patterns[index], holds[index])
 
 
 def switch_intervals(schedule: Schedule, run: Run, on_grid: bool) -> Int[Array, "switch *batch"]:

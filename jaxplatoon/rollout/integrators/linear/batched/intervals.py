@@ -1,4 +1,4 @@
-"""The matrices that step an interval of the gridded path, in each pattern of modes."""
+"""The matrices that step an interval of `BatchedExpm`, in each pattern of modes."""
 
 import math
 from collections.abc import Callable
@@ -135,8 +135,8 @@ def platoon_table(study: Study) -> Float[Array, "mode state column"]:
     modes, states, _ = rates.shape
 
     def rate(table: Array, share: Array, _: Array) -> Array:
-        pulls = jnp.kron(_lagrange(share), jnp.eye(count))
-        return rates @ table + jnp.pad(pulls, ((2 * count, 0), (states, 0)))
+        inputs = jnp.kron(_lagrange(share), jnp.eye(count))
+        return rates @ table + jnp.pad(inputs, ((2 * count, 0), (states, 0)))
 
     start = jnp.eye(states, states + NODES.size * count)
     return _integrated(rate, jnp.broadcast_to(start, (modes, *start.shape)), study, 1)[-1]

@@ -1,9 +1,11 @@
-"""Powertrain switches that fall inside an interval of the gridded path.
+"""Powertrain switches that fall inside an interval of `BatchedExpm`.
 
-Such an interval is stepped whole in its last mode, from a start that is moved to make up for the
-switch: forward to it in the old mode, and back again in the new. The move is affine in the
-followers' state. What the links add to it is found for many switches at once, ahead of the
-followers, so that little is left to do in each interval.
+For a switch at s from A₁ to A₂, x(h) = e^{A₂h} x̃ + the forced response in the new mode, with
+
+    x̃ = e^{-A₂s} e^{A₁s} x(0) + e^{-A₂s} (f₁(s) - f₂(s)),
+
+where f_p(s) is what the links add by time s in mode p. That term is found for many switches at
+once, ahead of the followers, so that little is left to do in each interval.
 """
 
 import itertools
@@ -17,7 +19,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxplatoon.model.order import larger, largest
 from jaxplatoon.model.study import Study
+from jaxplatoon.rollout.batch import Batch
+from jaxplatoon.rollout.extrema import peaks_between
 from jaxplatoon.rollout.integrators.linear.batched.filters import (
     Filters,
     Intervals,
@@ -32,24 +37,28 @@ from jaxplatoon.rollout.integrators.linear.batched.intervals import (
 )
 from jaxplatoon.rollout.integrators.linear.batched.repeat import repeat_while
 from jaxplatoon.rollout.integrators.linear.batched.switches import Switches
-from jaxplatoon.rollout.integrators.linear.batching import by_mode
+from jaxplatoon.rollout.integrators.linear.batching import select_mode
+from jaxplatoon.rollout.metrics import Spacing
 from jaxplatoon.rollout.resolution import NODES
 
 TERMS = 9
 """Of the Taylor series of a vehicle's motion over part of an interval."""
 MOST_MODES = 8
-"""`Crossing.mismatch` grows with their square."""
+"""`SwitchCorrection.mismatch` grows with their square."""
+SHORTEST_PART = 0.02
+"""Of an interval. Over less, the state at a switch is too inexact to give a mean acceleration."""
 Rows = TypeVar("Rows")
 
 
 class Moves(eqx.Module):
-    """For each switch: the weights of `Crossing.mismatch`, and what the links add."""
+    """For each switch: the weights of `SwitchCorrection.mismatch`, the links' term, and f₁(s)."""
 
     weights: Float[Array, "switch pair*term"]
     offset: Float[Array, "switch state"]
+    forced: Float[Array, "switch state"]
 
 
-class Crossing(eqx.Module):
+class SwitchCorrection(eqx.Module):
     """The tables of `integral_table`, and Taylor coefficients.
 
     Attributes:
@@ -64,7 +73,7 @@ class Crossing(eqx.Module):
     mismatch: Float[Array, "pair*term state*state"]
 
     @staticmethod
-    def of(study: Study, grid: Grid, cells: Sequence[int | None]) -> "Crossing":
+    def of(study: Study, grid: Grid, cells: Sequence[int | None]) -> "SwitchCorrection":
         rates, links = follower_rates(study)
         modes, states, _ = rates.shape
         old, new = rates[_pairs(modes)]
@@ -74,7 +83,7 @@ class Crossing(eqx.Module):
             mismatch.append(mismatch[-1] @ old - new @ mismatch[-1])
         free = jnp.stack(powers, axis=2)
         forced = jnp.einsum("pijs,psec->pijce", free[:, :, :INTEGRALS], links)
-        return Crossing(
+        return SwitchCorrection(
             [integral_table(study, grid, each) for each in cells],
             free.reshape(modes * states, -1),
             forced.reshape(modes * states, -1),
@@ -101,45 +110,101 @@ class Crossing(eqx.Module):
                 found,
             )
 
-        widths = len(self.mismatch), 3 * study.graph.followers
+        widths = len(self.mismatch), *[3 * study.graph.followers] * 2
         start = 0 * count, Moves(*(jnp.zeros((rows.size, width)) for width in widths))
         return switches, repeat_while(lambda carry: carry[0] < count, fill, start, turns)[1]
 
     def moved_start(
         self,
         followers: Float[Array, "state batch"],
+        origins: Float[Array, "switch state"],
         switches: Switches,
         moves: Moves,
         bounds: Int[Array, "2"],
-    ) -> Float[Array, "state batch"]:
-        """Makes the moves within `bounds`, in order."""
+    ) -> tuple[Float[Array, "state batch"], Float[Array, "switch state"]]:
+        """Makes the moves within `bounds`, in order. `origins` keeps the x(0) of each."""
         states, size = followers.shape
         lanes = _lanes(size)
 
-        def serve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            followers, done = carry
+        def serve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            followers, origins, done = carry
             own, move = _window((switches, moves), done, lanes)
             served = (own.round == own.round[0]) & (done + np.arange(lanes) < bounds[1])
             matrices = (move.weights @ self.mismatch).reshape(lanes, states, states)
-            shift = (matrices * followers.T[own.member][:, None]).sum(axis=2) + move.offset
+            origin = followers.T[own.member]
+            shift = (matrices * origin[:, None]).sum(axis=2) + move.offset
             # Spare lanes point past the batch, and write nothing.
             members = jnp.where(served, own.member, size)
-            return followers.at[:, members].add(shift.T, mode="drop"), done + served.sum()
+            followers = followers.at[:, members].add(shift.T, mode="drop")
+            origins = jax.lax.dynamic_update_slice_in_dim(origins, origin, done, 0)
+            return followers, origins, done + served.sum()
 
-        start, turns = (followers, bounds[0]), switches.room * math.ceil(size / lanes)
-        return repeat_while(lambda carry: carry[1] < bounds[1], serve, start, turns)[0]
+        start, turns = (followers, origins, bounds[0]), switches.room * math.ceil(size / lanes)
+        return repeat_while(lambda carry: carry[2] < bounds[1], serve, start, turns)[:2]
+
+    def peaks(
+        self,
+        batch: Batch,
+        stretch: Stretch,
+        edges: Float[Array, "step+1 state batch"],
+        origins: Float[Array, "switch state"],
+        switches: Switches,
+        moves: Moves,
+        count: Int[Array, ""],
+    ) -> Float[Array, "2 batch"]:
+        """Of the squared tracking error and the acceleration, on both sides of each switch.
+
+        An acceleration has a kink at a switch, and often its peak.
+        """
+        run, group, states = batch.study.run, max(batch.size // 2, 4), origins.shape[1]
+        time_gaps = Spacing.of(batch).time_gaps[:, :1]
+
+        def measure(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            done, reached, peaks = carry
+            own, origin, forced = _window((switches, origins, moves.forced), done, group)
+            free = self.free @ (_terms(own.time, TERMS)[:, None] * origin.T).reshape(-1, group)
+            now = select_mode(free.reshape(-1, states, group), own.old) + forced.T
+            reached = jax.lax.dynamic_update_slice_in_dim(reached, now.T, done, 0)
+            step, rows = own.interval - stretch.index[0], done + np.arange(group)
+            opening, closing = (
+                edges.at[step + k, :, own.member].get(mode="clip").T for k in (0, 1)
+            )
+            is_first, before = own.earlier == 0, rows - own.earlier
+            since = jnp.where(is_first, 0.0, switches.time[before])
+            times = jnp.stack([since, own.time, jnp.where(own.is_last, run.output_step, own.time)])
+            previous = jnp.where(is_first, opening, reached[before].T)
+            motion = jnp.stack([previous, now, jnp.where(own.is_last, closing, now)])
+            motion = motion.reshape(3, 3, -1, group)
+            leader = _leader_at(stretch, step, own.member, times / run.output_step)
+            ends, ahead = [
+                ([x[:-1, k] for k in range(3)], [x[1:, k] for k in range(3)])
+                for x in (motion, leader)
+            ]
+            length = jnp.diff(times, axis=0)[:, None]
+            found = peaks_between(
+                ends, ahead, length, length > SHORTEST_PART * run.output_step, time_gaps
+            )
+            found = jnp.stack([largest(largest(each, 1), 0) for each in found])
+            is_own = (rows < count)[:, None] & (own.member[:, None] == np.arange(batch.size))
+            found = largest(jnp.where(is_own, found[..., None], 0.0), 1)
+            return done + group, reached, larger(peaks, found)
+
+        start = 0 * count, origins, jnp.zeros((2, batch.size))
+        turns = math.ceil(switches.room * batch.size / group)
+        return repeat_while(lambda carry: carry[0] < count, measure, start, turns)[2]
 
     def _moves(self, study: Study, switches: Switches, intervals: Intervals) -> Moves:
         lanes, terms = switches.time.size, _terms(switches.time, TERMS + 1)
         heard = self._heard(study, intervals, switches.time).reshape(-1, lanes)
         ends = (self.forced @ heard).reshape(-1, 3 * study.graph.followers, lanes)
-        gap = by_mode(ends, switches.old) - by_mode(ends, switches.new)
+        forced = select_mode(ends, switches.old)
+        gap = forced - select_mode(ends, switches.new)
         backwards = terms[:-1] * (-1.0) ** np.arange(TERMS)[:, None]
         back = self.free @ (backwards[:, None] * gap).reshape(-1, lanes)
         old, new = _pairs(len(ends))
         is_pair = (switches.old[:, None] == old) & (switches.new[:, None] == new)
         weights = (is_pair[:, :, None] * terms[1:].T[:, None]).reshape(lanes, len(self.mismatch))
-        return Moves(weights, by_mode(back.reshape(ends.shape), switches.new).T)
+        return Moves(weights, select_mode(back.reshape(ends.shape), switches.new).T, forced.T)
 
     def _heard(
         self, study: Study, intervals: Intervals, time: Float[Array, " lane"]
@@ -167,6 +232,20 @@ class Crossing(eqx.Module):
         parts = [terms[k : k + INTEGRALS] * derivatives[k] for k in range(NODES.size)]
         leader = sum(parts[1:], parts[0])
         return heard + (study.graph.senders == 0)[:, None] * leader[:, :, None]
+
+
+def _leader_at(
+    stretch: Stretch,
+    step: Int[Array, " lane"],
+    member: Int[Array, " lane"],
+    shares: Float[Array, "point lane"],
+) -> Float[Array, "point 3 1 #lane"]:
+    """On the cubic through its values at the nodes of each lane's interval."""
+    if stretch.leader is None:
+        return jnp.zeros((len(shares), 3, 1, 1))
+    values = stretch.leader.at[step, ..., member].get(mode="clip")
+    basis = shares[..., None] ** np.arange(NODES.size)[::-1] @ np.linalg.inv(np.vander(NODES))
+    return jnp.einsum("pln,lnc->pcl", basis, values)[:, :, None]
 
 
 def _terms(time: Float[Array, " lane"], count: int) -> Float[Array, "term lane"]:

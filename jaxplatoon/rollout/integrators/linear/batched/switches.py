@@ -1,10 +1,10 @@
-"""Every member's powertrain switches in one list, in the order that the gridded path meets them."""
+"""Every member's powertrain switches in one list, in the order that `BatchedExpm` meets them."""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxplatoon.model.schedule import Schedule
 from jaxplatoon.model.study import Run
@@ -41,6 +41,8 @@ class Switches(eqx.Module):
 
     Attributes:
         time: since the start of its interval.
+        earlier: how many rows back the member's last switch in this interval is, or 0.
+        is_last: whether it is the member's last in this interval.
         room: the most switches that a member has in a stretch, and the rounds in an interval.
     """
 
@@ -49,6 +51,8 @@ class Switches(eqx.Module):
     time: Float[Array, " switch"]
     old: Int[Array, " switch"]
     new: Int[Array, " switch"]
+    earlier: Int[Array, " switch"]
+    is_last: Bool[Array, " switch"]
     room: int = eqx.field(static=True)
 
     @staticmethod
@@ -65,10 +69,13 @@ class Switches(eqx.Module):
             jnp.clip(schedule.times - interval * run.output_step, 0, run.output_step),
             schedule.modes[:-1],
             schedule.modes[1:],
+            jnp.pad(opens[1:], ((0, 1), (0, 0)), constant_values=True),
         )
         order = jnp.argsort(columns[0].ravel())
-        rounds, members, times, old, new = (column.ravel()[order] for column in columns)
-        return Switches(rounds, members, times, old, new, room)
+        rounds, members, times, old, new, is_last = (column.ravel()[order] for column in columns)
+        place = jnp.zeros_like(order).at[order].set(jnp.arange(order.size), unique_indices=True)
+        earlier = jnp.where(rounds % room > 0, place[order] - place[order - batch.size], 0)
+        return Switches(rounds, members, times, old, new, earlier, is_last, room)
 
     @property
     def interval(self) -> Int[Array, " switch"]:

@@ -1,10 +1,12 @@
-"""The fastest path, for a linear loop whose matrices and timing the whole batch shares.
+"""The fastest integrator, for a linear loop whose matrices and timing the whole batch shares.
 
-A run has few kinds of step, so their matrices are tabulated, and a step is one product with the
-batch as its columns.
+Over a step of length h, x(h) = e^{Ah} x(0) + Γ(h) u, where u holds the inputs at a few nodes. A run
+has few kinds of step, so these matrices are tabulated, and a step is one product with the batch as
+its columns.
 """
 
 import functools
+from collections.abc import Sequence
 from typing import ClassVar
 
 import jax
@@ -14,30 +16,77 @@ from jaxtyping import Array, Float
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch
 from jaxplatoon.rollout.integrators.base import (
-    AbstractPath,
+    AbstractIntegrator,
+    Cost,
     Record,
+    Refusal,
+    Request,
+    Solution,
     in_stretches,
+    leader_at,
+    leader_ends,
+    link_seconds,
+)
+from jaxplatoon.rollout.integrators.linear.expm.plan import Plan, plan_run, stack_plans
+from jaxplatoon.rollout.integrators.linear.expm.table import Sizes, Table, table_of
+from jaxplatoon.rollout.integrators.linear.inputs import sources_at
+from jaxplatoon.rollout.integrators.linear.matrices import (
+    loop_parts,
     on_each_link,
     record_of,
+    require_linear,
 )
-from jaxplatoon.rollout.integrators.linear.expm.plan import Plan
-from jaxplatoon.rollout.integrators.linear.expm.table import Sizes, Table, table_of
-from jaxplatoon.rollout.integrators.linear.inputs import leader_at, sources_at
-from jaxplatoon.rollout.metrics import Samples, Totals
-from jaxplatoon.rollout.resolution import NODES
+from jaxplatoon.rollout.integrators.timeline import (
+    continuous_events,
+    is_traced,
+    known_times,
+    moving_sources,
+)
+from jaxplatoon.rollout.metrics import Samples
+from jaxplatoon.rollout.resolution import NODES, is_resolved, time_nudge
+
+WIDEST_TABLE = 160
+MOST_EXPONENTIALS = 200
+"""Past either of these, building the tables costs more than they save."""
 
 
-class Tabulated(AbstractPath):
+class Expm(AbstractIntegrator):
+    """A short linear loop with no noise, by tabulated matrix exponentials."""
+
     name: ClassVar[str] = "tabulated"
-    plan: Plan
+    summary: ClassVar[str] = "steps the whole batch with one tabulated matrix exponential"
+    recomputes: ClassVar[bool] = False  # it keeps so few states that those of every piece fit
 
-    def prepare(self, batch: Batch, keep: bool) -> Table:
-        return table_of(batch.member(0), self.plan, batch.study.packet_size if keep else 3)
+    def plan(self, batch: Batch, request: Request) -> Plan:
+        require_linear(batch)
+        study = batch.study
+        if study.noise:
+            raise Refusal("cannot run noise")
+        if batch.varies(lambda s: (loop_parts(s), [each.weights for each in s.injections])):
+            raise Refusal("needs a batch that shares its matrices and its attacked links")
+        schedules = (study.switching, study.auxiliary_switching)
+        varies = batch.varies(lambda s: (s.switching, s.auxiliary_switching))
+        if moving_sources(batch) or varies or is_traced(schedules):
+            raise Refusal("needs timing that the batch shares, and that JAX is not tracing")
+        if Sizes.of(batch.layout()).width > WIDEST_TABLE * (4 if request.by_name else 1):
+            raise Refusal("needs a short platoon with few sources of attack")
+        plan = plan_run(study, known_times(batch, continuous_events(study)))
+        if plan.span.size > MOST_EXPONENTIALS and not request.by_name:
+            raise Refusal("would need too many kinds of step")
+        return plan
 
-    def run(self, prepared: Table, batch: Batch, keep: bool) -> tuple[Totals, Record | None]:
-        plan, study, size = self.plan, batch.member(0), batch.size
+    def cost(self, study: Study | Batch) -> Cost:
+        return Cost(link_seconds(study) / 8e5)
+
+    def stacked(self, plans: Sequence[Plan]) -> Plan:
+        return stack_plans(plans)
+
+    def prepare(self, plan: Plan, batch: Batch, keep: bool) -> Table:
+        return table_of(batch.member(0), plan, batch.study.packet_size if keep else 3)
+
+    def run(self, plan: Plan, prepared: Table, batch: Batch, keep: bool) -> Solution:
+        study, size = batch.member(0), batch.size
         sizes, weights = Sizes.of(study), study.attack_weights()
-        output_times = jnp.asarray(study.run.output_times())
 
         flipped = jax.tree.map(lambda table: table.mT, prepared)
 
@@ -55,31 +104,37 @@ class Tabulated(AbstractPath):
         def advance(
             state: Array, stretch: tuple[Array, ...]
         ) -> tuple[Array, Samples, tuple | None]:
-            start, kind, sample = stretch
+            start, kind, time, length, sample = stretch
             inputs = _inputs(batch, sizes, start[:, None] + plan.length[kind, None] * NODES[None])
             state, (*motion, estimates) = jax.lax.scan(step, state, (kind, inputs))
-            sample = sample.reshape(-1, 1)
+            time, length, sample = (each.reshape(-1, 1) for each in (time, length, sample))
             followers = jnp.stack([each.reshape(sample.size, -1, size) for each in motion], axis=1)
             shape = (sample.size, sizes.sources, sizes.packet if keep else 3, size)
             estimates = estimates.reshape(shape)
-            miss = sources_at(batch, output_times[sample])[:, :, :3] - estimates[:, :, :3]
+            error = sources_at(batch, time + time_nudge(study.run))[:, :, :3] - estimates[:, :, :3]
             overlap = (weights @ weights.T / weights.shape[1])[..., None, None]
-            squared_miss = jnp.sum(overlap * miss[:, :, None] * miss[:, None], axis=(1, 2, 3))
             samples = Samples(
-                sample, followers, leader_at(batch, output_times[sample]), squared_miss
+                sample,
+                time,
+                length,
+                followers,
+                state[: 3 * sizes.followers].reshape(3, -1, size),
+                leader_ends(batch, time, length),
+                jnp.sum(overlap * error[:, :, None] * error[:, None], axis=(1, 2, 3)),
             )
             return state, samples, (followers, estimates) if keep else None
 
         initial = batch.map(lambda each: each.initial.T.ravel(), reads=lambda each: each.initial)
         state = jnp.zeros((sizes.states, size)).at[: 3 * sizes.followers].set(initial)
-        totals, kept = in_stretches(advance, state, (plan.start, plan.kind, plan.sample), batch)
-        if not keep:
-            return totals, None
+        lengths = jnp.diff(plan.time.ravel(), append=study.run.end).reshape(plan.time.shape)
+        stretches = plan.start, plan.kind, plan.time, lengths, plan.sample
+        _, totals, kept = in_stretches(advance, state, stretches, batch)
 
         def record(member: Study, followers: Array, estimates: Array) -> Record:
             return record_of(member, followers.swapaxes(1, 2), on_each_link(member, estimates))
 
-        return totals, batch.map(record, *(array[plan.row] for array in kept))
+        recorded = batch.map(record, *(array[plan.row] for array in kept)) if keep else None
+        return Solution(totals, recorded, batch.map(is_resolved))
 
 
 @jax.custom_jvp

@@ -1,25 +1,27 @@
 """Cuts a run whose timing is known into steps, and finds which of them are alike."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxplatoon.model.study import Study
-from jaxplatoon.rollout.integrators.base import stretch_length
-from jaxplatoon.rollout.resolution import cubic_step, subdivisions
+from jaxplatoon.rollout.integrators.timeline import stretch_length, subdivided
+from jaxplatoon.rollout.resolution import cubic_step, node_spacing, subdivisions
 
-OUTPUTS_PER_STEP = 5
+NODES_PER_STEP = 5
 STEPS_PER_STRETCH = 20
 
 
 class Plan(eqx.Module):
-    """Steps of one kind have the same modes, length and offsets of their output samples.
+    """Steps of one kind have the same modes, length and offsets of their nodes.
 
     Attributes:
-        sample: the output samples that fall in each step, padded with -1.
+        time: the nodes in each step, from its start. Spare slots repeat its end.
+        sample: the output sample at each of those, or -1.
         exponential: for each kind, where to find the exponentials of its length and offsets.
         modes, span: the two modes and the time of each distinct exponential.
         row: for each output sample, its place in `sample`, flattened.
@@ -27,6 +29,7 @@ class Plan(eqx.Module):
 
     start: Float[np.ndarray, "stretch step"]
     kind: Int[np.ndarray, "stretch step"]
+    time: Float[np.ndarray, "stretch step slot"]
     sample: Int[np.ndarray, "stretch step slot"]
     length: Float[np.ndarray, " kind"]
     exponential: Int[np.ndarray, "kind 1+slot"]
@@ -37,20 +40,18 @@ class Plan(eqx.Module):
 
 def plan_run(study: Study, breakpoints: Float[np.ndarray, " breakpoint"]) -> Plan:
     run = study.run
-    start = _step_starts(study, breakpoints)
-    length = np.round(np.diff(start, append=run.end), 9)
-    times = run.output_times()
-    step = np.searchsorted(start, times, side="right") - 1
-    slot = np.arange(times.size) - np.searchsorted(step, step)
-    per_stretch = stretch_length(start.size, STEPS_PER_STRETCH)
-    padded = per_stretch * math.ceil(start.size / per_stretch)
-    sample = np.full((padded, slot.max() + 1), -1)
-    sample[step, slot] = np.arange(times.size)
-    # The last step holds the final sample alone. It needs a length only to place its nodes.
-    length[-1] = 0.0
-    start, length = (np.pad(array, (0, padded - start.size), "edge") for array in (start, length))
-    length[length == 0] = 1e-3
-    offsets = np.where(sample < 0, 0.0, np.round(times[sample] - start[:, None], 9))
+    nodes, opens = _nodes(study, breakpoints)
+    step = np.cumsum(opens) - 1
+    slot = np.arange(nodes.size) - np.flatnonzero(opens)[step]
+    per_stretch = stretch_length(step[-1] + 1, STEPS_PER_STRETCH)
+    start = np.pad(nodes[opens], (0, -(step[-1] + 1) % per_stretch), "edge")
+    end = np.append(start[1:], run.end)
+    time = np.repeat(end[:, None], slot.max() + 1, axis=1)
+    time[step, slot] = nodes
+    row = (step * (slot.max() + 1) + slot)[np.searchsorted(nodes, run.output_times())]
+    sample = np.full(time.shape, -1)
+    sample.flat[row] = np.arange(row.size)
+    length, offsets = np.round(end - start, 9), np.round(time - start[:, None], 9)
     modes = [
         np.asarray(signal.modes)[np.asarray(signal.times).searchsorted(start + length / 2)]
         for signal in (study.switching, study.auxiliary_switching)
@@ -62,28 +63,32 @@ def plan_run(study: Study, breakpoints: Float[np.ndarray, " breakpoint"]) -> Pla
     return Plan(
         start=start.reshape(-1, per_stretch),
         kind=kind.reshape(-1, per_stretch),
+        time=time.reshape(-1, per_stretch, time.shape[1]),
         sample=sample.reshape(-1, per_stretch, sample.shape[1]),
-        length=spans[:, 0],
+        # The last step holds the final sample alone. It needs a length only to place its inputs.
+        length=np.where(spans[:, 0] > 0, spans[:, 0], 1e-3),
         exponential=exponential.reshape(spans.shape),
         modes=distinct[:, :2].astype(int),
         span=distinct[:, 2],
-        row=step * sample.shape[1] + slot,
+        row=row,
     )
 
 
-def _step_starts(
+def _nodes(
     study: Study, breakpoints: Float[np.ndarray, " breakpoint"]
-) -> Float[np.ndarray, " step"]:
-    """The breakpoints, and every few grid points after each. Cuts on the grid repeat often."""
+) -> tuple[Float[np.ndarray, " node"], Bool[np.ndarray, " node"]]:
+    """The nodes, and which open a step: each breakpoint, and every few after it.
+
+    Times are rounded to a nanosecond, so that steps which are alike on paper are so in fact.
+    """
     run = study.run
-    fine = run.output_step / subdivisions(run.output_step, cubic_step(run))
-    stride = int(np.clip(cubic_step(run) / fine + 1e-9, 1, OUTPUTS_PER_STEP))
+    fine = run.output_step / subdivisions(run.output_step, node_spacing(run))
+    stride = int(np.clip(cubic_step(run) / fine + 1e-9, 1, NODES_PER_STEP))
     inside = np.round(np.clip(np.asarray(breakpoints, float), 0, run.end), 9)
     edges = np.unique(np.append(inside, [0, run.end]))
-    grid = np.round(np.arange(round(run.end / fine)) * fine, 9)
-    interval = np.searchsorted(edges, grid, side="right")
-    place = np.arange(grid.size) - np.searchsorted(interval, interval)
-    return np.union1d(edges, grid[(place > 0) & (place % stride == 0)])
+    nodes = np.union1d(edges, np.round(subdivided(run.output_times(), fine), 9))
+    interval = np.searchsorted(edges, nodes, side="right")
+    return nodes, (np.arange(nodes.size) - np.searchsorted(interval, interval)) % stride == 0
 
 
 def stack_plans(plans: Sequence[Plan]) -> Plan:
@@ -105,10 +110,22 @@ def stack_plans(plans: Sequence[Plan]) -> Plan:
         flat = stacked([a.reshape(-1, *a.shape[2:]) for a in arrays], stretches * per_stretch, fill)
         return flat.reshape(len(plans), stretches, per_stretch, *flat.shape[2:])
 
+    def widened(plan: Plan) -> Plan:
+        """With as many slots as any plan. The new ones repeat the end of each step."""
+        spare = max(each.time.shape[-1] for each in plans) - plan.time.shape[-1]
+        end = np.append(plan.start.ravel()[1:], plan.time.max()).reshape(*plan.start.shape, 1)
+        return dataclasses.replace(
+            plan,
+            time=np.concatenate([plan.time, *[end] * spare], axis=-1),
+            sample=np.pad(plan.sample, ((0, 0), (0, 0), (0, spare)), constant_values=-1),
+            exponential=np.hstack([plan.exponential, *[plan.exponential[:, :1]] * spare]),
+        )
+
+    plans = list(map(widened, plans))
     sample = by_step("sample", -1)
-    length, exponential, modes, span = (
+    tables = (
         stacked([getattr(plan, name) for plan in plans])
         for name in ("length", "exponential", "modes", "span")
     )
     rows = np.stack([np.flatnonzero(each >= 0) for each in sample])
-    return Plan(by_step("start"), by_step("kind"), sample, length, exponential, modes, span, rows)
+    return Plan(by_step("start"), by_step("kind"), by_step("time"), sample, *tables, row=rows)

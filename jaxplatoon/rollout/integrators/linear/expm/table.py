@@ -1,7 +1,7 @@
-"""The matrices of the tabulated path: for each kind of step, the exact response of the loop.
+"""The matrices of `Expm`: for each kind of step, the exact response of the loop.
 
 Between switches the loop is time-invariant. So one matrix takes the state, and the inputs at a
-few nodes, to the next state and to the output samples on the way.
+few nodes, to the next state and to the nodes on the way.
 """
 
 import dataclasses
@@ -55,7 +55,7 @@ class Sizes:
 
 
 class Table(eqx.Module):
-    """An output sample is the followers, and then each source's estimate."""
+    """An output, at a node, is the followers, and then each source's estimate."""
 
     next_state: Float[Array, "kind state width"]
     outputs: Float[Array, "kind slot*output width"]

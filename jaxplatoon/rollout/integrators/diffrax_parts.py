@@ -1,0 +1,90 @@
+"""What the loop adds to a user's own diffrax solver and step-size controller."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import jax.numpy as jnp
+import optimistix
+from jaxtyping import Array, Float
+
+from jaxplatoon.errors import InputError
+
+
+class _HeldAtRest(diffrax.AbstractWrappedSolver):
+    """Resets a stopped vehicle after each step. The error control has found the stop by then.
+
+    The vector field reads the state through the same reset, so a cached stage stays valid.
+    """
+
+    solver: diffrax.AbstractSolver
+
+    @property
+    def term_structure(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return self.solver.term_structure
+
+    @property
+    def interpolation_cls(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return self.solver.interpolation_cls
+
+    def order(self, terms: Any) -> int | None:
+        return self.solver.order(terms)
+
+    def error_order(self, terms: Any) -> Any:
+        return self.solver.error_order(terms)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+        return self.solver.init(terms, t0, t1, y0, args)
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return self.solver.func(terms, t0, y0, args)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> Any:
+        y1, *rest = self.solver.step(terms, t0, t1, y0, args, solver_state, made_jump)
+        followers = args[0].platoon.hold_at_rest(y1.followers)
+        return dataclasses.replace(y1, followers=followers), *rest
+
+
+def held_at_rest(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
+    return _HeldAtRest(solver)
+
+
+class _EvenSteps(diffrax.AbstractAdaptiveStepSizeController):
+    """Steps of one length. Unlike `ConstantStepSize`, diffrax lets these be cut at jumps."""
+
+    length: Float[Array, ""]
+    rtol: float
+    atol: float
+    norm: Callable[[Any], Any]
+
+    def wrap(self, direction: Any) -> "_EvenSteps":
+        return self
+
+    def init(self, terms: Any, t0: Any, *_: Any, **__: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return t0 + self.length, None
+
+    def adapt_step_size(self, t0: Any, t1: Any, *_: Any, **__: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return True, t1, t1 + self.length, False, None, diffrax.RESULTS.successful
+
+
+def stopping_at(
+    controller: diffrax.AbstractStepSizeController,
+    jumps: Float[Array, " jump"],
+    length: float,
+    tolerance: float,
+) -> diffrax.AbstractStepSizeController:
+    """`controller` with its steps cut at every jump. A constant step has this `length`.
+
+    Its `tolerance` is for the iterations of an implicit solver.
+    """
+    if isinstance(controller, diffrax.ConstantStepSize):
+        controller = _EvenSteps(jnp.asarray(length), tolerance, tolerance, optimistix.rms_norm)
+    if not isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
+        raise InputError(
+            f"stepsize_controller: the steps of a {type(controller).__name__} cannot be cut at the "
+            "study's jumps. Use an adaptive one, or diffrax.ConstantStepSize() with run.step."
+        )
+    return diffrax.ClipStepSizeController(controller, jump_ts=jumps)
