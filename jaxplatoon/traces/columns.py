@@ -83,9 +83,12 @@ def counts_in_ones(table: Table, column: int) -> bool:
 
 def is_counter(table: Table, column: int) -> bool:
     """Whether its heading names an index or a frame, and it holds whole numbers that rise."""
-    if not (table.has_headings and headings.names_counter(table.headings[column])):
+    is_id = headings.plain(table.headings[column]) == "id"
+    if not (table.has_headings and (is_id or headings.names_counter(table.headings[column]))):
         return False
     values = raw(table, column, 20_000)
+    if is_id and rising_share(values) < 1:  # it names vehicles, not rows
+        return False
     whole = not (holds_stamps(table, column) or (values[np.isfinite(values)] % 1).any())
     return whole and advances(values)
 
@@ -120,7 +123,9 @@ def time_column(table: Table) -> int | None:
     likely = [c for c in likely if table.headings[c].lower() not in ("s", "h")] or likely
     if not (likely or table.has_headings) and len(table.headings) > 1:
         first = [c for c in filled[:1] if not table.headings[c]]
-        likely = [c for c in first if len(table.rows) < 2 or advances(raw(table, c, 20_000))]
+        # Beside two more columns, one that seldom rises is more likely a vehicle's number.
+        least = 0.3 if filled[2:] else 0.0
+        likely = [c for c in first if not table.rows[1:] or rising_share(raw(table, c)) > least]
     if not likely:
         return None
 

@@ -13,7 +13,8 @@ _SPEED_SPELLINGS = {
     "mph": rf"mph|mi(?:les?)?{_PER}(?:h|hr|hour)",
     "m/s": rf"m(?:et(?:er|re)s?)?{_PER}(?:s|sec|second)(?![ /](?:2|3|s|squared)\b)|mps(?! [23])"
     r"|ms 1|м/с",
-    "ft/s": rf"(?:ft|f(?:ee|oo)t){_PER}(?:s|sec|second)(?![ /](?:2|3|s|squared)\b)|ftps|fts",
+    "ft/s": rf"(?:ft|f(?:ee|oo)t){_PER}(?:s|sec|second)(?![ /](?:2|3|s|squared)\b)|ftps|fts"
+    r"|(?:speed|vel|velocity|v) fps",
 }
 _TIME_SPELLINGS = {
     "ms": r"ms|m ?secs?|millis|milli ?sec(?:ond)?s?|мс",
@@ -36,7 +37,7 @@ _NUMBERED = r"(?: ?(?:id|no|nr|num|number|index|idx|name|label))?"
 _COUNTER = r"(?:.* )?(?:frames?|samples?|rows?|records?|index|idx|count|counter|cnt|seq|sequence"
 _COUNTER += rf"|ticks?|(?:time)?steps?|iter|iteration|scan){_NUMBERED}|[nik]|no|nr|unnamed 0|"
 _SERIES = {
-    "source": r"(?:vehicle|veh|car|truck|bus|track|object|obj|agent|actor|device|fahrzeug|pid"
+    "source": r"(?:vehicle|veh|ego|car|truck|bus|track|object|obj|agent|actor|device|fahrzeug|pid"
     rf"|signal|channel|parameter|variable){_NUMBERED}|id|vid|vin|name|units?",
     "run": rf"(?:run|trip|test|trial|drive|driver|session|experiment|case|trajectory){_NUMBERED}",
 }

@@ -19,6 +19,8 @@ Column = Float[np.ndarray, " row"]
 _MOST_LISTED = 12
 _INTERLEAVED = 0.3
 """Rows alternate between series if parting them leaves this share of the signal's variation."""
+_LEAP, _LEAST_LEAP = 10.0, 3.0
+"""A new series begins where the signal leaps by this many of its other steps, and by this much."""
 
 
 def keep_rows(table: Table, where: cells.Where, key: str) -> tuple[Table, set[int]]:
@@ -149,5 +151,8 @@ def _parts_series(time: Column, signal: Column, group: Int[np.ndarray, " row"]) 
     if disordered and (own_steps <= 0).sum() <= stalls / 10:
         return bool(own_variation <= variation)
     changes = np.count_nonzero(np.diff(group))
+    jumps, is_change = abs(np.diff(signal)), np.diff(group) != 0
+    if 0 < changes < np.unique(group).size <= group.size / 5:  # one series after another
+        return bool(jumps[is_change].min() > max(_LEAP * jumps[~is_change].max(), _LEAST_LEAP))
     alternates = changes >= max(6, 3 * np.unique(group).size, group.size / 20)
     return bool(alternates and own_variation < _INTERLEAVED * variation)

@@ -53,12 +53,14 @@ def read_series(
         elif step is None and time_unit is None:
             _ask_which_clock(table, clock, wanted, asks)
     order = counter if clock is None else clock
-    table = ask_which_series(table, order, wanted, picked, asks)
+    rising = _rising_columns(table, wanted) if order is None and step is None else []
+    # The likeliest clock stands in, so that naming it does not lead to one more question.
+    table = ask_which_series(table, rising[0] if rising else order, wanted, picked, asks)
     if step is not None:
         times, warnings = counted_times(table, counter, clock, step, time_unit, key)
         return Series(table, taken, order, times, warnings)
     if clock is None:
-        _ask_for_time(table, counter, wanted, asks)
+        _ask_for_time(table, counter, rising, asks)
         return Series(table, taken, order, None, [])
     times, before = read_times(table, clock, time_unit, key), len(asks.asked)
     warnings = doubt_seconds(table, clock, times, asks)
@@ -82,15 +84,17 @@ def _ask_which_clock(table: Table, clock: int, signals: Sequence[int], asks: Que
         )
 
 
+def _rising_columns(table: Table, signals: Sequence[int]) -> list[int]:
+    """Those that could be a clock, the steadiest first."""
+    values = {c: columns.raw(table, c) for c in table.filled_columns() if list(signals) != [c]}
+    rising = [column for column in values if columns.advances(values[column])]
+    return sorted(rising, key=lambda column: -columns.rising_share(values[column]))
+
+
 def _ask_for_time(
-    table: Table, counter: int | None, signals: Sequence[int], asks: Questions
+    table: Table, counter: int | None, rising: Sequence[int], asks: Questions
 ) -> None:
     step, give = asks.option("step", "SECONDS"), "the seconds from one sample to the next"
-    rising = [
-        column
-        for column in table.filled_columns()
-        if list(signals) != [column] and columns.advances(columns.raw(table, column))
-    ]
     if counter is not None:
         reason = f"{table.label(counter)} counts samples, not seconds"
         asks.ask(step, f"there is no time column: {reason}. Give {give} with")

@@ -56,11 +56,16 @@ class Response(eqx.Module):
     def of(experiment: Experiment, mode: Int[np.ndarray, " cell"], braking: int) -> "Response":
         measured = np.interp(experiment.time + STEP, experiment.middle, experiment.measured)
         return Response(
-            _vehicle(),
-            *map(_padded, (experiment.edges, experiment.impulse, mode)),
-            jnp.asarray(np.array(braking)),
-            *map(_padded, (experiment.left_out, measured, experiment.start, experiment.end)),
-            jnp.asarray(np.array(experiment.start.size)),
+            vehicle=_vehicle(),
+            edges=_padded(experiment.edges),
+            impulse=_padded(experiment.impulse),
+            mode=_padded(mode),
+            braking=jnp.asarray(np.array(braking)),
+            left_out=_padded(experiment.left_out),
+            measured=_padded(measured),
+            start=_padded(experiment.start),
+            end=_padded(experiment.end),
+            windows=jnp.asarray(np.array(experiment.start.size)),
         )
 
     def with_impulse(self, impulse: Float[np.ndarray, " edge"]) -> "Response":

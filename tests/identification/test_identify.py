@@ -181,7 +181,8 @@ def test_a_real_log_with_too_little_excitation(shared):
 
 @pytest.mark.slow
 def test_tune_takes_the_study_as_it_stands(made_up, write_log, command, tmp_path):
-    command(write_log(made_up(delay=0.05)), "--set", "platoon.followers=2", "--set", "tune.steps=5")
+    brief = ["platoon.followers=2", "tune.steps=3", "tune.starts=1", "tune.scenarios=4"]
+    command(write_log(made_up(delay=0.05)), *(f"--set={each}" for each in brief))
     tuned = tmp_path / "tuned"
     assert run(["tune", str(tmp_path / "out" / "study.toml"), "--out", str(tuned)]) == 0
     design = read_study(tuned / "design.toml").spec

@@ -88,6 +88,7 @@ def test_the_advice_can_be_pasted_into_a_shell(write):
         (table("t,who,kph", lambda k: f"{k // 2},{'ab'[k % 2]},36"), {"who": "b"}, 5, 10),
         (table("t,src,mps", lambda k: f"{k / 2},{k % 2},{9 + k % 2 * 5}"), {"src": 0}, 5, 9),
         (table("t,car,mps", lambda k: f"{k},{'ab'[k // 6]},{9 + k // 6}"), {"car": "A"}, 5, 9),
+        (table("t,tag,mps", lambda k: f"{k},{k // 6},{9 + k // 6 * 6}"), {"tag": 1}, 5, 15),
         (table("t,lap,mps", lambda k: f"{k % 6},{k // 6},{9 + k // 6}"), {"lap": 1}, 5, 10),
         (table("t,id,mps", lambda k: f"{k},{['1.1', '1.10'][k % 2]},{k}"), {"id": "1.1"}, 10, 10),
         (
@@ -126,11 +127,22 @@ def test_a_value_that_no_row_has_gets_the_ones_there_are(name):
         read_speed_trace(TRACES / name, where={"id": "led"})
 
 
-@pytest.mark.parametrize("heading", ["", "index", "Frame", "sample_no", "time_step", "Unnamed: 0"])
+@pytest.mark.parametrize(
+    "heading", ["", "id", "index", "Frame", "sample_no", "time_step", "Unnamed: 0"]
+)
 def test_a_counter_is_not_seconds_and_shows_dropped_samples(write, heading):
     path = write(table(f"{heading},mps,Headway (s)", lambda k: f"{k + (k > 5)},10,{1 + k / 9}"))
     assert asked_for(path) == asked_for(path, time_column=1) == {"step"}
     assert extent(read_speed_trace(path, step=0.04)) == (0.48, 10)
+
+
+def test_with_no_headings_a_vehicles_number_is_not_the_time(write):
+    path = write(table("", lambda k: f"{k // 6},{k % 6 / 2},{10 + k % 3}"))
+    assert asked_for(path) == {"time_column", "where", "column", "unit"}
+    assert extent(read_speed_trace(path, time_column=2, column=3, where={"1": 0}, **SI)) == (
+        2.5,
+        12,
+    )
 
 
 def test_a_long_gap_is_asked_about_with_the_rest(write):
