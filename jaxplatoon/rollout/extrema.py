@@ -3,7 +3,8 @@
 A state holds a position and its two derivatives, so over an interval of length h, with σ = t / h:
 
 - a gap follows the cubic that has its value and its rate at both ends, with an error O(h⁴);
-- an acceleration follows the parabola through its ends whose mean is Δv / h, with an error O(h³).
+- an acceleration follows the parabola through its ends whose mean is Δv / h, with an error O(h³),
+  and over a long interval the cubic that also accounts for Δs.
 
 No interval may hold a breakpoint. The batch is the last axis, and followers are the one before.
 """
@@ -22,6 +23,8 @@ Values = Float[Array, "... #follower #batch"]
 Motion = list[Values]
 """Position, speed and acceleration. They stay apart, because joining them slows XLA down."""
 CONTACT_BISECTIONS = 40
+SHORTEST_CUBIC = 0.031
+"""In s. Over less, a parabola is close enough, and Δs / h² would magnify the steps' errors."""
 
 
 def shortest_interval() -> float:
@@ -38,13 +41,25 @@ def _middle(first: Motion, last: Motion, length: Values, inverse: Values) -> Mot
     ]
 
 
-def _vertex(first: Values, middle: Values, last: Values) -> Values:
-    """The parabola through three evenly spaced values at its vertex, or at the nearer end."""
+def _vertex(first: Values, middle: Values, last: Values, skew: Values | float = 0.0) -> Values:
+    """The parabola through three evenly spaced values at its vertex, or at the nearer end.
+
+    `skew` is the weight of the cubic σ (1 - σ) (1 - 2σ), which is zero at all three.
+    """
     slope, bend = 4 * middle - 3 * first - last, 2 * (first + last) - 4 * middle
     # The value is stationary in the vertex's place, so the place needs no gradient.
     place = jax.lax.stop_gradient(-slope / jnp.where(bend == 0, 1.0, 2 * bend))
     place = jnp.clip(place, 0.0, 1.0)
-    return first + place * (slope + place * bend)
+    return first + place * (slope + place * bend + skew * (1 - place) * (1 - 2 * place))
+
+
+def _skew(first: Motion, last: Motion, length: Values, inverse: Values) -> Values | float:
+    """The cubic term of the acceleration that accounts for Δs as well."""
+    if jnp.result_type(float) != jnp.float64:
+        return 0.0
+    (s0, v0, a0), (s1, v1, a1) = first, last
+    skew = 60 * inverse * (inverse * (s1 - s0) - (v0 + v1) / 2) - 5 * (a0 - a1)
+    return jnp.where(length > SHORTEST_CUBIC, skew, 0.0)
 
 
 def peaks_between(
@@ -64,7 +79,8 @@ def peaks_between(
     )
     tracking = jnp.where(smooth, _vertex(first, middle, last), first)
     a0, a1 = followers[0][2], followers[1][2]
-    acceleration = abs(jnp.where(smooth, _vertex(a0, own[2], a1), a0))
+    skew = _skew(*followers, length, inverse)
+    acceleration = abs(jnp.where(smooth, _vertex(a0, own[2], a1, skew), a0))
     return (
         larger(larger(first, last), tracking),
         larger(larger(abs(a0), abs(a1)), acceleration),

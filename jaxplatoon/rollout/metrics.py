@@ -5,6 +5,7 @@ the integrator's nodes. The batch is the last axis, which vector instructions ru
 """
 
 import dataclasses
+import functools
 
 import equinox as eqx
 import jax
@@ -14,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxplatoon.model.order import larger, largest, smaller, smallest
 from jaxplatoon.model.study import Run, Study
 from jaxplatoon.rollout.batch import Batch
-from jaxplatoon.rollout.extrema import Gaps, Motion, Values, peaks_between
+from jaxplatoon.rollout.extrema import Gaps, Motion, peaks_between
 from jaxplatoon.rollout.results import Metrics, safe_sqrt, squared_tracking_error
 
 DIVERGED_ACCELERATION = 1e3
@@ -69,26 +70,74 @@ class Spacing(eqx.Module):
         return batch.map(of_member, reads=reads)
 
 
+class Intervals(eqx.Module):
+    """The followers and the leader, at both ends of each of some intervals."""
+
+    followers: tuple[Motion, Motion]
+    leader: tuple[Motion, Motion]
+    start: Float[Array, "row 1 #batch"]
+    length: Float[Array, "row 1 #batch"]
+
+    @staticmethod
+    def of(samples: Samples) -> "Intervals":
+        # Without the barrier, XLA would join the rows inside every loop, and not vectorise any.
+        nodes = jnp.concatenate([samples.followers, samples.after[None]])
+        nodes = jax.lax.optimization_barrier(nodes)
+        first, last = ([rows[:, k] for k in range(3)] for rows in (nodes[:-1], nodes[1:]))
+        before, after = ([end[:, k, None] for k in range(3)] for end in samples.leader)
+        start, length = samples.start[:, None], samples.length[:, None]
+        return Intervals((first, last), (before, after), start, length)
+
+    def gaps(self, cruise_gap: Float[Array, " #batch"]) -> list[Gaps]:
+        """The first follower's, and then those of the others, if any."""
+
+        def rows(places: slice) -> tuple[Motion, Motion]:
+            return jax.tree.map(lambda leaf: leaf[:, places], self.followers)
+
+        def between(ahead: tuple[Motion, Motion], own: tuple[Motion, Motion]) -> Gaps:
+            (first, first_rate, _), (last, last_rate, _) = jax.tree.map(jnp.subtract, ahead, own)
+            rates = self.length * first_rate, self.length * last_rate
+            return Gaps(cruise_gap + first, cruise_gap + last, *rates)
+
+        pairs = [(self.leader, rows(slice(1))), (rows(slice(-1)), rows(slice(1, None)))]
+        return [between(*pair) for pair in pairs[: self.followers[0][0].shape[1]]]
+
+    def are_moving(
+        self, rest: Float[Array, " #batch"] | None
+    ) -> Bool[Array, "#row #follower #batch"]:
+        """A stop resets the acceleration, so no polynomial follows an interval that holds one."""
+        if rest is None:
+            return jnp.ones((1, 1, 1), bool)
+        return (self.followers[0][1] > rest) & (self.followers[1][1] > rest)
+
+
 class Contact(eqx.Module):
     """The first interval in which a gap closes. `start` is infinite until one does."""
 
     start: Float[Array, " batch"]
     length: Float[Array, " batch"]
-    gaps: Gaps
+    gaps: Float[Array, "4 follower batch"]
 
-    def updated(self, samples: Samples, gaps: Gaps, least: Float[Array, "row batch"]) -> "Contact":
-        rows, members = least.shape[0], jnp.arange(least.shape[1])
-        row = jnp.where(least <= 0, jnp.arange(rows)[:, None], rows).min(axis=0)
+    def updated(
+        self,
+        intervals: Intervals,
+        gaps: list[Gaps],
+        least: list[Float[Array, "row follower batch"]],
+    ) -> "Contact":
+        rows, members = len(intervals.start), jnp.arange(self.start.size)
+        touching = (jnp.concatenate(least, axis=1) <= 0).any(axis=1)
+        row = jnp.where(touching, jnp.arange(rows)[:, None], rows).min(axis=0)
         is_first = jnp.isinf(self.start) & (row < rows)
 
-        def taken(new: Float[Array, "row ... #batch"], old: Array) -> Array:
-            new = jnp.broadcast_to(new, (rows, *old.shape))
-            return jnp.where(is_first, new.at[row, ..., members].get(mode="clip").T, old)
+        def taken(values: Float[Array, "row follower #batch"]) -> Float[Array, "follower batch"]:
+            return values.at[row, :, members].get(mode="clip").T
 
-        return jax.tree.map(taken, Contact(samples.start, samples.length, gaps), self)
+        ends = [jnp.stack(jax.tree.leaves(jax.tree.map(taken, each))) for each in gaps]
+        found = Contact(taken(intervals.start)[0], taken(intervals.length)[0], jnp.hstack(ends))
+        return jax.tree.map(lambda new, old: jnp.where(is_first, new, old), found, self)
 
     def time_and_follower(self) -> tuple[Float[Array, " batch"], Int[Array, " batch"]]:
-        places = self.gaps.contact()
+        places = Gaps(*self.gaps).contact()
         follower = jnp.where(jnp.isinf(self.start), 0, places.argmin(axis=0) + 1)
         return self.start + self.length * smallest(places, 0), follower
 
@@ -105,36 +154,9 @@ class Activity(eqx.Module):
         return Activity(jnp.zeros(shape), jnp.zeros(shape, int), jnp.full(shape, jnp.inf))
 
 
-def _behind(leader: Values, followers: Values) -> Values:
-    """The vehicle ahead of each follower, less the follower."""
-    first = jnp.broadcast_to(leader, followers[:, :1].shape)
-    return jnp.concatenate([first, followers[:, :-1]], axis=1) - followers
-
-
-def _ends(samples: Samples) -> tuple[tuple[Motion, Motion], tuple[Motion, Motion]]:
-    """The followers and the leader, at both ends of each row."""
-    first = [samples.followers[:, k] for k in range(3)]
-    last = [jnp.concatenate([first[k][1:], samples.after[k][None]]) for k in range(3)]
-    before, after = ([end[:, k, None] for k in range(3)] for end in samples.leader)
-    return (first, last), (before, after)
-
-
-def _is_moving(samples: Samples, spacing: Spacing) -> Bool[Array, "#row #follower #batch"]:
-    """A stop resets the acceleration, so no polynomial follows an interval that holds one."""
-    if spacing.rest is None:
-        return jnp.ones((1, 1, 1), bool)
-    (first, last), _ = _ends(samples)
-    return (first[1] > spacing.rest) & (last[1] > spacing.rest)
-
-
-def _gaps(samples: Samples, spacing: Spacing) -> Gaps:
-    followers, leader = _ends(samples)
-    (first, first_rate), (last, last_rate) = (
-        [_behind(ahead[k], own[k]) for k in range(2)]
-        for own, ahead in zip(followers, leader, strict=True)
-    )
-    length, cruise_gap = samples.length[:, None], spacing.cruise_gap
-    return Gaps(cruise_gap + first, cruise_gap + last, length * first_rate, length * last_rate)
+def _flat(values: Float[Array, "row follower batch"]) -> Float[Array, "row*follower batch"]:
+    """XLA reduces over one leading axis far faster than over two."""
+    return values.reshape(-1, values.shape[-1])
 
 
 class Totals(eqx.Module):
@@ -151,40 +173,38 @@ class Totals(eqx.Module):
 
     @staticmethod
     def empty(batch: Batch) -> "Totals":
-        zero, gaps = jnp.zeros(batch.size), jnp.ones((batch.study.graph.followers, batch.size))
-        contact = Contact(zero + jnp.inf, zero, Gaps(gaps, gaps, gaps, gaps))
+        zero, gaps = jnp.zeros(batch.size), jnp.ones((4, batch.study.graph.followers, batch.size))
+        contact = Contact(zero + jnp.inf, zero, gaps)
         return Totals(zero, zero, zero, zero, zero + jnp.inf, zero, contact)
 
     def add(self, samples: Samples, run: Run, spacing: Spacing) -> "Totals":
-        # A loop over followers would unroll, so they are reduced as an axis; rows come after.
-        followers, leader = _ends(samples)
-        tracking = squared_tracking_error(followers[0], leader[0], spacing.time_gaps)
-        smooth = _is_moving(samples, spacing)
+        intervals, is_output = Intervals.of(samples), samples.index >= 0
+        followers, leader, time_gaps = intervals.followers, intervals.leader, spacing.time_gaps
+        tracking = squared_tracking_error(followers[0], leader[0], time_gaps)
+        smooth = intervals.are_moving(spacing.rest)
         smooth = smooth if samples.kinked is None else smooth & ~samples.kinked[:, None]
-        between = peaks_between(
-            followers, leader, samples.length[:, None], smooth, spacing.time_gaps
-        )
-        peaks = [largest(largest(each, 1), 0) for each in between]
+        between = peaks_between(followers, leader, intervals.length, smooth, time_gaps)
+        peaks = [largest(_flat(each), 0) for each in between]
         if samples.peaks is not None:
             peaks = list(map(larger, peaks, samples.peaks))
-        least = smallest(_gaps(samples, spacing).minimum(), 1)
+        least = [each.minimum() for each in intervals.gaps(spacing.cruise_gap)]
+        min_gap = functools.reduce(smaller, (smallest(_flat(each), 0) for each in least))
         contact = jax.lax.cond(
-            (jnp.isinf(self.contact.start) & (least <= 0)).any(),
-            lambda: self.contact.updated(samples, _gaps(samples, spacing), least),
+            (jnp.isinf(self.contact.start) & (min_gap <= 0)).any(),
+            lambda: self.contact.updated(intervals, intervals.gaps(spacing.cruise_gap), least),
             lambda: self.contact,
         )
-
-        def total(values: Float[Array, "row #batch"], kept: Array) -> Float[Array, " #batch"]:
-            return jnp.where(kept, values, 0.0).sum(axis=0)
-
-        is_output, is_final = samples.index >= 0, samples.index == run.samples - 1
+        is_final = (samples.index == run.samples - 1)[:, None]
+        outputs = jnp.where(is_output[:, None], tracking, 0.0)
+        estimation = jnp.where(is_output, samples.estimation_error, 0.0)
         return dataclasses.replace(
             self,
-            tracking_sum=self.tracking_sum + total(tracking.mean(axis=1), is_output),
+            tracking_sum=self.tracking_sum + _flat(outputs).sum(axis=0) / len(time_gaps),
             tracking_peak=larger(self.tracking_peak, peaks[0]),
-            tracking_final=self.tracking_final + total(largest(tracking, 1), is_final),
-            estimation_sum=self.estimation_sum + total(samples.estimation_error, is_output),
-            min_gap=smaller(self.min_gap, smallest(least, 0)),
+            tracking_final=self.tracking_final
+            + largest(_flat(jnp.where(is_final, tracking, 0.0)), 0),
+            estimation_sum=self.estimation_sum + estimation.sum(axis=0),
+            min_gap=smaller(self.min_gap, min_gap),
             acceleration_peak=larger(self.acceleration_peak, peaks[1]),
             contact=contact,
         )

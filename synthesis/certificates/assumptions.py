@@ -97,7 +97,7 @@ OPTIONS = {
     ),
     "forgery": Option(
         "attacks made from the sender's own packets",
-        "attacks.delay attacks.factor",
+        "attacks.delay attacks.factor attacks.speed attacks.acceleration",
         lambda spec: any(isinstance(attack, ForgerySpec) for attack in spec.attacks),
     ),
 }

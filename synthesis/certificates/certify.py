@@ -18,6 +18,7 @@ from synthesis.certificates.checker.figures import Figures, written
 from synthesis.certificates.checker.reasons import PROMISES, shown
 from synthesis.certificates.checker.rules import RULES
 from synthesis.certificates.search import (
+    collision,
     contraction,
     estimation,
     frequency,
@@ -32,6 +33,7 @@ from synthesis.certificates.search.finding import Finding
 from synthesis.certificates.search.system import System
 
 SEARCHES: dict[str, Callable[[System, dict[str, Figures]], Iterator[Finding]]] = {
+    "collision_freedom": collision.find,
     "observability": observability.find,
     "observer_contraction": contraction.find,
     "estimation_bound": estimation.find,

@@ -55,8 +55,8 @@ from jaxplatoon.rollout.resolution import (
 if TYPE_CHECKING:
     import diffrax
 
-STOPPING_NODES = 0.02
-"""In s: the spacing of nodes where vehicles stop, since no peak is found across a stop."""
+KINKED_NODES = 0.02
+"""In s: the spacing of nodes in a nonlinear loop, whose saturation and stops are no events."""
 STEPS_PER_TIME_CONSTANT = 200
 """On average. A solver that needs more gives up, and the run is unresolved."""
 
@@ -91,7 +91,7 @@ class Diffrax(AbstractIntegrator):
         if parts := study.sampled_parts():
             raise Refusal(f"solves ODEs, and cannot run {' or '.join(parts)}")
         events, moving = _jump_events(study), moving_sources(batch)
-        spacing = node_spacing(run) if study.platoon.reversing else run.step or STOPPING_NODES
+        spacing = node_spacing(run) if batch.layout().is_linear else run.step or KINKED_NODES
         timeline = Timeline.of(batch, continuous_events(study), min(spacing, node_spacing(run)))
         known = known_times(batch, (each for each in events if moving.isdisjoint(each)))
         jumps = merged(np.array([0.0, run.end]), known, time_nudge(run) / 2)
@@ -99,7 +99,7 @@ class Diffrax(AbstractIntegrator):
 
     def cost(self, study: Study | Batch) -> Cost:
         member = Batch.of(study).study
-        nodes = max(member.run.samples, member.run.duration / STOPPING_NODES)
+        nodes = max(member.run.samples, member.run.duration / KINKED_NODES)
         links = len(member.graph.links)
         state = 8 * (4 * member.graph.followers + 2 * links * member.packet_size)
         return Cost(link_seconds(study) / 7e3, 3 * nodes * state)

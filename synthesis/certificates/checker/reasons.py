@@ -157,7 +157,19 @@ def bound_words(figure: float | None) -> str:
     return "no proved bound" if figure is None else f"the bound {shown(figure)}"
 
 
+def _collision_freedom(figures: Stated) -> str:
+    reason = (
+        f"From this start and behind this leader, no gap ever falls below "
+        f"{shown(figures['margin'], 'm')}, whatever the packets hold and however the lags switch."
+    )
+    if figures["min_headway"] is None:
+        return reason
+    least = shown(figures["min_headway"], "s")
+    return f"{reason} In cruising at the top speed, the filter is idle from a headway of {least}."
+
+
 PROMISES: dict[str, Callable[[Stated], str]] = {
+    "collision_freedom": _collision_freedom,
     "observability": _observability,
     "observer_contraction": _contraction,
     "estimation_bound": _estimation,

@@ -9,6 +9,7 @@ from flint import ctx
 from synthesis.certificates.assumptions import OPTIONS, options_on
 from synthesis.certificates.checker import (
     balls,
+    collision,
     contraction,
     estimation,
     frequency,
@@ -69,6 +70,12 @@ def _not_a_chain(design: Design) -> str | None:
 
 def _no_radio(design: Design) -> str | None:
     return None if design.spec.active_radio else "The links are continuous."
+
+
+def _no_filter(design: Design) -> str | None:
+    if design.spec.active_safety:
+        return None
+    return "No safety filter runs, so a sender that lies can cause a collision. Add [safety]."
 
 
 def _nonlinear(design: Design) -> str | None:
@@ -137,6 +144,16 @@ class Rule:
 
 
 RULES = {
+    "collision_freedom": Rule(
+        "No gap falls below the margin, whatever the packets hold",
+        (_no_filter,),
+        collision.prove,
+        since=2,
+        any_law=True,
+        covers=VEHICLE_OPTIONS | {"packets", "link_delay", "loss", "outages", "monitor", "forgery"},
+        any_packets=True,
+        reads_scenario=True,
+    ),
     "auxiliary_stability": Rule(
         "The sender's auxiliary state stays bounded under every admissible dwell sequence",
         (_no_observer,),

@@ -1,0 +1,215 @@
+"""The safety filter against its promise, and the checker against the filter."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from flint import fmpq
+
+import jaxplatoon
+from jaxplatoon import InputError, load, simulate
+from jaxplatoon.model import safety
+from jaxplatoon.study.io.reader import read_study
+from synthesis.certificates.checker import collision
+from synthesis.certificates.checker.design import Design
+
+DURATION, MARGIN = 30.0, 0.5
+BASE = {"platoon.followers": 3, "run": {"duration": DURATION, "output_step": 0.1}, "attacks": []}
+BASE |= {"monitor.enabled": False}
+STOP = {"kind": "brake", "start": 15.0, "deceleration": 8.0, "speed_drop": 30.0, "rise": 0.0}
+
+
+class Throttle(jaxplatoon.AbstractController):
+    """Asks for `level` in pulses, and for full braking in between."""
+
+    level: jax.Array
+    pulse: jax.Array
+
+    def __call__(self, view):
+        is_on = jnp.sin(self.pulse * view.memory) >= -0.5
+        return jnp.where(is_on, self.level, -100.0), jnp.ones_like(view.memory)
+
+
+def is_proved(study):
+    return not any(collision.broken_conditions(Design(study.source.spec)))
+
+
+def random_study(seed):
+    """A fleet, sensor and leader for which the checker accepts the proof's conditions."""
+    random = np.random.default_rng(seed)
+
+    def between(low, high, size=None):
+        return random.uniform(low, high, size).round(4).tolist()
+
+    while True:
+        ahead, speeds = between(3, 10), [between(0, 30)]
+        for _ in range(15):  # as hard as is allowed, to rest and away again
+            change = random.choice([-1.999 * ahead, between(-ahead, 6)])
+            speeds.append(round(max(speeds[-1] + change, 0), 4))
+        changes = {
+            "platoon.lags": between(0.1, 1.0, 3),
+            "platoon.headway": between(0.5, 3.0),
+            "switching": {"dwell": {"average": 0.5, "chatter": 3}, "per_vehicle": True},
+            "vehicles.lag_factors": between(0.7, 1.5, 3),
+            "vehicles.gain": between(0.8, 1.2),
+            "vehicles.max_acceleration": between(1, 5),
+            "vehicles.max_braking": between(3, 10),
+            "vehicles.actuator_delay": between(0.001, 0.35),
+            "sensor": {"rate": 10.0, "delay": between(0, 0.25)},
+            "sensor.gap_error": between(0, 1) * (seed % 3 > 0),
+            "sensor.speed_error": between(0, 0.5) * (seed % 3 > 0),
+            "safety.braking_ahead": ahead,
+            "initial": {"position": between(-3, 3, 3), "speed": between(0, 2, 3)},
+            "leader": {"kind": "trace", "time": list(range(0, 32, 2)), "speed": speeds},
+            "run.seed": seed,
+        }
+        if is_proved(study := load("guarded", BASE | changes)):
+            # Errors at their bounds: all the worst way, or either way.
+            errors = np.sign(study.sensor.errors + 2 * (seed % 2))
+            return eqx.tree_at(lambda each: each.sensor.errors, study, errors)
+
+
+def test_no_gap_falls_below_the_margin_whatever_the_controller_asks():
+    levels = [100.0, 100.0, 0.7, np.inf, np.nan]
+    studies = [
+        dataclasses.replace(
+            random_study(seed),
+            controller=Throttle(np.asarray(levels[seed % 5]), np.asarray(seed % 4 * 1.3)),
+        )
+        for seed in range(48)
+    ]
+    rollouts = simulate(jaxplatoon.stack(studies))
+    assert rollouts.ok.all() and rollouts.metrics.min_gap.min() >= MARGIN - 1e-6
+    assert np.median(rollouts.metrics.min_gap) < MARGIN + 1, "the test must press on the margin"
+
+
+HOSTILE = {
+    "platoon.cruise_speed": 30.0,
+    "leader": STOP,
+    "sensor.errors": "worst",
+    "attacks": [
+        {"kind": "random", "state": [1.0] * 3, "period": 1.0, "insider": True, "start": 1.0}
+    ],
+}
+
+
+@pytest.fixture(scope="module")
+def hostile():
+    return load("guarded", BASE | HOSTILE)
+
+
+@eqx.filter_jit
+def gaps_and_slopes(study, samples):
+    def total(samples):
+        rollouts = simulate(jaxplatoon.vary(study, lambda s: s.attacks[0].samples, samples))
+        return rollouts.metrics.min_gap.sum(), rollouts
+
+    slopes, rollouts = jax.grad(total, has_aux=True)(samples)
+    return rollouts, slopes
+
+
+def test_no_packet_breaks_the_margin(hostile):
+    sizes = np.array([1e2, 1e4, 1e9, 1e14, 1e300, np.inf, -np.inf, np.nan])
+    shape = hostile.attacks[0].samples
+    with np.errstate(invalid="ignore"):
+        samples = np.multiply.outer(sizes, abs(shape) + 0.2 * shape)
+    rollouts = gaps_and_slopes(hostile, samples)[0]
+    assert rollouts.ok.all() and rollouts.metrics.min_gap.min() >= MARGIN - 1e-6
+    assert rollouts.metrics.intervention_share.min() > 0
+
+
+def test_a_gradient_search_for_the_worst_attack_fails(hostile):
+    samples = np.random.default_rng(0).normal(size=(8, *hostile.attacks[0].samples.shape))
+    least = []
+    for _ in range(12):
+        rollouts, slopes = gaps_and_slopes(hostile, samples)
+        assert np.isfinite(slopes).all()
+        least.append(float(rollouts.metrics.min_gap.min()))
+        samples = samples - 0.7 * np.sign(slopes)
+    assert MARGIN - 1e-6 <= min(least) < least[0] - 0.5
+
+
+def test_it_is_not_timid(hostile):
+    study = dataclasses.replace(hostile, controller=Throttle(np.asarray(100.0), np.asarray(0.0)))
+    gaps = simulate(study).trajectory.gap.min(axis=0)
+    assert (gaps >= MARGIN - 1e-6).all() and (gaps < MARGIN + 1).all()
+
+
+@pytest.mark.parametrize("cycle", ["us06", "wltc3b"])
+def test_it_is_idle_on_a_drive_cycle(shared, cycle):
+    study = load("guarded", {"attacks": []}, leader=shared(f"data/fastsim-{cycle}.csv"))
+    metrics = simulate(study, trajectory=False).metrics
+    assert metrics.intervention_share < 1e-3 and metrics.alarms == 0
+
+
+def filtered(study, gap, speed, speed_ahead, desired):
+    count = study.graph.followers
+    own = np.tile([0.0, speed - study.platoon.cruise_speed, 0.0], (count, 1))
+    given = (
+        np.tile([gap, speed_ahead], (count, 1)),
+        own,
+        np.zeros((3, count)),
+        np.full(count, desired),
+    )
+    return eqx.filter_jit(study.safety)(study.platoon, study.sensor, *given)
+
+
+@pytest.mark.parametrize("ahead", [4.0, 8.0, 10.0])
+def test_the_checkers_idle_headway_is_the_filters(ahead):
+    cruise = {"leader": {"kind": "cruise"}, "platoon.cruise_speed": 30.0, "platoon.followers": 1}
+    cruise |= {"safety.braking_ahead": ahead, "platoon.standstill_gap": 1.0}
+    study = load("guarded", BASE | cruise)
+    reading = 1.0 + 30 * float(collision.idle_headway(study.source.spec)) - 0.3
+    assert filtered(study, reading + 1e-6, 30.0, 29.8, 0.0) == 0
+    assert filtered(study, reading - 1e-6, 30.0, 29.8, 0.0) < 0
+
+
+def test_it_changes_the_command_as_little_as_it_can_and_has_its_gradient(hostile):
+    def command(gap):
+        reading = jnp.tile(jnp.stack([gap, 30.0]), (3, 1))
+        own, queue, desired = jnp.zeros((3, 3)), jnp.zeros((3, 3)), jnp.full(3, 3.0)
+        return hostile.safety(hostile.platoon, hostile.sensor, reading, own, queue, desired)[0]
+
+    gaps = np.linspace(25, 35, 401)
+    commands = jax.jit(jax.vmap(command))(gaps)
+    assert (commands[0], commands[-1]) == (-8, 3) and (np.diff(commands) >= 0).all()
+    gap = gaps[np.argmax(commands > 1)]
+    difference = (command(gap + 1e-4) - command(gap - 1e-4)) / 2e-4
+    assert jax.grad(command)(gap) == pytest.approx(difference, rel=1e-4)
+
+
+def test_the_checker_and_the_filter_use_one_staircase_that_bounds_the_lag():
+    assert [tuple(map(float, each)) for each in collision.STAIRS] == list(safety.STAIRS)
+    heights, widths = np.transpose(safety.STAIRS)
+    x = np.linspace(0, 10, 10001)
+    area = np.interp(x, np.cumsum([0, *widths]), np.cumsum([0, *(heights * widths)]))
+    assert (area >= 1 - np.exp(-x) - 1e-15).all()
+    assert collision.stairs_cover_the_lag(collision.STAIRS)
+    for place in range(3):
+        narrow = list(collision.STAIRS)
+        narrow[place] = narrow[place][0], narrow[place][1] - fmpq(1, 20)
+        assert not collision.stairs_cover_the_lag(narrow)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"sensor.enabled": False, "monitor.enabled": False}, "safety: needs a range sensor"),
+        ({"sensor.enabled": False, "safety.enabled": False}, "monitor: needs a range sensor"),
+        ({"vehicles": {}}, "vehicles.max_braking"),
+        ({"platoon.predecessors": 2}, "monitor: the sensor sees only"),
+    ],
+)
+def test_a_guard_without_what_it_needs_is_bad_input(changes, cause):
+    with pytest.raises(InputError, match=cause):
+        read_study("guarded", changes)
+
+
+def test_a_follower_keeps_to_its_top_speed():
+    far = {"leader": {"kind": "cruise"}, "initial.position": [-300.0, -300.0, -300.0]}
+    study = load("guarded", BASE | far | {"vehicles.max_speed": 30.0, "safety.enabled": False})
+    speeds = simulate(study).trajectory.state[:, 1:, 1]
+    assert 29.99 < speeds.max() <= 30 + 1e-6

@@ -1,0 +1,117 @@
+"""Senders that lie, the sensor that sees it, and the monitor that falls back."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxplatoon
+from jaxplatoon import load, simulate
+
+LIE = {"kind": "ramp", "links": [[3, 2]], "start": 5.0, "slope": 0.8, "insider": True}
+FADE = {"kind": "rescale", "links": [[3, 2]], "start": 5.0, "factor": 0.4, "rise": 40.0}
+
+
+@pytest.mark.parametrize(
+    ("attack", "contact"), [(LIE | {"rise": 0.0}, 44.8), (FADE, 41.0)], ids=["lie", "scaling"]
+)
+def test_the_observer_cannot_see_a_false_state_with_its_matching_output(attack, contact):
+    if attack["kind"] == "ramp":  # a false position alone, as in the first trial
+        attack = {key: attack[key] for key in ("links", "start", "insider")}
+        attack |= {"kind": "recorded", "time": [0.0, 50.0], "columns": {"position": [0.0, 40.0]}}
+    rollout = simulate(load("paper", {"attacks": [attack], "run.duration": 50.0}))
+    assert rollout.metrics.collision_time == pytest.approx(contact, abs=0.1)
+    if attack["kind"] == "recorded":
+        assert abs(rollout.trajectory.estimated).max() < 1e-9
+
+
+def test_a_reading_is_late_held_and_within_its_bounds():
+    sensor = {"rate": 5.0, "delay": 0.13, "gap_error": 0.3, "speed_error": 0.2}
+    tables = {"sensor": sensor, "controller.law": "acc", "leader.kind": "sine"}
+    tables |= {"platoon.followers": 2, "run": {"duration": 12.0, "output_step": 0.01}}
+    run = jax.device_get(simulate(load("paper", tables)).trajectory)
+    seen = np.arange(20, 1200) // 20 * 20 - 13
+    errors = run.reading[20:-1] - np.stack([run.gap, run.state[:, :-1, 1]], axis=-1)[seen]
+    assert (abs(errors).max(axis=(0, 1)) / [0.3, 0.2]).tolist() == pytest.approx(
+        [0.97] * 2, abs=0.03
+    )
+    np.testing.assert_allclose(errors[0::20], errors[19::20], rtol=0, atol=1e-12)
+
+
+def test_acc_keeps_the_gap_that_its_sensor_reads():
+    tables = {"sensor": {"gap_error": 0.3, "speed_error": 0.2, "errors": "worst"}}
+    tables |= {"controller.law": "acc", "platoon.followers": 2, "run.duration": 100.0}
+    gaps = simulate(load("paper", tables)).trajectory.gap[-1]
+    np.testing.assert_allclose(gaps, 29 - 0.3 - 0.2 * 0.7 / 0.2, atol=1e-3)
+
+
+WATCHED = {"platoon.followers": 3, "safety.enabled": False, "platoon.cruise_speed": 20.0}
+WATCHED |= {"run": {"duration": 70.0, "output_step": 0.1}}
+IDLE = {"start": 1e3, "links": [[2, 1]]}
+KINDS = {
+    "insider": LIE,
+    "step": {"kind": "step", "state": [20.0, 0.0, 0.0]},
+    "freeze": {"kind": "freeze"},
+    "replay": {"kind": "replay", "delay": 2.0},
+    "overwrite": {"kind": "overwrite", "acceleration": 30.0},
+}
+CASES = [*KINDS, "outage", "honest"]
+
+
+def watched(case, leader, **changes):
+    window = {"start": 10.0, "end": 1e3 if case in ("insider", "step") else 20.0}
+    attacks = [KINDS[kind] | IDLE | (window if kind == case else {}) for kind in KINDS]
+    outages = [{"start": 10.0, "end": 20.0, "links": [[2, 1]]}] * (case == "outage")
+    tables = {"attacks": attacks, "radio.outages": outages, "leader": leader}
+    return load("guarded", WATCHED | tables | changes)
+
+
+BRAKING = {"kind": "brake", "start": 10.0, "speed_drop": 10.0}
+
+
+@pytest.fixture(scope="module")
+def runs():
+    leaders = {"cruising": BRAKING | {"start": 1e3}, "braking": BRAKING}
+    studies = {(case, k): watched(case, leaders[k]) for case in CASES for k in leaders}
+    whole = jax.device_get(simulate(jaxplatoon.stack(list(studies.values())), trajectory=True))
+    return {key: jax.tree.map(lambda x, k=k: x[k], whole) for k, key in enumerate(studies)}
+
+
+@pytest.mark.parametrize(
+    ("case", "within"),
+    [("insider", 4.0), ("step", 0.4), ("freeze", 0.5), ("replay", 0.4), ("overwrite", 0.4), ("outage", 1.3)],
+)  # fmt: skip
+def test_an_attack_raises_an_alarm_on_its_own_link_and_no_collision(runs, case, within):
+    run = runs[case, "cruising"]
+    assert run.ok and run.metrics.min_gap > 24
+    assert 10 < run.metrics.first_alarm_time <= 10 + within
+    assert run.trajectory.alarm.any(axis=0).tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize("case", ["step", "freeze", "replay", "overwrite", "outage"])
+def test_the_link_returns_once_it_is_consistent(runs, case):
+    run = runs[case, "cruising"].trajectory
+    assert not run.alarm[run.time > (25 if case == "step" else 45)].any()
+    np.testing.assert_allclose(run.gap[-1], 29, atol=0.3)
+
+
+def test_under_a_lasting_lie_the_follower_keeps_the_fallbacks_headway(runs):
+    run = runs["insider", "cruising"].trajectory
+    assert run.alarm[-1, 1] and run.gap[-1, 1] == pytest.approx(5 + 2.4 * 0.9 * 20, abs=0.3)
+
+
+@pytest.mark.parametrize("case", ["freeze", "replay"])
+def test_stale_packets_are_no_worse_than_with_no_defence(runs, case):
+    bare = watched(case, BRAKING, **{"monitor.enabled": False, "controller.defence": "none"})
+    undefended = simulate(bare, trajectory=False).metrics.min_gap
+    assert runs[case, "braking"].metrics.min_gap >= undefended - 0.05
+
+
+def test_honest_runs_with_loss_and_hard_braking_raise_no_alarm():
+    honest = {"attacks": [], "platoon.followers": 3, "run.duration": 40.0, "noise.enabled": True}
+    speeds = [30, 30, 0, 0, 15, 0.6, 15, 15]
+    honest |= {
+        "leader": {"kind": "trace", "time": [0, 5, 8.75, 15, 20, 21.8, 27, 40], "speed": speeds}
+    }
+    batch = jaxplatoon.stack([load("guarded", honest | {"run.seed": k}) for k in range(32)])
+    metrics = simulate(batch).metrics
+    assert not metrics.alarms.any() and metrics.min_gap.min() > 0.5
