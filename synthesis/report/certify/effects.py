@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import expm
 
-from jaxplatoon.plot.curves import before_divergence, window
+from jaxplatoon.plot.curves import before_divergence
 from jaxplatoon.rollout.results import Trajectory
 from jaxplatoon.study.io.document import Document
 from jaxplatoon.study.io.reader import Source, validate
@@ -39,7 +39,7 @@ class Effects:
         run = before_divergence(run)
         gap, miss = run.cruise_gap, run.attack - run.estimate
         if unattacked is not None:
-            calm = window(unattacked, slice(run.time.size))
+            calm = unattacked.window(slice(run.time.size))
             gap, miss = calm.gap, miss + calm.estimate
         worst = np.linalg.norm(miss, axis=-1).max(axis=1)
         return Effects(np.asarray(run.time), worst, np.asarray(gap - run.gap))
