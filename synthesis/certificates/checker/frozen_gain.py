@@ -18,9 +18,8 @@ ZERO = fmpq(0)
 
 @dataclasses.dataclass(frozen=True)
 class Feedforward:
-    """Ploeg's law adds scale exp(-delay s) (lag s + 1) s^2 to the numerator, over both ranges."""
+    """Ploeg's law adds exp(-delay s) (lag s + 1) s^2 to the numerator, over both ranges."""
 
-    scale: fmpq
     lags: Range
     delays: Range
 
@@ -51,7 +50,7 @@ def _link(design: Design, mode: int, lags: Range, age: Range, ahead: Range) -> L
     loop, spec = loops.loop_of(design, mode, 0, lags), design.spec
     if spec.is_baseline:
         # The vehicle ahead gave its command one actuator delay before it moved.
-        heard = Feedforward(fmpq(1), ahead, (age[0] - loop.delay, age[1] - loop.delay))
+        heard = Feedforward(ahead, (age[0] - loop.delay, age[1] - loop.delay))
         is_ploeg = spec.controller.law == "ploeg"
         return Link(loop, design.headway, loop.feedback[1] ** 2, ZERO, heard if is_ploeg else None)
     k1, k2, k3 = (k * rational(spec.powertrain_gain) for k in design.gains[mode])
@@ -100,12 +99,12 @@ def links(design: Design) -> list[Link]:
 
 
 def leader_links(design: Design, *, with_jerk: bool) -> list[Link]:
-    """Ploeg's first follower. The leader sends a + lag * jerk as it moves; on a trace, a alone."""
-    gain, factor, found = rational(design.spec.powertrain_gain), loops.lag_factors(design)[0], []
+    """Ploeg's first follower. K times the leader's command is a + lag * jerk; on a trace, a."""
+    factor, found = loops.lag_factors(design)[0], []
     for mode in design.modes:
         link = _link(design, mode, loops.lag_range(design, mode, factor), *[(ZERO, ZERO)] * 2)
         lag = design.lags[mode] if with_jerk else ZERO
-        heard = Feedforward(gain, (lag, lag), ages(design))
+        heard = Feedforward((lag, lag), ages(design))
         found.append(dataclasses.replace(link, feedforward=heard))
     return found
 
@@ -128,13 +127,13 @@ class _Excess:
         y, heard = omega * omega, self.link.feedforward
         if heard is None:
             return self.rise + self.peak * y
-        c0, c1, scale = self.curve.c0, self.curve.c1, arb(heard.scale)
+        c0, c1 = self.curve.c0, self.curve.c1
         size, lead, bounds = (c0 * c0 + c1 * c1 * y).sqrt(), (c1 * omega / c0).atan(), []
         for lag in map(arb, set(heard.lags)):
             phase, square = lead - (lag * omega).atan(), 1 + lag * lag * y
             widest = max(abs(phase + omega * arb(delay)).upper() for delay in heard.delays)
             cosine = widest.cos() if widest < arb.pi() else arb(-1)
-            bounds.append(scale * (scale * y * square - 2 * size * square.sqrt() * cosine))
+            bounds.append(y * square - 2 * size * square.sqrt() * cosine)
         return self.rise + bounds[0].union(bounds[-1])
 
     def rises_from_zero(self, omega: arb) -> bool:
@@ -167,7 +166,7 @@ def _tail_start(link: Link, gain: fmpq) -> float:
         if heard is None:
             terms = (loop.feedback[0] ** 2, link.rise, link.peak**2)
             return floor > 0 and floor**2 > ceiling_at(terms, omega**2)
-        terms = (*loop.feedback[:2], heard.scale, heard.scale * heard.lags[1])
+        terms = (*loop.feedback[:2], fmpq(1), heard.lags[1])
         return floor * link.filter * omega > ceiling_at(terms, omega)
 
     return frequency.tail_start(dominates)
