@@ -5,20 +5,38 @@ from typing import Any
 import numpy as np
 
 from jaxplatoon.study.io.document import Document
-from jaxplatoon.study.io.reader import Source, as_document
+from jaxplatoon.study.io.reader import Source, as_document, read_study
 from jaxplatoon.study.schema.tables import StudySpec
 
 MOST_FOLLOWERS = 10
 """A longer platoon is tuned on its first followers, and then certified whole."""
 TUNED_STIFFNESS = 16.0
 """Steps are chosen for this, in 1/s: tuned observers are faster than their starts."""
+IDEAL = {
+    **dict.fromkeys(("radio", "sensor", "safety", "monitor", "uncertainty")),
+    "vehicles": {},
+    "switching.per_vehicle": False,
+    "controller.mode_delay": 0.0,
+}
+"""Turns off every option that the paper's model lacks."""
 
 
 def quiet(source: Source, duration: float, output_step: float) -> Source:
     """The platoon with its options, but with nothing happening to it."""
-    calm = {"attacks": [], "leader": {"kind": "cruise"}, "initial": {}, "noise.enabled": False}
+    nominal = {"attacks": [], "leader": {"kind": "cruise"}, "initial": {}, "noise.enabled": False}
     run = {"run.method": "auto", "run.duration": duration, "run.output_step": output_step}
-    return source.changed(calm | run | {"vary": {}, "tune.leaders": []})
+    return source.changed(nominal | run | {"vary": {}, "tune.leaders": []})
+
+
+def unguarded(source: Source, keep_sensor: bool) -> Source:
+    """Without the monitor and the safety filter. Where they act, the gains hardly matter."""
+    off = ["monitor", "safety", *["sensor"] * (not keep_sensor)]
+    is_on = any(getattr(source.spec, name) for name in off)
+    if not is_on:
+        return source
+    vary = as_document(source.spec)["vary"]
+    vary = {key: value for key, value in vary.items() if key.split(".")[0] not in off}
+    return source.changed(dict.fromkeys(off) | {"vary": vary})
 
 
 def shortened(source: Source) -> Source:
@@ -71,6 +89,14 @@ def draw_attack(spec: StudySpec, index: int, random: np.random.Generator) -> Doc
     return attack | {"amplitude": float(sign * size), "omega": drawn(ranges.omega)}
 
 
+def published_attacks(spec: StudySpec) -> tuple[list[Document], list[float]]:
+    """The paper's low-frequency and ramp attacks on this platoon, and how long each is run."""
+    published = [read_study(name).spec for name in ("low-frequency", "ramp")]
+    attacks = [each.attacks[0].model_dump(exclude_none=True) for each in published]
+    attacks[0]["auxiliary"] = np.resize(attacks[0]["auxiliary"], spec.auxiliary_outputs).tolist()
+    return attacks, [each.duration for each in published]
+
+
 def draw_links(spec: StudySpec, random: np.random.Generator) -> list[list[int]]:
     """About half of the links, and at least one."""
     chosen = random.random(len(spec.links)) < 0.5
@@ -83,8 +109,8 @@ def drive_cycle(random: np.random.Generator, duration: float, start_speed: float
     time, speed = [0.0, 2.0], [start_speed] * 2
     while time[-1] < duration:
         target = float(np.clip(speed[-1] + random.choice([-1, 1]) * random.uniform(3, 15), 0, 35))
-        pace = random.uniform(0.6, 2.5 if target > speed[-1] else 3.0)
-        time.append(time[-1] + np.ceil(abs(target - speed[-1]) / pace + 1e-9))
+        rate = random.uniform(0.6, 2.5 if target > speed[-1] else 3.0)
+        time.append(time[-1] + np.ceil(abs(target - speed[-1]) / rate + 1e-9))
         time.append(time[-1] + random.integers(1, 10))
         speed += [round(target, 2)] * 2
     return {"kind": "trace", "time": [float(each) for each in time], "speed": speed}

@@ -1,5 +1,6 @@
 """Between files and pytrees, in both directions."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,11 +8,12 @@ import jax
 import numpy as np
 
 from jaxplatoon.errors import InputError
-from jaxplatoon.model.controller import LinkFeedback, Ploeg
+from jaxplatoon.model.attack import AbstractInjection
+from jaxplatoon.model.controller import AbstractController
 from jaxplatoon.model.observer import Observer
 from jaxplatoon.model.study import Study
 from jaxplatoon.study.build.modules import MATRICES, build
-from jaxplatoon.study.io.reader import PathLike, Source, read_study
+from jaxplatoon.study.io.reader import PathLike, Source, as_document, read_study
 
 
 def load(
@@ -52,16 +54,26 @@ def observer_tables(observer: Observer) -> list[dict[str, Any]]:
     ]
 
 
+def controller_keys(controller: AbstractController) -> dict[str, Any]:
+    """The numbers of a built-in law, by the keys that hold them. Gains left out are absent."""
+    if _is_own(controller):
+        return {}
+    fields = {f"controller.{name}": getattr(controller, name) for name in controller.tunable}
+    return {key: value for key, value in fields.items() if not np.isnan(value).all()}
+
+
+def _is_own(part: object) -> bool:
+    """Whether its class is a user's. A subclass of ours may do anything, so it counts."""
+    return not type(part).__module__.startswith("jaxplatoon.")
+
+
 def _editable_keys(study: Study) -> dict[str, Any]:
     names = ("lags", "headway", "standstill_gap", "cruise_speed")
     keys = {f"platoon.{name}": getattr(study.platoon, name) for name in names}
     keys |= {f"vehicles.{name}": getattr(study.platoon, name) for name in ("length", "lag_factors")}
     for column, name in enumerate(("position", "speed", "acceleration")):
         keys[f"initial.{name}"] = study.initial[:, column]
-    if isinstance(study.controller, LinkFeedback) and not np.isnan(study.controller.gains).all():
-        keys["controller.gains"] = study.controller.gains
-    if isinstance(study.controller, Ploeg):
-        keys |= {"controller.kp": study.controller.kp, "controller.kd": study.controller.kd}
+    keys |= controller_keys(study.controller)
     keys = {key: np.asarray(value, float).tolist() for key, value in keys.items()}
     if study.observer is not None:
         keys["observer.modes"] = [table for table in observer_tables(study.observer) if table]
@@ -84,29 +96,89 @@ def source_of(study: Study | Source | PathLike) -> Source:
     edits = {key: value for key, value in _editable_keys(study).items() if value != loaded.get(key)}
     source = study.source.changed(edits) if edits else study.source
     rebuilt = build(source)
-    for name in (
-        "platoon",
-        "graph",
-        "switching",
-        "controller",
-        "mode_delay",
-        "auxiliary_switching",
-        "attacks",
-        "leader",
-        "noise",
-        "radio",
-    ):
-        _require_same(name, getattr(study, name), getattr(rebuilt, name))
+    for field in dataclasses.fields(study):
+        if field.name not in ("observer", "initial") and not field.metadata.get("static"):
+            _require_same(field.name, getattr(study, field.name), getattr(rebuilt, field.name))
     _require_same("observer", study.observer is None, rebuilt.observer is None)
     return source
 
 
-def _require_same(name: str, edited: Any, rebuilt: Any) -> None:
+@dataclasses.dataclass(frozen=True)
+class OwnParts:
+    """A user's own law and attacks, which no study file can hold."""
+
+    controller: AbstractController | None = None
+    attacks: tuple[AbstractInjection, ...] = ()
+
+    def __bool__(self) -> bool:
+        return self.controller is not None or bool(self.attacks)
+
+    def added_to(self, study: Study) -> Study:
+        controller = study.controller if self.controller is None else self.controller
+        attacks = (*study.attacks, *self.attacks)
+        return dataclasses.replace(study, controller=controller, attacks=attacks)
+
+    def words(self) -> list[str]:
+        laws = [] if self.controller is None else [("control law", self.controller)]
+        parts = laws + [("attack", attack) for attack in self.attacks]
+        return list(dict.fromkeys(f"your own {kind} {type(part).__name__}" for kind, part in parts))
+
+
+NO_OWN_PARTS = OwnParts()
+
+
+def split_own_parts(study: Study | Source | PathLike) -> tuple[Source, OwnParts]:
+    """As `source_of`, but a user's own law and attacks are set apart, and not refused.
+
+    The file keeps the law that was replaced. It loses the attacks, or the observer, that the
+    user took out to make room.
+    """
+    if not (isinstance(study, Study) and isinstance(study.source, Source)):
+        return source_of(study), NO_OWN_PARTS
+    own = OwnParts(
+        study.controller if _is_own(study.controller) else None,
+        tuple(
+            each for each in study.attacks if isinstance(each, AbstractInjection) and _is_own(each)
+        ),
+    )
+    if not own:
+        return source_of(study), own
+    kept = tuple(each for each in study.attacks if not any(each is mine for mine in own.attacks))
+    source = _with_only(study.source, kept)
+    if study.observer is None and source.spec.runs_observer:
+        source = source.changed({"controller.defence": "none"})
+        study = dataclasses.replace(study, auxiliary_switching=build(source).auxiliary_switching)
+    controller = study.controller if own.controller is None else build(source).controller
+    rest = dataclasses.replace(study, controller=controller, attacks=kept, source=source)
+    return source_of(rest), own
+
+
+def _with_only(source: Source, attacks: tuple[Any, ...]) -> Source:
+    """Without the file's attacks that are not among these, or the `[vary]` keys of those."""
+    loaded, document = build(source).attacks, as_document(source.spec)
+    kept = [k for k, each in enumerate(loaded, 1) if any(_same(mine, each) for mine in attacks)]
+    if len(kept) == len(loaded):
+        return source
+    vary = {key: x for key, x in document["vary"].items() if not key.startswith("attacks.")}
+    for new, old in enumerate(kept, 1):
+        vary |= {
+            key.replace(f"attacks.{old}.", f"attacks.{new}.", 1): distribution
+            for key, distribution in document["vary"].items()
+            if key.startswith(f"attacks.{old}.")
+        }
+    return source.changed({"attacks": [document["attacks"][k - 1] for k in kept], "vary": vary})
+
+
+def _same(edited: Any, rebuilt: Any) -> bool:
     (ours, structure), (theirs, expected) = jax.tree.flatten(edited), jax.tree.flatten(rebuilt)
-    if structure != expected or not all(
+    return structure == expected and all(
         np.array_equal(np.asarray(mine), np.asarray(other, np.asarray(mine).dtype), equal_nan=True)
         for mine, other in zip(ours, theirs, strict=True)
-    ):
+    )
+
+
+def _require_same(name: str, edited: Any, rebuilt: Any) -> None:
+    if not _same(edited, rebuilt):
         raise InputError(
             f"study.{name} was changed in a way that no study file describes. Make that change "
             "through `jaxplatoon.load(study, overrides)`, or keep to `simulate`."

@@ -1,8 +1,8 @@
 """The worst attack of a given rate, found through the rollout's gradient.
 
-The attack's rates are held between knots, and bounded on each link. For a linear loop the harm at
+The attack's rates are held between knots, and bounded on each link. For a linear loop a gap at
 one time and place is linear in them, so one gradient gives the very best attack on that target.
-The search tries many targets in a batch, and moves each to wherever its attack does most harm.
+The search tries many targets in a batch, and moves each to wherever its attack does the most.
 """
 
 import dataclasses
@@ -17,10 +17,12 @@ from jaxtyping import Array, Float
 
 from jaxplatoon.errors import InputError
 from jaxplatoon.model.attack import RecordedAttack
+from jaxplatoon.model.controller import AbstractController
 from jaxplatoon.model.schedule import NEVER
 from jaxplatoon.model.study import Study
-from jaxplatoon.rollout.batch import vary, without_source
+from jaxplatoon.rollout.batch import Batch, vary, without_source
 from jaxplatoon.rollout.memory import require_memory
+from jaxplatoon.rollout.resolution import refined
 from jaxplatoon.rollout.results import Rollout, Trajectory
 from jaxplatoon.rollout.simulate import simulate
 from jaxplatoon.study.build.modules import build
@@ -55,16 +57,16 @@ class WorstAttack:
 
     @property
     def figures(self) -> dict[str, float]:
-        """The least gap, and the most that the attack moves a gap, spacing error or estimate."""
-        run, calm = self.rollout.trajectory, self.unattacked.trajectory
-        assert run is not None and calm is not None
-        miss = run.attack - run.estimate - (calm.attack - calm.estimate)
+        """The minimum gap, and the most that the attack moves a gap, spacing error or estimate."""
+        run, nominal = self.rollout.trajectory, self.unattacked.trajectory
+        assert run is not None and nominal is not None
+        error = run.attack - run.estimate - (nominal.attack - nominal.estimate)
         return {
             "min_gap": float(run.gap.min()),
-            "unattacked_min_gap": float(calm.gap.min()),
-            "gap_loss": float((calm.gap - run.gap).max()),
-            "spacing_error": float(abs(calm.spacing_error - run.spacing_error).max()),
-            "estimation_error": float(np.linalg.norm(miss, axis=-1).max()),
+            "unattacked_min_gap": float(nominal.gap.min()),
+            "gap_loss": float((nominal.gap - run.gap).max()),
+            "spacing_error": float(abs(nominal.spacing_error - run.spacing_error).max()),
+            "estimation_error": float(np.linalg.norm(error, axis=-1).max()),
         }
 
     def __repr__(self) -> str:
@@ -78,7 +80,7 @@ def _integrated(
     return jnp.pad(jnp.cumsum(rates, axis=1) * KNOT, ((0, 0), (1, 0), (0, 0), (0, 0)))
 
 
-def _harms(run: Trajectory) -> Float[Array, "target 2 time link"]:
+def _objectives(run: Trajectory) -> Float[Array, "target 2 time link"]:
     """Less the gap in front of each link's receiver, and the squared estimation error."""
     gap = jnp.take_along_axis(run.gap, run.links[:, None, :, 0] - 1, axis=2)
     return jnp.stack([-gap, jnp.sum((run.attack - run.estimate) ** 2, axis=-1)], axis=1)
@@ -88,25 +90,27 @@ def _harms(run: Trajectory) -> Float[Array, "target 2 time link"]:
 def _ascent(
     study: Study, rates: Float[Array, "target knot link packet"], allowed: Array
 ) -> tuple[Float[Array, "target 2 time link"], Float[Array, "target knot link packet"]]:
-    """The harms, and on each link and knot the direction that adds most to the greatest allowed."""
+    """The objectives, and the direction of the gradient of the greatest one that is allowed."""
 
     def total(rates: Array) -> tuple[Array, Array]:
         batch = vary(study, lambda each: each.attacks[0].samples, _integrated(rates))  # pyright: ignore[reportAttributeAccessIssue]
         run = simulate(batch, trajectory=True, sharded=False).trajectory
         assert run is not None
-        harms = _harms(run)
-        flat = jnp.where(allowed, harms, -jnp.inf).reshape(len(rates), -1)
-        return jnp.take_along_axis(flat, flat.argmax(axis=1)[:, None], axis=1).sum(), harms
+        objectives = _objectives(run)
+        flat = jnp.where(allowed, objectives, -jnp.inf).reshape(len(rates), -1)
+        return jnp.take_along_axis(flat, flat.argmax(axis=1)[:, None], axis=1).sum(), objectives
 
-    slope, harms = jax.grad(total, has_aux=True)(rates)
-    slope = jnp.nan_to_num(slope)
-    return harms, slope / jnp.maximum(jnp.linalg.norm(slope, axis=-1, keepdims=True), 1e-150)
+    gradient, objectives = jax.grad(total, has_aux=True)(rates)
+    gradient = jnp.nan_to_num(gradient)
+    return objectives, gradient / jnp.maximum(
+        jnp.linalg.norm(gradient, axis=-1, keepdims=True), 1e-150
+    )
 
 
 def _search(
-    source: Source, rate: float, aims: list[Aim]
+    source: Source, rate: float, aims: list[Aim], controller: AbstractController | None = None
 ) -> list[tuple[float, Float[np.ndarray, "knot link packet"]]]:
-    """For each aim, the greatest harm and the rates that do it. The aims share the targets."""
+    """For each aim, the greatest objective and the rates that reach it. Aims share the targets."""
     step = source.spec.run.output_step
     coarse = {
         "attacks": [],
@@ -115,6 +119,8 @@ def _search(
         "run.output_step": step * max(round(KNOT / step), 1),
     }
     study = without_source(build(source.changed(coarse)))
+    if controller is not None:
+        study = refined(Batch.of(dataclasses.replace(study, controller=controller))).study
     links, knots, run = len(study.graph.links), math.ceil(study.run.duration / KNOT), study.run
     shape = (TARGETS, knots, links, study.packet_size)
     require_memory(8 * 40 * math.prod(shape), "This search", "Shorten run.duration.")
@@ -136,21 +142,21 @@ def _search(
     kind = np.resize([aim == "estimation" for aim in aims], TARGETS).astype(int)
     anywhere = np.zeros((TARGETS, 2, run.samples, links), bool)
     anywhere[np.arange(TARGETS), kind] = True
-    calm = np.asarray(_ascent(study, np.zeros(shape), anywhere)[0])[0, 0]  # pyright: ignore[reportArgumentType]
-    # An estimation error has no slope at zero, so each target starts from its own small push.
+    nominal = np.asarray(_ascent(study, np.zeros(shape), anywhere)[0])[0, 0]  # pyright: ignore[reportArgumentType]
+    # An estimation error has no gradient at zero, so each target starts from its own small push.
     rates = np.broadcast_to(
         1e-3 * rate * np.eye(shape[3])[np.arange(TARGETS) // len(aims) % 3][:, None, None], shape
     ).copy()
     allowed, best = (
-        _first_targets(calm, run.output_step, len(aims)) & anywhere,
+        _first_targets(nominal, run.output_step, len(aims)) & anywhere,
         [(-math.inf, rates[0])] * len(aims),
     )
     for iteration in range(4 if study.is_linear else 12):
-        harms, direction = map(np.asarray, _ascent(study, rates, allowed))  # pyright: ignore[reportArgumentType]
-        reached = np.nan_to_num(harms[np.arange(TARGETS), kind], nan=-np.inf).max(axis=(1, 2))
-        for target, harm in enumerate(reached):
+        objectives, direction = map(np.asarray, _ascent(study, rates, allowed))  # pyright: ignore[reportArgumentType]
+        reached = np.nan_to_num(objectives[np.arange(TARGETS), kind], nan=-np.inf).max(axis=(1, 2))
+        for target, value in enumerate(reached):
             best[target % len(aims)] = max(
-                best[target % len(aims)], (float(harm), rates[target]), key=lambda found: found[0]
+                best[target % len(aims)], (float(value), rates[target]), key=lambda found: found[0]
             )
         share = 1.0 if study.is_linear or iteration < 3 else 2 / iteration
         rates, allowed = (1 - share) * rates + share * rate * direction, anywhere
@@ -181,7 +187,7 @@ def _first_targets(closeness: Float[np.ndarray, "time link"], step: float, aims:
 
 
 def worst_attack(study: Study | Source | PathLike, rate: float, aim: Aim = "gap") -> WorstAttack:
-    """The attack of at most this `rate` on each link that most shrinks the least gap.
+    """The attack of at most this `rate` on each link that most shrinks the minimum gap.
 
     With `aim="estimation"`, the one that most raises the estimation error. The rate is the norm
     of d/dt [x^a, y^a], as in the paper's Assumption 3. The study's own attacks are left out.
@@ -210,21 +216,17 @@ def worst_attack(study: Study | Source | PathLike, rate: float, aim: Aim = "gap"
             {"attacks": [{"kind": "recorded", "time": time, "columns": columns}], "vary": {}}
         )
         attacked = build(replay)
-        calm = eqx.tree_at(lambda each: each.attacks[0].samples, attacked, replace_fn=np.zeros_like)
-        rollouts = jax.device_get([simulate(each) for each in (attacked, calm)])
+        nominal = eqx.tree_at(
+            lambda each: each.attacks[0].samples, attacked, replace_fn=np.zeros_like
+        )
+        rollouts = jax.device_get([simulate(each) for each in (attacked, nominal)])
     return WorstAttack(aim, rate, replay, {"time": time, **columns}, *rollouts)
 
 
-def unit_harm(source: Source) -> dict[str, float]:
+def worst_attack_summary(source: Source, controller: AbstractController) -> dict[str, float]:
     """The gap lost and the estimation error reached at unit rate, in the ideal cruising platoon."""
-    ideal = {
-        "vehicles": {},
-        "radio": None,
-        "switching.per_vehicle": False,
-        "controller.mode_delay": 0.0,
-    }
-    cruising = scenarios.quiet(source, 30.0, KNOT).changed(ideal)
-    (closeness, _), (squared_error, _) = _search(cruising, 1.0, ["gap", "estimation"])
+    cruising = scenarios.quiet(source, 30.0, KNOT).changed(scenarios.IDEAL)
+    (closeness, _), (squared_error, _) = _search(cruising, 1.0, ["gap", "estimation"], controller)
     platoon = cruising.spec.platoon
     cruise_gap = platoon.standstill_gap + platoon.headway * platoon.cruise_speed
     return {

@@ -1,6 +1,7 @@
 """`jaxplatoon tune`."""
 
 import contextlib
+import functools
 import os
 import shlex
 from collections.abc import Iterator
@@ -39,6 +40,10 @@ def tune(
     resume: Annotated[
         bool, typer.Option("--resume", help="Go on from the checkpoint in --out.")
     ] = False,
+    shortest_headway: Annotated[
+        bool,
+        typer.Option("--shortest-headway", help="Tune at the shortest headway that is certified."),
+    ] = False,
     force: options.ForceOption = False,
     strict: StrictOption = False,
     coordinator: CoordinatorOption = None,
@@ -47,7 +52,7 @@ def tune(
 ) -> None:
     """Tune the controller and the observer, certify the result, and report on it."""
     from synthesis.certificates.checker.limits import require_within_limits
-    from synthesis.tuning.settings import free_parts
+    from synthesis.tuning.settings import free_parts, require_headway_search
 
     hosts = Hosts(coordinator, processes, process_id)
     if resume and (out is None or force):
@@ -55,6 +60,8 @@ def tune(
     source = read_source(study, settings, design, leader, quiet=not hosts.is_first)
     require_within_limits(source.spec)
     free_parts(source.spec)  # refuses a study that cannot be tuned, before JAX loads
+    if shortest_headway:
+        require_headway_search(source.spec)
     # Several processes must meet before they can share a folder. One alone can refuse sooner.
     folder = None if coordinator else _claim(context, out, force, resume, source.name)
     hosts.join()
@@ -65,13 +72,17 @@ def tune(
     given = [("--design", design), ("--leader", leader), *(("--set", x) for x in settings or [])]
     given += [("--coordinator", coordinator), ("--processes", processes)]
     given += [("--process-id", process_id), ("--out", folder)]
-    with _resumable(folder, resume_command(study, given) + " --strict" * strict):
+    flags = " --strict" * strict + " --shortest-headway" * shortest_headway
+    verb = (
+        functools.partial(synthesis.tune, shortest_headway=True)
+        if shortest_headway
+        else synthesis.tune
+    )
+    with _resumable(folder, resume_command(study, given) + flags):
         with terminal.stages() if hosts.is_first else contextlib.nullcontext() as progress:
-            tuned = synthesis.tune(
-                source, checkpoint=folder / CHECKPOINT, resume=resume, progress=progress
-            )
+            tuned = verb(source, checkpoint=folder / CHECKPOINT, resume=resume, progress=progress)
         if hosts.is_first:
-            _report(folder, source, tuned, context.obj)
+            _report(folder, source, tuned, context.obj, shortest_headway)
     if not (tuned.certified and tuned.certificate.passes(strict)):
         raise typer.Exit(1)
 
@@ -106,13 +117,14 @@ def _resumable(folder: Path, command: str) -> Iterator[None]:
         raise
 
 
-def _report(folder: Path, source: "Source", tuned: "Tuned", line: str) -> None:
+def _report(folder: Path, source: "Source", tuned: "Tuned", line: str, by_headway: bool) -> None:
     from synthesis.report.certify.design import write_design_mat
     from synthesis.report.certify.evidence import Evidence
     from synthesis.report.core.exports import write_json
     from synthesis.report.core.html import write_page
     from synthesis.report.core.provenance import provenance
     from synthesis.report.tune.envelopes import paired_envelopes
+    from synthesis.report.tune.headway import HeadwayComparison, headway_table
     from synthesis.report.tune.improvement import Improvement
     from synthesis.report.tune.page import tuning_page
     from synthesis.report.tune.summary import summary_table, tuning_record
@@ -121,14 +133,20 @@ def _report(folder: Path, source: "Source", tuned: "Tuned", line: str) -> None:
     tuned.save(folder / "design.toml")
     replays = write_certificate(folder, certificate)
     write_design_mat(folder / "design.mat", tuned.source.spec, tuned.verdict, certificate)
-    write_json(folder / "metrics.json", tuning_record(tuned, improvement))
+    headways = HeadwayComparison.of(tuned.source.spec) if by_headway else None
+    shortest = {"shortest_headways": headways.record()} if headways else {}
+    write_json(folder / "metrics.json", tuning_record(tuned, improvement) | shortest)
     pairs, evidence = paired_envelopes(tuned.before, tuned.after), Evidence.of(certificate)
-    page = tuning_page(tuned, improvement, pairs, evidence, replays, provenance(line, source))
+    page = tuning_page(
+        tuned, improvement, pairs, evidence, replays, provenance(line, source), headways
+    )
     write_page(folder / "report.html", page)
 
     terminal.show_verdict(page.verdict)
     terminal.show_notices(page.notices)
     terminal.show_table(summary_table(improvement))
+    if headways:
+        terminal.show_table(headway_table(headways))
     show_replays(replays)
     terminal.say(
         f"{'Design' if tuned.certified else 'Uncertified design'}: {folder / 'design.toml'}"

@@ -1,4 +1,4 @@
-"""A tuning run's progress on disk (format 1): named arrays in an `.npz`, with nothing pickled."""
+"""A tuning run's progress on disk (format 2): named arrays in an `.npz`, with nothing pickled."""
 
 import dataclasses
 import hashlib
@@ -6,15 +6,30 @@ import json
 import zipfile
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import numpy as np
 
 from jaxplatoon.errors import InputError
 from jaxplatoon.files import atomic_file
+from jaxplatoon.study.load import NO_OWN_PARTS, OwnParts
 from jaxplatoon.study.schema.tables import StudySpec
 from synthesis.tuning.optimiser import State
 
-FORMAT = 1
+FORMAT = 2
+_FORMAT_1_ORDER = (
+    "estimation_noise",
+    "acceleration_noise",
+    "command",
+    "observer_contraction",
+    "platoon_stability",
+    "controller_gain",
+    "string_stability",
+)
+"""Format 1 kept the multipliers, and the first three's aims, as vectors in this order."""
+
+
+_NAMED = ("multipliers", "aims")
 
 
 def _arrays(state: State) -> dict[str, np.ndarray]:
@@ -25,18 +40,37 @@ def _arrays(state: State) -> dict[str, np.ndarray]:
     }
 
 
+def _from_format_1(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    named = {
+        f"{group}/{name}": np.asarray(value)
+        for group in _NAMED
+        for name, value in zip(_FORMAT_1_ORDER, np.ravel(arrays.get(group, [])), strict=False)
+    }
+    return {name: array for name, array in arrays.items() if name not in _NAMED} | named
+
+
 @dataclasses.dataclass(frozen=True)
 class Checkpoint:
-    """The searches that come before the first step are seeded, so resuming runs them again."""
+    """The searches that come before the first step are seeded, so resuming runs them again.
+
+    `variant` names an option of the run that the study does not hold.
+    """
 
     path: Path | None
     spec: StudySpec
+    own: OwnParts = NO_OWN_PARTS
+    variant: str = ""
 
     @property
     def _study(self) -> str:
         # Without defaults, so that a key added in a later release leaves the digest as it is.
         document = self.spec.model_dump(exclude_defaults=True)
-        return hashlib.sha256(json.dumps(document, sort_keys=True).encode()).hexdigest()
+        digest = hashlib.sha256(json.dumps(document, sort_keys=True).encode())
+        digest.update("".join([self.variant, *self.own.words()]).encode())
+        for leaf in jax.tree.leaves((self.own.controller, self.own.attacks)):
+            if eqx.is_array_like(leaf):
+                digest.update(np.asarray(leaf).tobytes())
+        return digest.hexdigest()
 
     def save(self, state: State | None, losses: list[float]) -> None:
         if self.path is None or jax.process_index() != 0:
@@ -58,19 +92,28 @@ class Checkpoint:
             version, study, _ = (arrays[name].tolist() for name in ("format", "study", "losses"))
         except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile) as error:
             raise InputError(f"{self.path}: is not a checkpoint ({error}). Start afresh.") from None
-        if version != FORMAT:
-            raise InputError(
-                f"{self.path}: this release reads checkpoints of format {FORMAT} only."
-            )
+        if version not in (1, FORMAT):
+            raise InputError(f"{self.path}: this release reads checkpoints up to format {FORMAT}.")
         if study != self._study:
             raise InputError(
                 f"{self.path}: is of another study. Resume with the same study and settings."
             )
-        return arrays
+        return _from_format_1(arrays) if version == 1 else arrays
 
     def restore(self, arrays: dict[str, np.ndarray], fresh: State) -> tuple[State, list[float]]:
         if not arrays["losses"].size:
             return fresh, []
+        stored = {
+            group: {
+                name.removeprefix(f"{group}/"): np.zeros(array.shape)
+                for name, array in arrays.items()
+                if name.startswith(f"{group}/")
+            }
+            for group in _NAMED
+        }
+        if missing := [group for group in _NAMED if not stored[group]]:
+            raise InputError(f"{self.path}: is damaged at {missing[0]}. Start afresh.")
+        fresh = dataclasses.replace(fresh, **stored)
         for name, blank in _arrays(fresh).items():
             if name not in arrays or (arrays[name].shape, arrays[name].dtype) != (
                 blank.shape,

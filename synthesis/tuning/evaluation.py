@@ -1,4 +1,4 @@
-"""Judges a design on full-length runs that it was not trained on."""
+"""Evaluates a design on full-length runs that it was not trained on."""
 
 import dataclasses
 import functools
@@ -10,31 +10,36 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch, stack
+from jaxplatoon.rollout.integrators.selection import Choice, choose
+from jaxplatoon.rollout.resolution import refined
 from jaxplatoon.rollout.results import Trajectory
-from jaxplatoon.rollout.simulate import simulate
+from jaxplatoon.rollout.simulate import run_integrator
 from jaxplatoon.study.build.draws import Stream, generator
 from jaxplatoon.study.build.modules import build
 from jaxplatoon.study.io.document import Document
-from jaxplatoon.study.io.reader import Source, read_study
+from jaxplatoon.study.io.reader import Source
+from jaxplatoon.study.load import OwnParts
 from synthesis import scenarios
-from synthesis.attacks.worst import unit_harm
-from synthesis.tuning.objective import with_design
-from synthesis.tuning.problem import Design
+from synthesis.attacks.worst import worst_attack_summary
+from synthesis.certificates.search.studied import shortest_headway
+from synthesis.tuning.design import Design, with_design
 
 DURATION, LATE, OUTPUT_STEP = 160.0, 30.0, 0.02
+BRAKING_DURATION = 40.0
 NOISE_SEEDS = 5
 HELD_OUT = 24
 NAMED_CASES: tuple[str, ...] = ("low_frequency", "ramp", "braking", "drive_cycle")
 _LEADER_TIMES = np.arange(0.0, DURATION + 0.25, 0.5)
 _IDLE = {"sine": {"amplitude": 0.0, "omega": 0.05}, "ramp": {"slope": 0.0}, "constant": {}}
 
-Figures = dict[str, Float[Array, " case"]]
+Metrics = dict[str, Float[Array, " case"]]
 
 
-def figures_of(
+def metrics_of(
     run: Trajectory, onset: Float[Array, " case"], end: Float[Array, " case"]
-) -> Figures:
+) -> Metrics:
     """ "Late" is from 30 s on, or the second half of a run that is shorter than 45 s."""
     time = run.time[..., None]
     whole = time <= end[:, None, None] + 1e-9
@@ -46,12 +51,12 @@ def figures_of(
     def peak(values: Array, mask: Bool[Array, "case time 1"]) -> Float[Array, " case"]:
         return jnp.where(mask, values, -jnp.inf).max(axis=(1, 2))
 
-    tracking, miss = run.squared_tracking_error, jnp.sum((run.attack - run.estimate) ** 2, axis=-1)
+    tracking, error = run.squared_tracking_error, jnp.sum((run.attack - run.estimate) ** 2, axis=-1)
     return {
         "late_rms_tracking_error": rms(tracking, late),
         "rms_tracking_error": rms(tracking, whole & (time >= onset[:, None, None])),
         "peak_tracking_error": jnp.sqrt(peak(tracking, whole & (time >= onset[:, None, None]))),
-        "late_rms_estimation_error": rms(miss, late),
+        "late_rms_estimation_error": rms(error, late),
         "rms_spacing_error": rms(run.spacing_error**2, whole),
         "rms_acceleration": rms(run.acceleration**2, whole),
         "late_rms_acceleration": rms(run.acceleration**2, late),
@@ -69,18 +74,22 @@ class Cases(eqx.Module):
     shown: int = eqx.field(static=True, default=0)
 
 
+def run_cases(cases: Cases, design: Design) -> tuple[Metrics, Trajectory]:
+    batch = refined(with_design(cases.batch, design.controller, design.observer))
+    # Chosen outside `jit`, an integrator knows the times of the events, and compiles far sooner.
+    choice = choose(batch, "auto")[0]
+    return jax.device_get(_run(choice, dataclasses.replace(cases, batch=batch)))
+
+
 @eqx.filter_jit
-def run_cases(cases: Cases, design: Design) -> tuple[Figures, Trajectory]:
-    run = simulate(
-        with_design(cases.batch, design.gains, design.observer), trajectory=True, sharded=False
-    ).trajectory
+def _run(choice: Choice, cases: Cases) -> tuple[Metrics, Trajectory]:
+    run = run_integrator(choice, cases.batch, keep=True, sharded=False).trajectory
     assert run is not None
     shown = jax.tree.map(lambda leaf: leaf[: cases.shown], run)
-    return figures_of(run, jnp.asarray(cases.onset), jnp.asarray(cases.end)), shown
+    return metrics_of(run, jnp.asarray(cases.onset), jnp.asarray(cases.end)), shown
 
 
-def _cases(sources: list[Source], onset: list[float], end: list[float], shown: int = 0) -> Cases:
-    studies = [build(source) for source in sources]
+def _cases(studies: list[Study], onset: list[float], end: list[float], shown: int = 0) -> Cases:
     run = dataclasses.replace(
         studies[0].run, stiffness=max(studies[0].run.stiffness, scenarios.TUNED_STIFFNESS)
     )
@@ -93,15 +102,22 @@ def _cases(sources: list[Source], onset: list[float], end: list[float], shown: i
 
 
 def budget_cases(source: Source) -> Cases:
-    """The initial offsets alone, and then noise alone from the study's seed onwards."""
-    spec, quiet = (
-        source.spec,
-        scenarios.quiet(source, DURATION, OUTPUT_STEP).changed({"noise.enabled": True}),
-    )
+    """From the initial offsets: no attack, and the paper's two. Then noise alone, on each seed."""
+    spec, quiet = source.spec, scenarios.quiet(source, DURATION, OUTPUT_STEP)
+    (sine, ramp), durations = scenarios.published_attacks(spec)
+    # Every case has both attacks, with their timing, so that all make one fast batch.
+    no_sine = sine | {"amplitude": 0.0, "auxiliary": [0.0] * spec.auxiliary_outputs}
+    no_ramp = ramp | {"slope": 0.0}
+    noisy = quiet.changed({"noise.enabled": True, "attacks": [no_sine, no_ramp]})
     silence = {"noise.state": [0.0] * 3, "noise.auxiliary": [0.0] * spec.auxiliary_outputs}
-    noisy = [quiet.changed({"run.seed": spec.run.seed + k}) for k in range(NOISE_SEEDS)]
-    sources = [quiet.changed({"initial": scenarios.offsets(spec), **silence}), *noisy]
-    return _cases(sources, [0.0] * len(sources), [DURATION] * len(sources))
+    offset = noisy.changed({"initial": scenarios.offsets(spec), **silence})
+    sources = [
+        offset,
+        *(offset.changed({"attacks": x}) for x in ([sine, no_ramp], [no_sine, ramp])),
+    ]
+    sources += [noisy.changed({"run.seed": spec.run.seed + k}) for k in range(NOISE_SEEDS)]
+    ends = [DURATION, *durations] + [DURATION] * NOISE_SEEDS
+    return _cases(list(map(build, sources)), [0.0] * len(sources), ends)
 
 
 def _case(quiet: Source, attack: Document | None, leader: Document | None, **keys: Any) -> Source:
@@ -118,14 +134,12 @@ def held_out_cases(source: Source) -> tuple[Cases, list[str]]:
     """The named cases, then attacks drawn afresh; and words for each of those."""
     spec, quiet = source.spec, scenarios.quiet(source, DURATION, OUTPUT_STEP)
     random, speed = generator(spec.run.seed, Stream.TUNING, 100), spec.platoon.cruise_speed
-    published = [read_study(name).spec for name in ("low-frequency", "ramp")]
-    attacks = [each.attacks[0].model_dump(exclude_none=True) for each in published]
-    attacks[0]["auxiliary"] = np.resize(attacks[0]["auxiliary"], spec.auxiliary_outputs).tolist()
+    attacks, durations = scenarios.published_attacks(spec)
     leaders = [scenarios.braking(speed, 4.0, 0.7), scenarios.drive_cycle(random, DURATION, speed)]
     sources = [_case(quiet, attack, None, initial=scenarios.offsets(spec)) for attack in attacks]
     sources += [_case(quiet, None, leader) for leader in leaders]
     onset = [attack["start"] for attack in attacks] + [0.0] * (2 + HELD_OUT)
-    end = [each.duration for each in published] + [40.0] + [DURATION] * (1 + HELD_OUT)
+    end = durations + [BRAKING_DURATION] + [DURATION] * (1 + HELD_OUT)
     words = []
     for index in range(HELD_OUT):
         attack = scenarios.draw_attack(spec, index, random)
@@ -134,7 +148,7 @@ def held_out_cases(source: Source) -> tuple[Cases, list[str]]:
         keys = {"observer.dwells": dwells, "run.seed": int(random.integers(2**40))}
         sources.append(_case(quiet, attack, None, **keys))
         words.append(_described(attack, dwells == "random"))
-    return _cases(sources, onset, end, len(NAMED_CASES)), words
+    return _cases(list(map(build, sources)), onset, end, len(NAMED_CASES)), words
 
 
 def _described(attack: Document, is_random: bool) -> str:
@@ -150,13 +164,13 @@ def _described(attack: Document, is_random: bool) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class Evaluation:
-    """One design's figures. A diverged run gives figures that are huge, or not finite.
+    """One design's metrics. A diverged run gives metrics that are huge, or not finite.
 
     Attributes:
-        budgeted: the noise and command figures that the budgets limit.
-        cases: the figures of each named case, and of `study`, its own scenario, if it has one.
+        budgeted: the metrics that the budgets limit.
+        cases: the metrics of each named case, and of `study`, its own scenario, if it has one.
         runs: those cases' trajectories.
-        held_out: each figure, over the attacks that were drawn afresh.
+        held_out: each metric, over the attacks that were drawn afresh.
     """
 
     budgeted: dict[str, float]
@@ -165,56 +179,71 @@ class Evaluation:
     held_out: dict[str, Float[np.ndarray, " attack"]]
 
 
-class Judge:
-    """Runs designs on the cases of one study. Each batch is built once, when it is first needed."""
+class Evaluator:
+    """Runs designs on the cases of one study. Each batch is built once, when it is first needed.
 
-    def __init__(self, source: Source) -> None:
-        self.source = source
+    `whole` is the study with all its followers, if a design's shortest headway on it is a budget.
+    """
+
+    def __init__(self, source: Source, own: OwnParts, whole: Source | None) -> None:
+        self.source, self.own, self.whole = source, own, whole
+        reads_sensor = own.controller is not None or source.spec.is_baseline
+        self.unguarded = scenarios.unguarded(source, reads_sensor)
 
     @functools.cached_property
     def budget_cases(self) -> Cases:
-        return budget_cases(self.source)
+        return budget_cases(self.unguarded)
 
     @functools.cached_property
     def held_out(self) -> tuple[Cases, list[str]]:
-        return held_out_cases(self.source)
+        return held_out_cases(self.unguarded)
 
     def budgeted(self, design: Design) -> dict[str, float]:
-        figures = jax.device_get(run_cases(self.budget_cases, design)[0])
-        return {
-            "estimation_noise": float(
-                np.sqrt(np.mean(figures["late_rms_estimation_error"][1:] ** 2))
-            ),
-            "acceleration_noise": float(
-                np.sqrt(np.mean(figures["late_rms_acceleration"][1:] ** 2))
-            ),
-            "command": float(figures["peak_command"][0]),
+        metrics = run_cases(self.budget_cases, design)[0]
+        acceleration = metrics["late_rms_acceleration"]
+
+        def over_seeds(values: Float[Array, " case"]) -> float:
+            return float(np.sqrt(np.mean(values[-NOISE_SEEDS:] ** 2)))
+
+        budgeted = {
+            "estimation_noise": over_seeds(metrics["late_rms_estimation_error"]),
+            "acceleration_noise": over_seeds(acceleration),
+            "command": float(metrics["peak_command"][0]),
+            "low_frequency_acceleration": float(acceleration[1]),
+            "ramp_acceleration": float(acceleration[2]),
         }
+        if self.whole is not None:
+            budgeted["shortest_headway"] = shortest_headway(self.whole.changed(design.keys()).spec)
+        return budgeted
 
     def evaluate(self, design: Design) -> tuple[Evaluation, dict[str, float]]:
-        """The figures, and the harm that the worst attacks of unit rate do."""
+        """The metrics, and what the worst attacks of unit rate do."""
         spec, (held_out, _) = self.source.spec, self.held_out
-        figures, shown = jax.device_get(run_cases(held_out, design))
-        drawn = {key: np.asarray(values[len(NAMED_CASES) :]) for key, values in figures.items()}
-        named = {name: (figures, shown, index) for index, name in enumerate(NAMED_CASES)}
+        metrics, shown = run_cases(held_out, design)
+        drawn = {key: np.asarray(values[len(NAMED_CASES) :]) for key, values in metrics.items()}
+        named = {name: (metrics, shown, index) for index, name in enumerate(NAMED_CASES)}
         ends = dict(zip(NAMED_CASES, held_out.end, strict=False))
-        if spec.attacks or spec.leader.kind != "cruise":
-            own = _cases([self.source], [0.0], [spec.duration], shown=1)
+        if spec.attacks or self.own.attacks or spec.leader.kind != "cruise":
+            own = _cases([self.own.added_to(build(self.source))], [0.0], [spec.duration], shown=1)
             named["study"], ends["study"] = (
-                (*jax.device_get(run_cases(own, design)), 0),
+                (*run_cases(own, design), 0),
                 spec.duration,
             )
         cases, runs = {}, {}
-        for name, (figures, shown, index) in named.items():
-            cases[name] = {key: float(values[index]) for key, values in figures.items()}
+        for name, (metrics, shown, index) in named.items():
+            cases[name] = {key: float(values[index]) for key, values in metrics.items()}
             runs[name] = _until(
                 jax.tree.map(lambda leaf, index=index: leaf[index], shown), ends[name]
             )
-        worst = unit_harm(self.source.changed(design.keys()))
+        worst = worst_attack_summary(self.source.changed(design.keys()), design.controller)
         return Evaluation(self.budgeted(design), cases, runs, drawn), worst
 
 
 def _until(run: Trajectory, end: float) -> Trajectory:
     count = int(np.searchsorted(run.time, end + 1e-9))
-    names = ("time", "deviation", "command", "injected", "estimated", "mode")
-    return dataclasses.replace(run, **{name: getattr(run, name)[:count] for name in names})
+    shortened = {
+        field.name: value[:count]
+        for field in dataclasses.fields(run)
+        if field.name != "links" and np.ndim(value := getattr(run, field.name))
+    }
+    return dataclasses.replace(run, **shortened)

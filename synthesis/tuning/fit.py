@@ -6,139 +6,118 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
+from jaxtyping import Array, Float
 
 from jaxplatoon.study.build.scenario import leaf
-from jaxplatoon.study.io.reader import Source
-from jaxplatoon.study.schema.tuning import BudgetSpec
-from synthesis.certificates.checker.certificate import Certificate
+from jaxplatoon.study.schema.tuning import TuneSpec
 from synthesis.tuning import optimiser
+from synthesis.tuning.budgets import KINDS
 from synthesis.tuning.checkpoint import Checkpoint
-from synthesis.tuning.evaluation import Judge
-from synthesis.tuning.objective import BUDGETED, Measures, Objective
-from synthesis.tuning.optimiser import State, Task
-from synthesis.tuning.problem import Design, Problem
-from synthesis.tuning.result import Budget
+from synthesis.tuning.design import Design
+from synthesis.tuning.evaluation import Evaluator
+from synthesis.tuning.objective import PROXIES, Measures, Objective
+from synthesis.tuning.optimiser import NO_AIM, State, Task
+from synthesis.tuning.problem import Problem
 from synthesis.tuning.training.batch import TrainingSet
 
 Progress = Callable[[str, int, int], None]
 """Called with a stage's name, the steps done and the steps in all (0 if they are not counted)."""
 
-MARGINS = {"estimation_noise": 0.975, "acceleration_noise": 0.965, "command": 0.99}
-"""Noise figures vary by about 1% with the seed, and must keep to the budget on any."""
-CALIBRATIONS = (0.0, 0.6)
-REPAIRS, REPAIR_STEPS, SAVE_EVERY = 2, 40, 10
+CALIBRATION = 0.6
+"""Full runs correct the budgets' proxies at the start, after this share, and before each repair."""
+WARM_UP_STEPS = 10
+LAST_SHARE = 0.01
+"""Of the peak learning rate, where the cosine ends."""
+REPAIRS, REPAIR_STEPS, REPAIR_SHARE = 2, 40, 0.15
+"""While a budget is missed, rounds of slow steps follow, each from this share of the peak."""
+SAVE_EVERY = 10
 SLOWEST_CONTRACTION = 0.96
-_WORDS = {
-    "estimation_noise": ("The RMS estimation error under noise", "noise"),
-    "acceleration_noise": ("The RMS acceleration under noise", "noise"),
-    "command": ("The largest command from the initial offsets", "command"),
-}
+"""The q that must be met when no budget sets one. It leaves the proof room below 1."""
 
 
-def limits_of(budget: BudgetSpec, reference: dict[str, float]) -> dict[str, float]:
-    """A figure that the reference design leaves at zero, or not finite, sets no limit."""
-    relative = {name: getattr(budget, _WORDS[name][1]) * value for name, value in reference.items()}
-    return {
-        name: getattr(budget, f"max_{name}") or (value if value > 1e-9 else math.inf)
-        for name, value in relative.items()
-    }
-
-
-def budgets_of(
-    budget: BudgetSpec,
-    limits: dict[str, float],
-    reached: dict[str, float],
-    design: Design,
-    certificate: Certificate,
-    free_gains: bool,
-) -> dict[str, Budget]:
-    budgets = {}
-    for name, (words, ratio) in _WORDS.items():
-        key = f"max_{name}" if getattr(budget, f"max_{name}") else ratio
-        budgets[name] = Budget(words, f"tune.budget.{key}", limits[name], reached[name])
-    if budget.contraction:
-        q = certificate.claims["observer_contraction"].figures.get("q", math.inf)
-        budgets["contraction"] = Budget(
-            "The contraction q", "tune.budget.contraction", budget.contraction, q
-        )
-    if free_gains:
-        largest = float(abs(design.gains).max())
-        budgets["controller_gain"] = Budget(
-            "The largest controller gain",
-            "tune.budget.controller_gain",
-            budget.controller_gain,
-            largest,
-        )
-    return budgets
-
-
-def task_of(source: Source, problem: Problem, training: TrainingSet) -> Task:
-    settings = source.spec.tune
+def task_of(settings: TuneSpec, problem: Problem, training: TrainingSet) -> Task:
     hardest = np.full(problem.aims.shape, SLOWEST_CONTRACTION)
-    hardest[0] = problem.aims[0] if settings.budget.contraction else hardest[0]
+    if settings.budget.contraction:
+        hardest[:1] = problem.aims[:1]
     ones = Measures(*[leaf(np.ones(training.roles.shape[1:]))] * len(dataclasses.fields(Measures)))
     weights = {name: leaf(weight) for name, weight in settings.weights}
     objective = Objective(weights, leaf(settings.tail if settings.risk == "tail" else 1.0), ones)
+    required = {name: np.array(kind.is_set(settings.budget)) for name, kind in KINDS.items()}
     task = jax.device_get(
-        Task(problem.space, problem.start, training, objective, problem.aims, hardest)
+        Task(problem.space, problem.start, training, objective, problem.aims, hardest, required)
     )
     reference = optimiser.measured(task, problem.reference)[0]
     return eqx.tree_at(lambda task: task.objective.reference, task, reference)
 
 
-def _pace(index: int, steps: int) -> float:
-    """A short rise, a cosine fall, and then slow steps for any repairs."""
-    if index >= steps:
-        return 0.15 * (1 - (index - steps) % REPAIR_STEPS / REPAIR_STEPS)
-    return min((index + 1) / 10, 1.0) * (0.01 + 0.99 * math.cos(math.pi / 2 * index / steps) ** 2)
+@eqx.filter_jit
+def learning_rate_shares(steps: int) -> Float[Array, " step"]:
+    """Of the peak, at every step: a cosine fall after a short rise, and then the repairs."""
+    rise = optax.linear_schedule(1 / WARM_UP_STEPS, 1.0, WARM_UP_STEPS - 1)
+    fall = optax.cosine_decay_schedule(1.0, steps, LAST_SHARE)
+    repair = optax.linear_schedule(REPAIR_SHARE, 0.0, REPAIR_STEPS)
+    starts = [steps + REPAIR_STEPS * each for each in range(REPAIRS)]
+    whole = optax.join_schedules([lambda k: rise(k) * fall(k), *[repair] * REPAIRS], starts)
+    return jnp.asarray(whole(jnp.arange(steps + REPAIRS * REPAIR_STEPS)))
 
 
-def fit(
-    task: Task,
-    state: State,
-    losses: list[float],
-    limits: dict[str, float],
-    judge: Judge,
-    steps: int,
-    checkpoint: Checkpoint,
-    progress: Progress,
-) -> tuple[Design, dict[str, float]]:
-    """The design and its budgeted figures. `losses` grows by one each step, and counts them."""
+@dataclasses.dataclass(frozen=True)
+class Fit:
+    """The steps of one tuning. `limits` must be kept; `aims` stand in for the infinite ones."""
 
-    def calibrated(state: State) -> State:
-        """Moves each aim by what its proxy misses of the figure from full runs."""
-        design = task.space.exported(optimiser.unflattened(task, state.point))
-        true, proxies = judge.budgeted(design), optimiser.measured(task, design)[1]
-        with np.errstate(all="ignore"):
-            room = np.log(
-                [MARGINS[name] * limits[name] / np.float64(true[name]) for name in BUDGETED]
-            )
-        aims = proxies + np.minimum(room, 100.0)
-        aims = np.where(np.isfinite(aims), aims, state.aims)
+    task: Task
+    limits: dict[str, float]
+    aims: dict[str, float]
+    evaluator: Evaluator
+    steps: int
+    checkpoint: Checkpoint
+    progress: Progress
+
+    def run(
+        self, state: State, losses: list[float], repairs: int
+    ) -> tuple[Design, dict[str, float]]:
+        """The design and its budgeted metrics. `losses` grows by one each step, and counts them."""
+        if not losses:
+            state = self._calibrated(state)
+        state = optimiser.with_multipliers(self.task, state)
+        begun = math.ceil(max(len(losses) - self.steps, 0) / REPAIR_STEPS)
+        while True:
+            state = self._run_to(state, losses, self.steps + REPAIR_STEPS * begun)
+            design = self.task.space.exported(self.task.point(state.best))
+            reached = self.evaluator.budgeted(design)
+            if begun >= repairs or all(reached[name] <= x for name, x in self.limits.items()):
+                return design, reached
+            begun += 1
+
+    def _calibrated(self, state: State) -> State:
+        """Moves each aim by what its proxy misses of the metric from full runs."""
+        design = self.task.space.exported(self.task.point(state.point))
+        true, proxies = self.evaluator.budgeted(design), optimiser.measured(self.task, design)[1]
+        aims = {}
+        for name, limit in (self.limits | self.aims).items():
+            aim = math.log(KINDS[name].aim * limit)
+            if name in PROXIES:
+                with np.errstate(all="ignore"):
+                    aim = proxies[name] + np.minimum(aim - np.log(true[name]), NO_AIM)
+                aims[name] = np.array(aim if np.isfinite(aim) else state.aims.get(name, NO_AIM))
+            elif math.isfinite(aim):
+                aims[name] = np.array(aim)
         return dataclasses.replace(state, aims=aims, best_score=np.array(np.inf))
 
-    def run_to(state: State, end: int) -> State:
+    def _run_to(self, state: State, losses: list[float], end: int) -> State:
+        steps, shares = self.steps, np.asarray(learning_rate_shares(self.steps))
         while (index := len(losses)) < end:
             is_repair = index >= steps and (index - steps) % REPAIR_STEPS == 0
-            if is_repair or index in [round(share * steps) for share in CALIBRATIONS]:
-                state = calibrated(state)
-            state, reading = optimiser.step(task, state, _pace(index, steps))
+            if is_repair or index == round(CALIBRATION * steps):
+                state = self._calibrated(state)
+            state, reading = optimiser.step(self.task, state, shares[index])
             losses.append(
                 float(reading.loss) if np.isfinite(reading.loss) else (losses or [0.0])[-1]
             )
             if len(losses) % SAVE_EVERY == 0 or len(losses) == end:
-                checkpoint.save(state, losses)
-            progress("Tuning", len(losses), end)
+                self.checkpoint.save(state, losses)
+            self.progress("Tuning", len(losses), end)
         return state
-
-    end = steps + REPAIR_STEPS * math.ceil(max(len(losses) - steps, 0) / REPAIR_STEPS)
-    while True:
-        state = run_to(state, end)
-        design = task.space.exported(optimiser.unflattened(task, state.best))
-        reached = judge.budgeted(design)
-        if end >= steps + REPAIRS * REPAIR_STEPS or all(
-            reached[name] <= limits[name] for name in limits
-        ):
-            return design, reached
-        end += REPAIR_STEPS

@@ -1,24 +1,36 @@
 """What the training rollouts measure, and the loss that weighs it."""
 
-import dataclasses
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxplatoon.model.controller import AbstractController
 from jaxplatoon.model.observer import Observer
 from jaxplatoon.rollout.batch import Batch
 from jaxplatoon.rollout.integrators.selection import Choice
 from jaxplatoon.rollout.sharding import over_devices
 from jaxplatoon.rollout.simulate import run_integrator
-from synthesis.tuning.initialise.controller_search import with_gains
+from synthesis.tuning.design import with_design
 from synthesis.tuning.training.batch import TrainingSet
 from synthesis.tuning.training.members import KNOT, Role
 
-BUDGETED = ("estimation_noise", "acceleration_noise", "command")
+PROXIES = {
+    "estimation_noise": (Role.NOISE, lambda measures: measures.estimate),
+    "acceleration_noise": (Role.NOISE, lambda measures: measures.acceleration),
+    "command": (Role.OFFSET, lambda measures: measures.command**2),
+    "low_frequency_acceleration": (Role.LOW_FREQUENCY, lambda measures: measures.late_acceleration),
+    "ramp_acceleration": (Role.RAMP, lambda measures: measures.late_acceleration),
+}
+"""For each budget that needs runs: the members, and their square, that stand in for it."""
+SETTLED = 3e-5
+"""A late mean square below this share of the whole run's has died away, and counts no further."""
+CLOSE_ENOUGH = 0.01
+"""Likewise for the spacing error in manoeuvres, as a share of the reference design's."""
+LATE_SPAN = 16.0
+"""The last seconds of a training run, in which the paper's attacks are past their 30th."""
 GAP_UNIT = 5.0
-"""This many metres of least gap count as much as a factor e in another objective."""
+"""This many metres of minimum gap count as much as a factor e in another objective."""
 
 
 class Measures(eqx.Module):
@@ -30,21 +42,16 @@ class Measures(eqx.Module):
     estimate: Float[Array, "group member"]
     spacing: Float[Array, "group member"]
     acceleration: Float[Array, "group member"]
+    late_acceleration: Float[Array, "group member"]
     jerk: Float[Array, "group member"]
     command: Float[Array, "group member"]
     gap: Float[Array, "group member"]
 
 
-def with_design(batch: Batch, gains: Float[Array, "mode 3"], observer: Observer) -> Batch:
-    """Every member with this design."""
-    study = dataclasses.replace(with_gains(batch.study, gains), observer=observer)
-    shared = jax.tree.map(lambda _: False, (study.controller, observer))
-    flags = dataclasses.replace(batch.flags(), controller=shared[0], observer=shared[1])
-    return Batch(study, tuple(jax.tree.leaves(flags)), batch.size)
-
-
-def measure(training: TrainingSet, gains: Float[Array, "mode 3"], observer: Observer) -> Measures:
-    def of_group(design: tuple[Array, Observer], group: tuple[Batch, Choice]) -> Measures:
+def measure(
+    training: TrainingSet, controller: AbstractController, observer: Observer | None
+) -> Measures:
+    def of_group(design: tuple, group: tuple[Batch, Choice]) -> Measures:
         run = run_integrator(
             group[1], with_design(group[0], *design), keep=True, sharded=False
         ).trajectory
@@ -61,13 +68,14 @@ def measure(training: TrainingSet, gains: Float[Array, "mode 3"], observer: Obse
             estimate=mean_square(run.estimate),
             spacing=mean_square(run.spacing_error),
             acceleration=mean_square(run.acceleration),
+            late_acceleration=mean_square(run.acceleration[:, -round(LATE_SPAN / KNOT) :]),
             jerk=mean_square(jnp.diff(run.acceleration, axis=1) / KNOT),
             command=abs(run.command).max(axis=(1, 2)),
             gap=run.gap.min(axis=(1, 2)),
         )
 
     groups = training.batch, training.choice
-    return over_devices(of_group, (gains, observer), groups, training.roles.shape[1])
+    return over_devices(of_group, (controller, observer), groups, training.roles.shape[1])
 
 
 class Objective(eqx.Module):
@@ -85,30 +93,31 @@ class Objective(eqx.Module):
     ) -> dict[str, Float[Array, ""]]:
         reference = self.reference
 
-        def gain(
+        def log_ratio(
             new: Array, old: Array, floor: Array | float = 0.0
         ) -> Float[Array, "group member"]:
             floor = floor + 1e-5 * old + 1e-18
             return jnp.log((new + floor) / (old + floor)) / 2
 
         attacked, moving = roles[Role.ATTACK], roles[Role.MANOEUVRE] | roles[Role.OWN]
-        # An error that has died away can fall no further in any way that matters.
-        late = gain(measures.late_tracking, reference.late_tracking, 3e-5 * reference.tracking)
+        late = log_ratio(
+            measures.late_tracking, reference.late_tracking, SETTLED * reference.tracking
+        )
         scenarios = {
-            "tracking": ((gain(measures.tracking, reference.tracking) + late) / 2, attacked),
-            "estimation": (gain(measures.estimation, reference.estimation), attacked),
+            "tracking": ((log_ratio(measures.tracking, reference.tracking) + late) / 2, attacked),
+            "estimation": (log_ratio(measures.estimation, reference.estimation), attacked),
             "spacing": (
-                gain(measures.spacing, reference.spacing, 0.01 * reference.spacing),
+                log_ratio(measures.spacing, reference.spacing, CLOSE_ENOUGH * reference.spacing),
                 moving,
             ),
-            "recovery": (gain(measures.spacing, reference.spacing), roles[Role.OFFSET]),
+            "recovery": (log_ratio(measures.spacing, reference.spacing), roles[Role.OFFSET]),
             "comfort": (
-                gain(
+                log_ratio(
                     measures.acceleration + measures.jerk, reference.acceleration + reference.jerk
                 ),
                 moving,
             ),
-            "command": (gain(measures.command**2, reference.command**2), moving),
+            "command": (log_ratio(measures.command**2, reference.command**2), moving),
             "gap": ((reference.gap - measures.gap) / GAP_UNIT, moving),
         }
         return {
@@ -119,6 +128,7 @@ class Objective(eqx.Module):
     def _risk(
         self, values: Float[Array, " scenario"], mask: Bool[Array, " scenario"]
     ) -> Float[Array, ""]:
+        """The conditional value at risk: the mean of the worst `tail` of the masked values."""
         rank = jnp.argsort(jnp.argsort(jnp.where(mask, -jax.lax.stop_gradient(values), jnp.inf)))
         weights = jnp.clip(self.tail * mask.sum() - rank, 0.0, 1.0)
         return jnp.sum(weights * values) / jnp.maximum(weights.sum(), 1e-9)
@@ -132,8 +142,9 @@ class Objective(eqx.Module):
 
 def budget_proxies(
     measures: Measures, roles: Bool[Array, "role group member"]
-) -> Float[Array, "3"]:
-    """Logarithms of stand-ins for the `BUDGETED` figures. Full runs calibrate them now and then."""
-    squares = jnp.stack([measures.estimate, measures.acceleration, measures.command**2])
-    counted = roles[jnp.array([Role.NOISE, Role.NOISE, Role.OFFSET])]
-    return jnp.log(jnp.sum(squares, axis=(1, 2), where=counted) + 1e-30) / 2
+) -> dict[str, Float[Array, ""]]:
+    """Logarithms of stand-ins for the budgeted metrics. Full runs calibrate them now and then."""
+    return {
+        name: jnp.log(jnp.sum(square(measures), where=roles[role]) + 1e-30) / 2
+        for name, (role, square) in PROXIES.items()
+    }

@@ -1,7 +1,11 @@
 """The optax loop: an augmented Lagrangian through the batched rollouts.
 
-A demand is a number that is negative while it is met. The first three are the budgets on noise
-and command, which the rollouts measure; the rest are the margins that the certificate needs.
+It minimises f(θ) subject to named inequality constraints g(θ) ≤ 0. Each step is
+
+    θ ← θ - η Adam(∇[f + Σ H(max(λ + ρ g, 0)) / ρ]),    λ ← clip(λ + β ρ g, 0, λ_max),
+
+where H is Huber's function. The rollouts measure f and most budgets. The other constraints are
+the margins that the certificate needs, and come from the cheap models.
 """
 
 import dataclasses
@@ -12,26 +16,47 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float
 
+from synthesis.tuning.controllers import Constraints, GainSpace
+from synthesis.tuning.design import Design
 from synthesis.tuning.initialise.descent import excess
 from synthesis.tuning.initialise.observer_search import contractions
-from synthesis.tuning.objective import BUDGETED, Measures, Objective, budget_proxies, measure
-from synthesis.tuning.problem import Design, Point, Space
+from synthesis.tuning.objective import PROXIES, Measures, Objective, budget_proxies, measure
+from synthesis.tuning.problem import Point, Space
 from synthesis.tuning.training.batch import TrainingSet
 
 PENALTY = 20.0
+"""ρ. Constraints are mostly logarithms, so a miss of 5% pulls as hard as the whole objective."""
+MULTIPLIER_RATE = 0.15
+"""β. It is below 1 because θ takes one step between updates, and not a whole minimisation."""
+LARGEST_MULTIPLIER = 10.0
+"""λ_max, and the knee of H: a constraint that cannot be met must not swamp the others."""
 SLACK = 0.005
-"""A demand counts as met within this of its aim. Aims lie further than this inside the limits."""
-OBSERVER_RATE, CONTROLLER_RATE = 0.006, 0.03
-DEMANDS = len(BUDGETED) + 4
+"""A constraint counts as met up to this. Aims lie further than this inside the limits."""
+INFEASIBILITY_COST, MISSED_AIM_COST = 100.0, 3.0
+"""In a point's score. The first ranks one that misses a limit behind any that keeps them all."""
+SLOWNESS_COST = 3.0
+"""Of contracting more slowly than the aim, for each factor of e in q."""
+NO_AIM = 100.0
+"""The logarithm that stands for no limit."""
+LEARNING_RATES = {"controller": 0.03, "observer": 0.006}
+"""η at its peak. The observer starts near its best, and loses its contraction easily."""
 
+# Short memories, since a run is about a hundred steps and the multipliers keep moving the loss.
 _ADAM = optax.chain(optax.clip_by_global_norm(20.0), optax.scale_by_adam(b1=0.8, b2=0.95))
 Flat = Float[Any, " parameter"]
+Named = dict[str, Float[Any, "..."]]
 
 
 class Task(eqx.Module):
-    """`contraction` holds the q to aim for; `hardest_contraction` the one that must be met."""
+    """What stays the same from step to step.
+
+    Attributes:
+        contraction, hardest_contraction: the q to aim for, and the one that must be met.
+        is_required: for each budget, whether it is a limit and not just an aim.
+    """
 
     space: Space
     start: Point
@@ -39,14 +64,18 @@ class Task(eqx.Module):
     objective: Objective
     contraction: Float[np.ndarray, " model"]
     hardest_contraction: Float[np.ndarray, " model"]
+    is_required: dict[str, Bool[np.ndarray, ""]]
+
+    def point(self, flat: Flat) -> Point:
+        return ravel_pytree(self.start)[1](flat)
 
 
 class Reading(eqx.Module):
-    """`score` ranks points, those that meet the demands first."""
+    """`score` ranks points, those that meet the constraints first."""
 
     loss: Float[Array, ""]
     score: Float[Array, ""]
-    demands: Float[Array, " demand"]
+    constraints: Constraints
 
 
 class State(eqx.Module):
@@ -54,8 +83,9 @@ class State(eqx.Module):
 
     Attributes:
         sound: the last point whose loss and gradient were finite.
-        caution: scales the steps, and halves whenever one is rejected.
-        aims: for each budget, the value of its proxy that would just meet it with a margin.
+        caution: scales the learning rate, and halves whenever a step is rejected.
+        multipliers: λ, by the constraint's name. One that is absent is 0.
+        aims: for each budget that the run keeps, the logarithm that its proxy must stay under.
     """
 
     point: Flat
@@ -64,134 +94,135 @@ class State(eqx.Module):
     best_score: Float[Any, ""]
     adam: optax.OptState
     caution: Float[Any, ""]
-    multipliers: Float[Any, " demand"]
-    aims: Float[Any, "3"]
-
-
-def flattened(point: Point, xp: Any = jnp) -> Flat:
-    return xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(point)])
-
-
-def unflattened(task: Task, flat: Flat) -> Point:
-    leaves, structure = jax.tree.flatten(task.start)
-    ends = np.cumsum([leaf.size for leaf in leaves])
-    parts = [
-        flat[end - leaf.size : end].reshape(leaf.shape)
-        for leaf, end in zip(leaves, ends, strict=True)
-    ]
-    return jax.tree.unflatten(structure, parts)
+    multipliers: Named
+    aims: Named
 
 
 def initial_state(point: Flat) -> State:
     adam = jax.device_get(_ADAM.init(point))
-    return State(
-        point,
-        point,
-        point,
-        np.array(np.inf),
-        adam,
-        np.ones(()),
-        np.zeros(DEMANDS),
-        np.zeros(len(BUDGETED)),
-    )
+    return State(point, point, point, np.array(np.inf), adam, np.ones(()), {}, {})
 
 
-def _penalty(
-    demands: Float[Array, " demand"], multipliers: Float[Array, " demand"]
-) -> Float[Array, ""]:
-    pressures = jnp.maximum(multipliers + PENALTY * demands, 0.0)
-    return optax.huber_loss(pressures, delta=10.0).sum() / PENALTY
+def _penalty(constraints: Constraints, multipliers: Named) -> Float[Array, ""]:
+    pressures = [jnp.maximum(multipliers[name] + PENALTY * g, 0) for name, g in constraints.items()]
+    costs = (optax.huber_loss(each, delta=LARGEST_MULTIPLIER).sum() for each in pressures)
+    return sum(costs, jnp.zeros(())) / PENALTY
 
 
 @eqx.filter_jit
 def _through_rollouts(
-    training: TrainingSet,
-    objective: Objective,
-    design: Design,
-    aims: Float[Array, "3"],
-    multipliers: Float[Array, "3"],
-) -> tuple[Design, tuple[Array, Array, Measures]]:
-    def lagrangian(design: Design) -> tuple[Array, tuple[Array, Array, Measures]]:
-        measures = measure(training, design.gains, design.observer)
-        loss, demands = (
-            objective(measures, training.roles),
-            budget_proxies(measures, training.roles) - aims,
-        )
-        return loss + _penalty(demands, multipliers), (loss, demands, measures)
+    training: TrainingSet, objective: Objective, design: Design, aims: Named, multipliers: Named
+) -> tuple[Design, tuple[Array, Constraints, Measures]]:
+    """The gradient in the design of all that the rollouts measure, and those measures."""
 
-    return jax.grad(lagrangian, has_aux=True)(design)
+    def lagrangian(design: Design) -> tuple[Array, tuple[Array, Constraints, Measures]]:
+        measures = measure(training, design.controller, design.observer)
+        proxies = budget_proxies(measures, training.roles)
+        budgets = {name: proxy - aims[name] for name, proxy in proxies.items()}
+        loss = objective(measures, training.roles)
+        return loss + _penalty(budgets, multipliers), (loss, budgets, measures)
+
+    return eqx.filter_grad(lagrangian, has_aux=True)(design)
 
 
-def measured(task: Task, design: Design) -> tuple[Measures, Float[np.ndarray, "3"]]:
+def measured(task: Task, design: Design) -> tuple[Measures, Named]:
     """A design's measures and its budgets' proxies, from the program that the steps use."""
-    zeros: Any = np.zeros(len(BUDGETED))
+    zeros = {name: np.zeros(()) for name in PROXIES}
     result = _through_rollouts(task.training, task.objective, jax.device_get(design), zeros, zeros)
     _, (_, proxies, measures) = jax.device_get(result)
     return measures, proxies
 
 
-def _margins(task: Task, point: Point) -> tuple[Float[Array, ""], Float[Array, "4"]]:
-    """The cost of contracting slower than the aim, and the demands of the certificate."""
-    space = task.space
-    q = contractions(space.design(point).observer, point.observer.shapes, space.models)
-    shortfalls = (
-        {} if space.controller.frozen is not None else space.controller.shortfalls(point.controller)
-    )
-    demands = [
-        jnp.log(q / task.hardest_contraction[:, None]).max(),
-        *(value + 2 * SLACK for value in shortfalls.values()),
-    ]
-    slow = 2 * excess(jnp.log(q / task.contraction[:, None])).sum()
-    return slow, jnp.stack([*demands, -1.0, -1.0, -1.0][:4])
+def _from_models(task: Task, point: Point, aims: Named) -> tuple[Float[Array, ""], Constraints]:
+    """The cost of contracting more slowly than the aim, and the constraints that need no run."""
+    space, slowness = task.space, jnp.zeros(())
+    constraints = space.controller.constraints(point.controller)
+    if isinstance(space.controller, GainSpace) and "shortest_headway" in aims:
+        headway = jnp.exp(aims["shortest_headway"])
+        constraints |= space.controller.frozen_test("shortest_headway", point.controller, headway)
+    constraints = {name: g + 2 * SLACK for name, g in constraints.items()}
+    observer = space.design(point).observer
+    if observer is not None and point.observer is not None:
+        q = contractions(observer, point.observer.shapes, space.models)
+        constraints["observer_contraction"] = jnp.log(q / task.hardest_contraction[:, None]).max()
+        slowness = SLOWNESS_COST * excess(jnp.log(q / task.contraction[:, None])).sum()
+    return slowness, constraints
 
 
 @eqx.filter_jit
 def _design_at(task: Task, flat: Flat) -> Design:
-    return task.space.design(unflattened(task, flat))
+    return task.space.design(task.point(flat))
+
+
+def _by_part(share: Float[Array, ""]) -> optax.GradientTransformation:
+    """Scales each part of a point by `share` of its own learning rate. It keeps no state."""
+    return optax.partition(
+        {part: optax.scale(-share * rate) for part, rate in LEARNING_RATES.items()},  # pyright: ignore[reportArgumentType]
+        Point("controller", "observer"),  # pyright: ignore[reportArgumentType]
+    )
 
 
 @eqx.filter_jit
-def _moved(
-    task: Task, state: State, design_slope: Design, loss: Array, budgets: Array, pace: Array
+def _updated(
+    task: Task, state: State, in_design: Design, loss: Array, budgets: Constraints, share: Array
 ) -> tuple[State, Reading]:
-    def lagrangian(flat: Flat) -> tuple[Array, tuple[Array, Array]]:
-        point = unflattened(task, flat)
-        slow, margins = _margins(task, point)
-        chained = optax.tree.vdot(design_slope, task.space.design(point))
-        return slow + _penalty(margins, state.multipliers[budgets.size :]) + chained, (
-            slow,
-            margins,
-        )
+    """`in_design` is the gradient from the rollouts, which the chain rule brings to the point."""
 
-    slope, (slow, margins) = jax.grad(lagrangian, has_aux=True)(state.point)
-    demands = jnp.concatenate([budgets, margins])
-    score = loss + slow + 100 * jnp.maximum(demands - SLACK, 0.0).sum()
-    direction, adam = _ADAM.update(slope, state.adam)
-    controller = sum(leaf.size for leaf in jax.tree.leaves(task.start.controller))
-    rates = np.where(np.arange(slope.size) < controller, CONTROLLER_RATE, OBSERVER_RATE)
-    moved = unflattened(task, state.point - pace * state.caution * rates * direction)
+    def lagrangian(flat: Flat) -> tuple[Array, tuple[Array, Constraints]]:
+        point = task.point(flat)
+        slowness, margins = _from_models(task, point, state.aims)
+        design = eqx.filter(task.space.design(point), eqx.is_inexact_array)
+        chained = optax.tree.vdot(in_design, design)
+        return slowness + _penalty(margins, state.multipliers) + chained, (slowness, margins)
+
+    gradient, (slowness, margins) = jax.grad(lagrangian, has_aux=True)(state.point)
+    constraints = budgets | margins
+    score = loss + slowness
+    for name, g in constraints.items():
+        cost = jnp.where(task.is_required.get(name, True), INFEASIBILITY_COST, MISSED_AIM_COST)
+        score += cost * jnp.maximum(g - SLACK, 0.0).sum()
+    direction, adam = _ADAM.update(gradient, state.adam)
+    point: Any = task.point(state.point)
+    scaling = _by_part(share * state.caution)
+    updates = scaling.update(task.point(direction), scaling.init(point))[0]  # pyright: ignore[reportArgumentType]
+    moved: Any = optax.apply_updates(point, updates)
+    multipliers = {
+        name: jnp.clip(
+            state.multipliers[name] + MULTIPLIER_RATE * PENALTY * g, 0, LARGEST_MULTIPLIER
+        )
+        for name, g in constraints.items()
+    }
     accepted = dataclasses.replace(
         state,
-        point=flattened(task.space.clipped(moved)),
+        point=ravel_pytree(task.space.clipped(moved))[0],
         sound=state.point,
         best=jnp.where(score < state.best_score, state.point, state.best),
         best_score=jnp.minimum(score, state.best_score),
         adam=adam,
-        multipliers=jnp.clip(state.multipliers + 0.15 * PENALTY * demands, 0.0, 10.0),
+        multipliers=state.multipliers | multipliers,
     )
     rejected = dataclasses.replace(state, point=state.sound, caution=state.caution / 2)
-    finite = jnp.isfinite(score + slope.sum())
-    return optax.tree.where(finite, accepted, rejected), Reading(loss, score, demands)
+    finite = jnp.isfinite(score + gradient.sum())
+    return optax.tree.where(finite, accepted, rejected), Reading(loss, score, constraints)
 
 
-def step(task: Task, state: State, pace: float) -> tuple[State, Reading]:
-    """One step, at `pace` times the full rate. One that meets a NaN goes back."""
+def with_multipliers(task: Task, state: State) -> State:
+    """With a multiplier for every constraint of this task."""
+    light = dataclasses.replace(task, training=None)
+    margins = eqx.filter_eval_shape(_from_models, light, task.start, state.aims)[1]
+    shapes = dict.fromkeys(PROXIES, ()) | {name: g.shape for name, g in margins.items()}
+    zeros = {name: np.zeros(shape) for name, shape in shapes.items()}
+    return dataclasses.replace(state, multipliers=zeros | state.multipliers)
+
+
+def step(task: Task, state: State, share: float) -> tuple[State, Reading]:
+    """One step, at `share` of the peak learning rates. One that meets a NaN goes back."""
     # Results pass through the host, so that every step's inputs lie alike and nothing recompiles.
     light: Any = dataclasses.replace(task, training=None)
-    design, multipliers = (
-        jax.device_get(_design_at(light, state.point)),
-        state.multipliers[: len(BUDGETED)],
-    )
-    result = _through_rollouts(task.training, task.objective, design, state.aims, multipliers)
-    slope, (loss, budgets, _) = jax.device_get(result)
-    return jax.device_get(_moved(light, state, slope, loss, budgets, jnp.asarray(np.float64(pace))))
+    design = jax.device_get(_design_at(light, state.point))
+    aims = {name: state.aims.get(name, np.array(NO_AIM)) for name in PROXIES}
+    multipliers = {name: state.multipliers[name] for name in PROXIES}
+    result = _through_rollouts(task.training, task.objective, design, aims, multipliers)
+    gradient, (loss, budgets, _) = jax.device_get(result)
+    given: Any = np.array(share, float)
+    return jax.device_get(_updated(light, state, gradient, loss, budgets, given))

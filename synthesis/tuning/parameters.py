@@ -14,7 +14,11 @@ from jaxplatoon.study.schema.tuning import BudgetSpec
 from synthesis.certificates.surface import nearest_on_surface
 
 GAIN_UNIT = 4.0
+"""A typical observer gain, which brings Lz, Ly and Lx to the size of the other parameters."""
 DECIMALS = 4
+"""Of the numbers that are written. The optimiser's margins allow for this rounding."""
+LEAST_K1 = 0.02
+"""A start's k1 is raised to this, since the optimiser moves its logarithm."""
 
 
 class ControllerParameters(eqx.Module):
@@ -26,7 +30,7 @@ class ControllerParameters(eqx.Module):
 
     @staticmethod
     def near(gains: Float[np.ndarray, "mode 3"], headway: float) -> "ControllerParameters":
-        k1 = np.maximum(gains[:, 0], 0.02)
+        k1 = np.maximum(gains[:, 0], LEAST_K1)
         steady_error = np.mean((1 - gains[:, 1] * headway) / k1)
         return ControllerParameters(*map(jnp.asarray, (np.log(k1), gains[:, 2], steady_error)))
 
@@ -35,7 +39,7 @@ class ControllerParameters(eqx.Module):
         return jnp.stack([k1, (1 - self.steady_error * k1) / headway, self.k3], axis=-1)
 
 
-def exported_gains(gains: Float[Array, "mode 3"], headway: float) -> list[list[float]]:
+def exported_gains(gains: Float[np.ndarray, "mode 3"], headway: float) -> list[list[float]]:
     """Short decimals that lie on the surface exactly."""
     return nearest_on_surface(np.round(np.asarray(gains), DECIMALS + 1).tolist(), headway)
 

@@ -1,208 +1,159 @@
 """A tuning problem: what is free, where the search starts, and what it is measured against."""
 
 import dataclasses
-import functools
 import math
-from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float, PyTree
 
-from jaxplatoon.model.controller import LinkFeedback
+from jaxplatoon.model.controller import AbstractController, LinkFeedback
 from jaxplatoon.model.observer import Observer
-from jaxplatoon.rollout.batch import without_source
 from jaxplatoon.study.build.draws import Stream, generator
-from jaxplatoon.study.build.modules import build, build_observer
-from jaxplatoon.study.io.reader import Source, read_study
-from jaxplatoon.study.load import observer_tables
+from jaxplatoon.study.build.modules import build
+from jaxplatoon.study.build.scenario import leaf
+from jaxplatoon.study.io.reader import Source
 from jaxplatoon.study.schema.tables import StudySpec
 from synthesis import scenarios
 from synthesis.certificates.checker.design import Design as ExactDesign
 from synthesis.tuning.background import Background
-from synthesis.tuning.initialise.channel_model import ChannelModel
-from synthesis.tuning.initialise.controller_search import (
-    ControllerPoint,
-    ControllerSpace,
-    find_controller,
-)
+from synthesis.tuning.controllers import AbstractControllerSpace, FieldSpace, GainSpace
+from synthesis.tuning.design import Design
+from synthesis.tuning.frequency_response import FrozenLink
+from synthesis.tuning.initialise.controller_search import FoundGains, find_gains
 from synthesis.tuning.initialise.dwells import Dwells
-from synthesis.tuning.initialise.observer_search import (
-    ObserverAims,
-    ObserverPoint,
-    find_observer,
-    noise_gains,
-)
-from synthesis.tuning.parameters import ObserverSpace, exported_gains
-from synthesis.tuning.settings import free_parts
+from synthesis.tuning.initialise.observer_search import ObserverPoint
+from synthesis.tuning.initialise.observer_start import starting_observer
+from synthesis.tuning.parameters import ObserverSpace
 
 AIMED_DECAY = -math.log(0.588) / 0.8
 """The decay to aim for if no budget sets q: just under 0.6 over the paper's cycle."""
+CONTRACTION_AIM = 0.985
+"""The share of `tune.budget.contraction` to aim for."""
+SAMPLED_CONTRACTION = 0.8
+"""The observer that runs on packets need contract no faster than this."""
 
 
 class Point(eqx.Module):
-    controller: ControllerPoint
-    observer: ObserverPoint
-
-
-class Design(eqx.Module):
-    gains: Float[Array, "mode 3"]
-    observer: Observer
-
-    def keys(self) -> dict[str, Any]:
-        """As overrides of a study."""
-        return {
-            "controller.gains": np.asarray(self.gains).tolist(),
-            "observer.modes": observer_tables(self.observer),
-        }
+    controller: PyTree
+    observer: ObserverPoint | None
 
 
 class Space(eqx.Module):
-    controller: ControllerSpace
-    observer: ObserverSpace
+    """With no observer, `models` is empty."""
+
+    controller: AbstractControllerSpace
+    observer: ObserverSpace | None
     models: tuple[Dwells, ...]
 
     def design(self, point: Point) -> Design:
-        return Design(
-            self.controller.gains(point.controller),
-            self.observer.observer(point.observer.parameters),
-        )
+        observer = None
+        if self.observer is not None and point.observer is not None:
+            observer = self.observer.observer(point.observer.parameters)
+        return Design(self.controller.controller(point.controller), observer)
 
     def clipped(self, point: Point) -> Point:
-        return eqx.tree_at(
-            lambda point: point.observer.parameters,
-            point,
-            self.observer.clipped(point.observer.parameters),
-        )
+        if self.observer is None or point.observer is None:
+            return point
+        inside = self.observer.clipped(point.observer.parameters)
+        return Point(point.controller, dataclasses.replace(point.observer, parameters=inside))
 
     def exported(self, point: Point) -> Design:
         """With short decimals, as `design.toml` will hold it."""
-        gains: Any = np.asarray(self.controller.gains(point.controller))
-        if self.controller.frozen is None:
-            gains = np.array(exported_gains(gains, float(self.controller.study.platoon.headway)))
-        return Design(gains, self.observer.exported(point.observer.parameters))
+        observer = None
+        if self.observer is not None and point.observer is not None:
+            observer = self.observer.exported(point.observer.parameters)
+        return Design(self.controller.exported(point.controller), observer)
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
     """`reference` sets the default budgets: the study's own design where that can be certified.
 
-    `aims` holds the q to aim for, with and without the radio.
+    Attributes:
+        aims: the q to aim for, with and without the radio.
+        stand_ins: the parts of `reference` that were found, and are not the study's.
+        is_feasible: whether any gains were found that meet the certificate's constraints.
     """
 
     space: Space
     start: Point
     reference: Design
     aims: Float[np.ndarray, " model"]
-    notes: tuple[str, ...]
+    stand_ins: frozenset[str]
+    is_feasible: bool
 
 
-def _variances(spec: StudySpec, channels: int) -> Float[np.ndarray, "channel rate"]:
-    return np.square(spec.noise.state + spec.auxiliary_noise).reshape(-1, channels).T + 1e-30
-
-
-@eqx.filter_jit
-def _sized_up(
-    observer: Observer, dwells: Dwells, variances: Float[Array, "channel rate"]
-) -> tuple[Float[Array, ""], Float[Array, "channel kind state state"]]:
-    gain = noise_gains(observer, dwells, variances).sum() / variances.mean(axis=1).sum()
-    return gain, jax.vmap(ChannelModel.whole_dwells, (0, None))(
-        ChannelModel.of(observer, dwells), dwells
+def gain_space(whole: Source, is_free: bool = True) -> GainSpace:
+    """For a study with the paper's law. The link is of all its followers, however many."""
+    source, spec = scenarios.shortened(whole), whole.spec
+    quiet = scenarios.quiet(source, 1.0, 1.0)
+    ideal, platoon = build(quiet.changed(scenarios.IDEAL)), build(quiet).platoon
+    assert isinstance(ideal.controller, LinkFeedback)
+    link = FrozenLink.of(spec, platoon) if ideal.graph.is_chain else None
+    return GainSpace(
+        given=ideal.controller,
+        platoon=ideal.platoon,
+        graph=ideal.graph,
+        link=link,
+        gain_limit=leaf(spec.tune.budget.controller_gain),
+        blocks=tuple(ExactDesign(source.spec).distinct_followers),
+        is_free=is_free,
+        is_ideal=link is None or link.is_ideal,
+        shares_k1=link is not None and spec.powertrain_gain != 1,
     )
 
 
-def _noise_gain(spec: StudySpec, observer: Observer, dwells: Dwells) -> float | None:
-    """None if the observer is of no use: it is missing, or some pair of cycles hardly contracts."""
-    channels, size = observer.channels.shape
-    gain, wholes = jax.device_get(
-        _sized_up(observer, dwells, jnp.asarray(_variances(spec, channels)))
-    )
-    steps = np.moveaxis(wholes[:, dwells.cycles, :size, :size], 2, 0)
-    cycles = functools.reduce(lambda done, step: step @ done, steps)
-    pairs = cycles[:, None] @ cycles[:, :, None]
-    return (
-        float(gain)
-        if np.isfinite(pairs).all() and abs(np.linalg.eigvals(pairs)).max() < 0.95
-        else None
-    )
+def starting_gains(spec: StudySpec, space: GainSpace) -> FoundGains:
+    return find_gains(space, spec.tune.starts, generator(spec.run.seed, Stream.TUNING, 2))
 
 
-def _starting_observer(
+def controller_space(
+    whole: Source, law: AbstractController, is_free: bool
+) -> AbstractControllerSpace:
+    if type(law) is LinkFeedback and law.is_linear:
+        return gain_space(whole, is_free)
+    return FieldSpace(law, law.tunable if is_free else ())
+
+
+def pose(
     spec: StudySpec,
-    space: Space,
-    gain: float | None,
-    aims: Float[np.ndarray, " model"],
-    random: np.random.Generator,
-) -> ObserverPoint:
-    """It aims for the noise `gain` of the study's observer or, with none, of the published one."""
-    variances, budget = _variances(spec, len(space.observer.given.channels)), spec.tune.budget
-    if gain is None:
-        paper = read_study("paper").spec
-        published = _noise_gain(
-            paper, build_observer(paper.observer), Dwells.of(paper, random, sampled=False)
-        )
-        gain = (published or 1.0) * 3 / len(variances)
-    ratio = budget.noise
-    if budget.max_estimation_noise:
-        density = 2 * max(spec.noise.correlation_time, spec.noise.period / 2)
-        ratio = budget.max_estimation_noise / math.sqrt(
-            density * gain * variances.mean(axis=1).sum()
-        )
-    relative = variances / variances.mean(axis=1, keepdims=True)
-    wanted = ObserverAims(
-        space.models, jnp.asarray(relative), jnp.asarray(gain * ratio**2), jnp.asarray(aims)
-    )
-    return find_observer(space.observer, wanted, spec.tune.starts, random)
-
-
-def pose(source: Source, background: Background) -> Problem:
+    controllers: AbstractControllerSpace,
+    observer: Observer | None,
+    free: set[str],
+    background: Background,
+) -> Problem:
     """Searches for a certifiable start, from the study's own numbers and from random ones."""
-    spec, budget = source.spec, source.spec.tune.budget
-    free, notes = free_parts(spec)
-    randoms = [generator(spec.run.seed, Stream.TUNING, index) for index in (1, 2)]
-    ideal = without_source(
-        build(scenarios.quiet(source, 1.0, 1.0).changed({"vehicles": {}, "radio": None}))
-    )
-    assert isinstance(ideal.controller, LinkFeedback) and ideal.observer is not None
-    models = [Dwells.of(spec, randoms[0], sampled) for sampled in (False, True)]
-    frozen = None if "controller" in free else ideal.controller.gains
-    space = Space(
-        ControllerSpace(
-            ideal,
-            frozen,
-            jnp.asarray(budget.controller_gain),
-            tuple(ExactDesign(spec).distinct_followers),
-        ),
-        ObserverSpace.of(ideal.observer, budget, "auxiliary" in free, "observer" in free),
-        tuple(models if models[1].period else models[:1]),
-    )
-    aim = (
-        0.985 * budget.contraction
-        if budget.contraction
-        else math.exp(-AIMED_DECAY * sum(map(max, spec.dwell_sets)))
-    )
-    aims = np.array([aim, max(aim, 0.8)][: len(space.models)])
-    given_gains = np.asarray(ideal.controller.gains)
-    search = background.submit(
-        find_controller, space.controller, given_gains, spec.tune.starts, randoms[1]
-    )
-    gain = _noise_gain(spec, ideal.observer, space.models[-1])
-    observer = _starting_observer(spec, space, gain, aims, randoms[0])
-    controller, is_certifiable = search.result()
-    start, is_usable = Point(controller, observer), gain is not None
-    found = space.exported(start)
-    if not is_certifiable and frozen is None:
-        notes.append(
-            "The study has no certifiable gains, so budgets are measured from modest ones that are."
+    search = None
+    if isinstance(controllers, GainSpace):
+        search = background.submit(starting_gains, spec, controllers)
+    space, aims, observer_point, is_usable = Space(controllers, None, ()), np.zeros(0), None, True
+    if observer is not None:
+        random = generator(spec.run.seed, Stream.TUNING, 1)
+        observers = ObserverSpace.of(
+            observer, spec.tune.budget, "auxiliary" in free, "observer" in free
         )
-    if not is_usable:
-        notes.append(
-            "The study has no contracting observer, so budgets are measured from a first one."
-        )
+        ideal, sampled = (Dwells.of(spec, random, each) for each in (False, True))
+        space = Space(controllers, observers, (ideal, sampled) if sampled.period else (ideal,))
+        aims = _contraction_aims(spec)[: len(space.models)]
+        observer_point, is_usable = starting_observer(spec, observers, space.models, aims, random)
+    gains = search.result() if search else None
+    start = Point(gains.point if gains else _origin(controllers), observer_point)
+    found, is_given = space.exported(start), gains is None or gains.is_given
     reference = Design(
-        ideal.controller.gains if is_certifiable else found.gains,
-        ideal.observer if is_usable else found.observer,
+        controllers.given if is_given else found.controller,
+        observer if is_usable else found.observer,
     )
-    return Problem(space, start, reference, aims, tuple(notes))
+    stand_ins = frozenset(["controller"] * (not is_given) + ["observer"] * (not is_usable))
+    return Problem(space, start, reference, aims, stand_ins, gains is None or gains.is_feasible)
+
+
+def _origin(controllers: AbstractControllerSpace) -> PyTree:
+    assert isinstance(controllers, FieldSpace)
+    return controllers.origin()
+
+
+def _contraction_aims(spec: StudySpec) -> Float[np.ndarray, "2"]:
+    limit, longest_cycle = spec.tune.budget.contraction, sum(map(max, spec.dwell_sets))
+    aim = CONTRACTION_AIM * limit if limit else math.exp(-AIMED_DECAY * longest_cycle)
+    return np.array([aim, max(aim, SAMPLED_CONTRACTION)])

@@ -5,6 +5,8 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import equinox as eqx
+import jax
 import numpy as np
 
 from jaxplatoon.files import write_text
@@ -13,28 +15,14 @@ from jaxplatoon.plot.curves import Curves, before_divergence
 from jaxplatoon.study.build.modules import build
 from jaxplatoon.study.io.reader import Source, as_document
 from jaxplatoon.study.io.writer import study_text
+from jaxplatoon.study.load import NO_OWN_PARTS, OwnParts
+from jaxplatoon.wording import printable
 from synthesis.certificates.checker.certificate import Certificate
+from synthesis.tuning.budgets import Budget
 from synthesis.tuning.evaluation import Evaluation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-@dataclasses.dataclass(frozen=True)
-class Budget:
-    """A limit, the `key` that sets it, and what the tuned design reaches."""
-
-    words: str
-    key: str
-    limit: float
-    value: float
-
-    @property
-    def met(self) -> bool:
-        return self.value <= self.limit
-
-    def __str__(self) -> str:
-        return f"{self.words} is {self.value:.4g}, against a limit of {self.limit:.4g} ({self.key})"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +36,9 @@ class Tuned:
         worst_attack: for "before" and "after", the metres of gap lost, and the estimation error
             reached, under the worst attacks of unit rate.
         losses: the objective at each step. The reference design scores 0.
+        own: the user's own law, as tuned, and attacks. `source` holds neither.
+        certifiable_headway: if no gains were found at the study's headway, the shortest longer
+            one at which some are certified.
     """
 
     source: Source
@@ -59,43 +50,75 @@ class Tuned:
     worst_attack: dict[str, dict[str, float]]
     losses: list[float]
     notes: tuple[str, ...]
+    own: OwnParts = NO_OWN_PARTS
+    certifiable_headway: float | None = None
 
     @property
     def study(self) -> Study:
-        return build(self.source)
+        return self.own.added_to(build(self.source))
 
     @property
     def unmet(self) -> list[str]:
-        """Each demand that the design fails, in words. The budget that is furthest out is first."""
+        """Each constraint that the design fails, in words. The one to fix first is first."""
         missed = [budget for budget in self.budgets.values() if not budget.met]
         missed.sort(key=lambda budget: -budget.value / budget.limit)
-        claims = self.certificate.claims
-        return [
-            *map(str, missed),
-            *(f"{name}: {claims[name].reason}" for name in self.certificate.failures),
-        ]
+        failures = self.certificate.failures if self.own.controller is None else []
+        unmet = [f"{name}: {self.certificate.claims[name].reason}" for name in failures]
+        if self.certifiable_headway is None:
+            return [*map(str, missed), *unmet]
+        headway = (
+            f"No gains were found that can be certified at a headway of "
+            f"{self.source.spec.platoon.headway:g} s. The shortest that can be certified is "
+            f"{self.certifiable_headway:g} s (platoon.headway)"
+        )
+        return [headway, *unmet, *map(str, missed)]
+
+    @property
+    def not_covered(self) -> list[str]:
+        """What the proofs leave out of the study that was tuned, in words."""
+        return list(dict.fromkeys([*self.own.words(), *self.certificate.not_covered]))
 
     @property
     def certified(self) -> bool:
-        """Whether every claim that applies is proved, within every budget."""
-        return not self.unmet
+        """Whether every claim that applies is proved, within every budget.
+
+        It is never true of a user's own law.
+        """
+        return self.certificate.certified and not self.unmet
 
     @property
     def verdict(self) -> str:
-        return self.certificate.verdict if self.certified else "Not certified"
+        if self.own.controller is not None:
+            return "Not covered by the proofs"
+        if not self.certified:
+            return "Not certified"
+        if self.own.attacks:
+            return "The design is proved, but your own attack is not covered by the proofs"
+        return self.certificate.verdict
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes the design as a whole study, headed by its verdict."""
-        lines = [
-            f"{self.verdict}."
-            if self.certified
-            else "UNCERTIFIED: the best attempt, which fails these demands."
+        """Writes the design as a whole study, headed by its verdict.
+
+        No study file holds a user's own law. Its numbers go in the heading, and the gains of the
+        law that it replaced are left out.
+        """
+        heading, document = f"{self.verdict}.", as_document(self.source.spec)
+        if self.unmet:
+            heading = "UNCERTIFIED: the best attempt, which fails these constraints."
+        lines = [heading, *self.unmet, *(f"Not covered: {part}." for part in self.not_covered)]
+        if self.own.controller is not None:
+            document["controller"]["gains"] = []
+            lines += self._tuned_fields()
+        write_text(Path(path), study_text(document, printable("\n".join(lines))))
+
+    def _tuned_fields(self) -> list[str]:
+        law = self.own.controller
+        return [
+            f"{type(law).__name__}.{name}{jax.tree_util.keystr(path)} = {leaf.tolist()}"
+            for name in (() if law is None else law.tunable)
+            for path, leaf in jax.tree.leaves_with_path(getattr(law, name))
+            if eqx.is_inexact_array(leaf)
         ]
-        lines += [
-            *self.unmet,
-            *(f"Not covered: {option}." for option in self.certificate.not_covered),
-        ]
-        write_text(Path(path), study_text(as_document(self.source.spec), "\n".join(lines)))
 
     def plot(self) -> "Figure":
         """The tuned design under the low-frequency attack, or in the study's own scenario."""
@@ -105,14 +128,15 @@ class Tuned:
         return plot_curves(Curves.of(before_divergence(run)))
 
     def __repr__(self) -> str:
-        lines = [self.verdict, *(f"  unmet: {demand}" for demand in self.unmet)]
-        figures = {
+        lines = [self.verdict, *(f"  unmet: {constraint}" for constraint in self.unmet)]
+        lines += [f"  not covered: {part}" for part in self.not_covered]
+        metrics = {
             "low_frequency": "late_rms_tracking_error",
             "ramp": "late_rms_tracking_error",
             "braking": "rms_spacing_error",
             "drive_cycle": "rms_spacing_error",
         }
-        for case, name in figures.items():
+        for case, name in metrics.items():
             before, after = self.before.cases[case][name], self.after.cases[case][name]
             lines.append(f"  {case}, {name}: {before:.4g} -> {after:.4g}")
         lines += [

@@ -6,9 +6,14 @@ from jaxplatoon.errors import InputError
 from jaxplatoon.study.schema.tables import StudySpec
 
 
-def free_parts(spec: StudySpec) -> tuple[set[str], list[str]]:
-    """What `tune` may move, and notes on anything that it must leave."""
-    if not spec.runs_observer:
+def free_parts(
+    spec: StudySpec, own_law: bool = False, own_attack: bool = False
+) -> tuple[set[str], list[str]]:
+    """What `tune` may move, and notes on anything that it must leave.
+
+    A study with a user's own law or attack is tuned with or without an observer.
+    """
+    if not (spec.runs_observer or own_law or own_attack):
         raise InputError(
             "tune: only the paper's control laws with controller.defence = 'observer' can be "
             "certified. Use those, or `compare` to judge a baseline."
@@ -17,12 +22,16 @@ def free_parts(spec: StudySpec) -> tuple[set[str], list[str]]:
         raise InputError(
             "platoon.headway: `tune` needs a positive one; no gains are string stable at 0."
         )
+    free: set[str] = set(spec.tune.free)
+    if not spec.runs_observer:
+        if "controller" not in free:
+            raise InputError("tune.free: no observer runs, so only 'controller' can move. Add it.")
+        return {"controller"}, []
     if len(set(spec.auxiliary_cycle)) < 2:
         raise InputError("observer.cycle: `tune` needs at least two auxiliary modes in it.")
-    free: set[str] = set(spec.tune.free)
     notes, modes = [], spec.observer.modes
     given = {
-        "controller": spec.controller.gains,
+        "controller": own_law or spec.controller.gains,
         "auxiliary": modes,
         "observer": modes and all(mode.Lz and mode.Ly and mode.Lx for mode in modes),
     }
@@ -37,6 +46,21 @@ def free_parts(spec: StudySpec) -> tuple[set[str], list[str]]:
             "The auxiliary matrices stay as given, because only diagonal ones of size 3 are tuned."
         )
     return free, notes
+
+
+def require_headway_search(spec: StudySpec, own_law: bool = False) -> None:
+    if own_law or spec.is_baseline or spec.controller.defence == "msr":
+        raise InputError("--shortest-headway: it is found for the paper's control laws only.")
+    if "controller" not in spec.tune.free:
+        raise InputError(
+            "--shortest-headway: the gains must move with the headway, so add 'controller' to "
+            "tune.free."
+        )
+    if any(receiver != sender + 1 for receiver, sender in spec.links):
+        raise InputError(
+            "--shortest-headway: string stability is what limits the headway, and it is proved "
+            "only if each follower hears just the vehicle ahead. Set platoon.predecessors = 1."
+        )
 
 
 def _is_diagonal(spec: StudySpec) -> bool:

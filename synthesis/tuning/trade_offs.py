@@ -1,4 +1,4 @@
-"""What one demand costs in another. Every point is tuned and certified by itself."""
+"""What one constraint costs in another. Every point is tuned and certified by itself."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -79,7 +79,10 @@ def trade_offs(
     unlimited = {"tune.budget.max_acceleration_noise": 1e3}
     by_noise = {ratio: source.changed({"tune.budget.noise": ratio, **unlimited}) for ratio in noise}
     by_headway = {
-        h: source.changed({"platoon.headway": h, **frugal, **unlimited}) for h in headways
+        h: source.changed(
+            {"platoon.headway": h, "tune.budget.max_headway": h, **frugal, **unlimited}
+        )
+        for h in headways
     }
 
     def tuned(label: str, each: Source) -> Tuned:

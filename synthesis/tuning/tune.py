@@ -1,32 +1,47 @@
 """The verb `tune`."""
 
 import dataclasses
+import math
 import tomllib
 from pathlib import Path
 
 import jax
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
-from jaxplatoon.model.controller import LinkFeedback
 from jaxplatoon.model.study import Study
 from jaxplatoon.study.build.draws import Stream, generator
 from jaxplatoon.study.build.modules import build
 from jaxplatoon.study.io.reader import PathLike, Source, as_document, validate
 from jaxplatoon.study.io.writer import study_text
-from jaxplatoon.study.load import source_of
-from jaxplatoon.study.schema.consistency import missing_design
+from jaxplatoon.study.load import OwnParts, split_own_parts
 from synthesis import scenarios
 from synthesis.certificates.certify import certify
+from synthesis.certificates.checker.certificate import Certificate
 from synthesis.certificates.checker.limits import require_within_limits
-from synthesis.tuning import optimiser
+from synthesis.tuning import optimiser, own_parts
 from synthesis.tuning.background import Background
+from synthesis.tuning.budgets import budgets_of, default_aims, limits_of
 from synthesis.tuning.checkpoint import Checkpoint
-from synthesis.tuning.evaluation import Judge
-from synthesis.tuning.fit import Progress, budgets_of, fit, limits_of, task_of
-from synthesis.tuning.problem import Design, pose
+from synthesis.tuning.controllers import GainSpace
+from synthesis.tuning.design import Design
+from synthesis.tuning.evaluation import Evaluator
+from synthesis.tuning.fit import REPAIRS, Fit, Progress, task_of
+from synthesis.tuning.headway import LONGEST, find_shortest_headway
+from synthesis.tuning.problem import controller_space, pose
 from synthesis.tuning.result import Tuned
-from synthesis.tuning.settings import free_parts
+from synthesis.tuning.settings import free_parts, require_headway_search
 from synthesis.tuning.training.batch import training_set
+
+_STAND_INS = {
+    "controller": "The study has no certifiable gains, so budgets are measured from modest ones "
+    "that are.",
+    "observer": "The study has no contracting observer, so budgets are measured from a first one.",
+}
+_UNGUARDED = (
+    "The monitor and the safety filter run only in the study's own scenario. Training, the budgets "
+    "and the other cases show what the design does without them."
+)
 
 
 def tune(
@@ -35,6 +50,7 @@ def tune(
     checkpoint: PathLike | None = None,
     resume: bool = False,
     progress: Progress | None = None,
+    shortest_headway: bool = False,
 ) -> Tuned:
     """Tunes the controller and the observer together, as the study's `[tune]` table directs.
 
@@ -42,65 +58,128 @@ def tune(
 
     Args:
         study: a loaded study, a path or a preset's name. Its gains and observer may be left out.
+            A loaded one may hold your own law and attacks, which no proof covers.
         checkpoint: a file to keep the progress in.
         resume: carry on from that file, to the design that an unbroken run would give.
         progress: called with a stage's name, the steps done, and the steps in all.
+        shortest_headway: tune at the shortest headway that can be certified, not at the study's.
     """
-    whole = source_of(study)
+    whole, own = split_own_parts(study)
     require_within_limits(whole.spec)
-    free_parts(whole.spec)
-    store = Checkpoint(None if checkpoint is None else Path(checkpoint), whole.spec)
-    saved = store.read() if resume else store.save(None, [])
+    free, notes = free_parts(whole.spec, own.controller is not None, bool(own.attacks))
+    if shortest_headway:
+        require_headway_search(whole.spec, own.controller is not None)
+    progress = progress or (lambda *_: None)
     with jax.enable_x64(True), Background() as background:
-        return _tune(whole, store, saved, progress or (lambda *_: None), background)
+        own = own_parts.checked(own, build(whole), free) if own else own
+        path = None if checkpoint is None else Path(checkpoint)
+        store = Checkpoint(path, whole.spec, own, "shortest headway" * shortest_headway)
+        saved = store.read() if resume else store.save(None, [])
+        if shortest_headway:
+            whole = _at_shortest_headway(whole, notes, progress)
+        tuned = _tune(whole, own, free, store, saved, progress, background)
+    return dataclasses.replace(tuned, notes=(*notes, *tuned.notes))
+
+
+def _at_shortest_headway(source: Source, notes: list[str], progress: Progress) -> Source:
+    """If there is none, the study as it is, whose tuning then shows what binds."""
+    progress("Searching for the shortest headway", 0, 0)
+    shortest = find_shortest_headway(source)
+    if shortest is None:
+        notes.append(f"No headway up to {LONGEST:g} s could be certified, so the study's is kept.")
+        return source
+    notes.append(f"The shortest headway that could be certified is {shortest.headway:g} s.")
+    return source.changed({"platoon.headway": shortest.headway})
 
 
 def _tune(
-    whole: Source, store: Checkpoint, saved: dict | None, progress: Progress, background: Background
+    whole: Source,
+    own: OwnParts,
+    free: set[str],
+    store: Checkpoint,
+    saved: dict | None,
+    progress: Progress,
+    background: Background,
 ) -> Tuned:
-    """Compiling takes most of the time, so `background` judges the designs on another core."""
-    source, settings = scenarios.shortened(whole), whole.spec.tune
+    """Compiling takes most of the time, so `background` evaluates the designs on another core."""
+    # A user's own parts may have an entry for each link or follower, so cannot be cut short.
+    source, settings = whole if own else scenarios.shortened(whole), whole.spec.tune
     progress("Searching for a start", 0, 0)
-    problem = pose(source, background)
-    first = problem.reference if missing_design(source.spec) else design_of(source)
+    given = Design.of(own.added_to(build(source)))
+    controllers = controller_space(whole, given.controller, "controller" in free)
+    problem = pose(source.spec, controllers, given.observer, free, background)
+    is_whole = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(given))
 
     progress("Compiling the rollouts", 0, 0)
-    judge = Judge(source)
-    reference = background.submit(judge.budgeted, problem.reference)
-    before = background.submit(judge.evaluate, first)
-    training = training_set(source, generator(source.spec.run.seed, Stream.TUNING))
-    task, fresh = (
-        task_of(source, problem, training),
-        optimiser.initial_state(optimiser.flattened(problem.start, np)),
+    gains = controllers if isinstance(controllers, GainSpace) and controllers.is_free else None
+    evaluator = Evaluator(source, own, whole if gains and gains.link else None)
+    reference = background.submit(evaluator.budgeted, problem.reference)
+    before = background.submit(evaluator.evaluate, given if is_whole else problem.reference)
+    training = training_set(
+        evaluator.unguarded, generator(source.spec.run.seed, Stream.TUNING), own
     )
-    limits = limits_of(settings.budget, reference.result())
+    task = task_of(settings, problem, training)
+    fresh = optimiser.initial_state(np.asarray(ravel_pytree(problem.start)[0]))
     state, losses = store.restore(saved, fresh) if saved else (fresh, [])
-    design, reached = fit(task, state, losses, limits, judge, settings.steps, store, progress)
+    limits = limits_of(settings.budget, reference.result())
+    # A stand-in is only a first guess, so there is no regret in being worse than it.
+    aims = (
+        {} if problem.stand_ins or not gains else default_aims(settings.budget, reference.result())
+    )
+    if losses:  # a run keeps the aims that it began with, though a later release has more
+        aims = {name: aim for name, aim in aims.items() if name in state.aims}
+    fit = Fit(task, limits, aims, evaluator, settings.steps, store, progress)
+    design, reached = fit.run(state, losses, REPAIRS if problem.is_feasible else 0)
 
     progress("Certifying, and judging on unseen attacks", 0, 0)
-    after = background.submit(judge.evaluate, design)
+    after = background.submit(evaluator.evaluate, design)
     tuned = as_exported(whole.changed(design.keys()))
-    certificate = certify(tuned)
-    free_gains, followers = "controller" in settings.free, source.spec.platoon.followers
-    cut = f"It was tuned and judged on the first {followers} followers, and certified for all."
+    if own.controller is not None:
+        own = dataclasses.replace(own, controller=own_parts.unwrapped(design.controller))
+    certificate = certify(tuned) if own.controller is None else own_parts.no_claims(own)
+    way_out = None
+    if gains and gains.link and not (certificate.certified or problem.is_feasible):
+        progress("Searching for the shortest headway", 0, 0)
+        way_out = find_shortest_headway(whole, above=whole.spec.platoon.headway)
+    reached |= _absolute_metrics(tuned, design, certificate, own, gains is not None)
+    notes = [words for part, words in _STAND_INS.items() if part in problem.stand_ins]
+    if source.spec.active_safety or source.spec.runs_monitor:
+        notes.append(_UNGUARDED)
+    if source is not whole:
+        followers = source.spec.platoon.followers
+        notes.append(
+            f"It was tuned and judged on the first {followers} followers, and certified for all."
+        )
     (before_runs, before_worst), (after_runs, after_worst) = before.result(), after.result()
     return Tuned(
         source=tuned,
         certificate=certificate,
-        budgets=budgets_of(settings.budget, limits, reached, design, certificate, free_gains),
+        budgets=budgets_of(settings.budget, limits, reached),
         before=before_runs,
         after=after_runs,
-        held_out=judge.held_out[1],
+        held_out=evaluator.held_out[1],
         worst_attack={"before": before_worst, "after": after_worst},
         losses=losses,
-        notes=(*problem.notes, *([] if source is whole else [cut])),
+        notes=tuple(notes),
+        own=own,
+        certifiable_headway=way_out and way_out.headway,
     )
 
 
-def design_of(source: Source) -> Design:
-    study = build(source)
-    assert isinstance(study.controller, LinkFeedback) and study.observer is not None
-    return Design(study.controller.gains, study.observer)
+def _absolute_metrics(
+    tuned: Source, design: Design, certificate: Certificate, own: OwnParts, has_gains: bool
+) -> dict[str, float]:
+    metrics = {}
+    if design.observer is not None and tuned.spec.tune.budget.contraction:
+        if own.controller is not None:  # the observer's error does not depend on the law
+            idle = [[1.0] * 3] * len(tuned.spec.platoon.lags)
+            certificate = certify(tuned.changed({"controller.gains": idle}))
+        metrics["contraction"] = certificate.claims["observer_contraction"].figures.get(
+            "q", math.inf
+        )
+    if has_gains:
+        metrics["controller_gain"] = float(np.abs(tuned.spec.controller.gains).max())
+    return metrics
 
 
 def as_exported(source: Source) -> Source:

@@ -1,6 +1,8 @@
 """The main job. These share one module, and so one set of compiled programs."""
 
 import dataclasses
+import json
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -142,3 +144,15 @@ def test_a_failed_claim_is_never_a_success(tuned):
         tuned, certificate=tuned.certificate.model_copy(update={"claims": doubted})
     )
     assert not result.certified and result.unmet[0].startswith("string_stability")
+
+
+def test_a_format_1_checkpoint_resumes_to_the_design_that_it_was_heading_for(tmp_path):
+    folder = Path(__file__).parents[1] / "fixtures/format-1"
+    old = dict(np.load(folder / "checkpoint.npz"))
+    np.savez(tmp_path / "checkpoint.npz", **old | {"losses": old["losses"][:115]})
+    resumed = synthesis.tune("paper", checkpoint=tmp_path / "checkpoint.npz", resume=True)
+    assert resumed.certified and resumed.losses[:115] == old["losses"][:115].tolist()
+    assert len(resumed.losses) == 120
+    released = json.loads((folder / "tuned-certificate.json").read_text())["design"]
+    gains = resumed.source.spec.controller.gains
+    np.testing.assert_allclose(gains, released["controller"]["gains"], atol=2e-3)

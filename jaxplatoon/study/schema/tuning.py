@@ -34,7 +34,7 @@ class Distribution(Table):
 
 
 class BudgetSpec(Table):
-    """`noise` and `command` are ratios to the reference design; the `max_` keys replace them."""
+    """From `noise` to `headway` are ratios to the reference design; `max_` keys replace them."""
 
     poles: Range = [-2.0, -0.5]
     signal_gain: Positive = 1.55
@@ -43,9 +43,13 @@ class BudgetSpec(Table):
     contraction: Annotated[float, Field(gt=0, lt=1)] | None = None
     noise: Positive = 1.05
     command: Positive = 1.1
+    attack_acceleration: Positive | None = None
+    headway: Positive | None = None
     max_estimation_noise: Positive | None = None
     max_acceleration_noise: Positive | None = None
     max_command: Positive | None = None
+    max_attack_acceleration: Positive | None = None
+    max_headway: Positive | None = None
 
     @model_validator(mode="after")
     def _has_stable_poles(self) -> Self:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from jaxplatoon.wording import number
 from synthesis.report.core.page import Cell, Entry, Table
 from synthesis.report.tune.improvement import NEARLY_USED, Change, Improvement, Setback, used_share
-from synthesis.tuning.result import Budget
+from synthesis.tuning.budgets import Budget
 
 CASES = {
     "low_frequency": "Low-frequency attack",
@@ -16,7 +16,7 @@ CASES = {
     "study": "The study's scenario",
 }
 _GROUPS = CASES | {"budgeted": "Within the budgets", "worst_attack": "Worst attack of unit rate"}
-FIGURES = {
+METRICS = {
     "late_rms_tracking_error": "Late RMS tracking error",
     "rms_tracking_error": "RMS tracking error",
     "peak_tracking_error": "Peak tracking error",
@@ -25,10 +25,13 @@ FIGURES = {
     "rms_acceleration": "RMS acceleration (m/s²)",
     "late_rms_acceleration": "Late RMS acceleration (m/s²)",
     "peak_command": "Peak command (m/s²)",
-    "min_gap": "Least gap (m)",
+    "min_gap": "Minimum gap (m)",
     "estimation_noise": "RMS estimation error under noise",
     "acceleration_noise": "RMS acceleration under noise (m/s²)",
     "command": "Peak command from the initial offsets (m/s²)",
+    "low_frequency_acceleration": "Late RMS acceleration, low-frequency attack (m/s²)",
+    "ramp_acceleration": "Late RMS acceleration, ramp attack (m/s²)",
+    "shortest_headway": "Shortest string-stable headway (s)",
     "gap_loss": "Gap lost (m)",
     "spacing_error": "Spacing error (m)",
     "estimation_error": "Estimation error",
@@ -70,24 +73,24 @@ def change_entries(change: Change) -> list[Entry]:
 def cases_table(
     improvement: Improvement, shown: Mapping[str, Sequence[str]], caption: str
 ) -> Table:
-    """`shown` names each case's figures. A case that was not run is left out."""
+    """`shown` names each case's metrics. A case that was not run is left out."""
     rows = [
         (
             "" if index else CASES[case],
-            FIGURES[name],
+            METRICS[name],
             *change_entries(improvement.cases[case][name]),
         )
         for case, names in shown.items()
         if case in improvement.cases
         for index, name in enumerate(names)
     ]
-    return Table(["Case", "Figure", "Before", "After", "Change"], rows, caption)
+    return Table(["Case", "Metric", "Before", "After", "Change"], rows, caption)
 
 
 def budgets_table(budgets: Mapping[str, Budget], improvement: Improvement) -> Table:
     rows = [
         (
-            FIGURES.get(name, budget.words.removeprefix("The ").capitalize()),
+            METRICS.get(name, budget.words.removeprefix("The ").capitalize()),
             Cell(budget.key, code=True),
             improvement.budgeted[name].before if name in improvement.budgeted else None,
             budget.value if math.isfinite(used_share(budget)) else None,
@@ -116,11 +119,11 @@ def _use(budget: Budget) -> Cell:
 def spread_table(improvement: Improvement) -> Table:
     rows = [
         (
-            FIGURES[name],
+            METRICS[name],
             *map(ratio_words, improvement.spread(name)[:: -1 if name == "min_gap" else 1]),
             f"{sum(each.is_worse for each in changes)} of {len(changes)}",
         )
-        for name in FIGURES
+        for name in METRICS
         if (changes := improvement.held_out.get(name))
     ]
     return Table(["After, against before", "At best", "Median", "At worst", "Worse on"], rows)
@@ -137,13 +140,13 @@ def attacks_table(words: Sequence[str], changes: Sequence[Change]) -> Table:
 
 def setbacks_table(setbacks: Iterable[Setback]) -> Table:
     rows = [
-        (place_words(each), FIGURES[each.figure], *change_entries(each.change)) for each in setbacks
+        (place_words(each), METRICS[each.metric], *change_entries(each.change)) for each in setbacks
     ]
     caption = (
-        "Every measured figure that is worse by more than 0.1%. Where several held-out attacks "
+        "Every metric that is worse by more than 0.1%. Where several held-out attacks "
         "are, the numbers are those of the one that loses most in proportion."
     )
-    return Table(["Where", "Figure", "Before", "After", "Change"], rows, caption)
+    return Table(["Where", "Metric", "Before", "After", "Change"], rows, caption)
 
 
 def place_words(setback: Setback) -> str:

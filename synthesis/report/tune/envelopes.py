@@ -13,7 +13,7 @@ from synthesis.tuning.evaluation import Evaluation
 
 @dataclasses.dataclass(frozen=True)
 class Envelope:
-    """The least gap, and the greatest magnitude of the rest, up to any divergence."""
+    """The minimum gap, and the greatest magnitude of the rest, up to any divergence."""
 
     findings: Findings
     time: Float[np.ndarray, " time"]

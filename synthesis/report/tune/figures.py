@@ -17,7 +17,7 @@ _AFTER = {"label": "After", "color": drawing.BLUE, "linewidth": 1.4}
 _LABELS = {
     "leader_speed": "Leader (m/s)",
     "tracking_error": "Tracking (SI norm)",
-    "gap": "Least gap (m)",
+    "gap": "Minimum gap (m)",
     "spacing_error": "Spacing error (m)",
     "command": "Command (m/s²)",
 }

@@ -6,22 +6,23 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from synthesis.tuning.result import Budget, Tuned
+from synthesis.tuning.budgets import Budget
+from synthesis.tuning.result import Tuned
 
 DIVERGED = 1e6
-"""A figure past this comes from a run that diverged."""
+"""A metric past this comes from a run that diverged."""
 NOTICEABLE, NEGLIGIBLE = 1e-3, 1e-6
-"""A figure is worse if it differs by this share, and by more than this much."""
+"""A metric is worse if it differs by this share, and by more than this much."""
 NEARLY_USED = 0.95
 
 
-def finite_or_nan(figure: float) -> float:
-    return float(figure) if abs(figure) < DIVERGED else math.nan
+def finite_or_nan(metric: float) -> float:
+    return float(metric) if abs(metric) < DIVERGED else math.nan
 
 
 @dataclasses.dataclass(frozen=True)
 class Change:
-    """One figure under both designs. That of a run that diverged is NaN."""
+    """One metric under both designs. That of a run that diverged is NaN."""
 
     before: float
     after: float
@@ -64,20 +65,20 @@ def _changes(before: Mapping[str, float], after: Mapping[str, float]) -> dict[st
 
 @dataclasses.dataclass(frozen=True)
 class Setback:
-    """A figure that is worse. `where` is a case, "budgeted", "worst_attack" or "held_out".
+    """A metric that is worse. `where` is a case, "budgeted", "worst_attack" or "held_out".
 
     For "held_out", `attacks` numbers the ones that are worse from 1, and `change` is their worst.
     """
 
     where: str
-    figure: str
+    metric: str
     change: Change
     attacks: tuple[int, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
 class Improvement:
-    """Every figure of a tuning's two evaluations, in pairs."""
+    """Every metric of a tuning's two evaluations, in pairs."""
 
     cases: dict[str, dict[str, Change]]
     budgeted: dict[str, Change]
@@ -103,8 +104,8 @@ class Improvement:
         return {"worst_attack": self.worst_attack, "budgeted": self.budgeted, **self.cases}
 
     @property
-    def figure_count(self) -> int:
-        """A held-out figure counts once, as it does among the setbacks."""
+    def metric_count(self) -> int:
+        """A held-out metric counts once, as it does among the setbacks."""
         return sum(map(len, self._groups.values())) + len(self.held_out)
 
     @property

@@ -14,6 +14,7 @@ from synthesis.report.core.scenario import scenario_table
 from synthesis.report.simulate.figures import space_time_figure
 from synthesis.report.tune import changes, figures
 from synthesis.report.tune.envelopes import Pair
+from synthesis.report.tune.headway import HeadwayComparison, headway_section
 from synthesis.report.tune.improvement import Improvement
 from synthesis.report.tune.summary import crash_notice, tuning_verdict
 from synthesis.tuning.result import Tuned
@@ -30,6 +31,7 @@ def tuning_page(
     evidence: Evidence,
     replays: Mapping[str, str],
     provenance: Provenance,
+    headways: HeadwayComparison | None = None,
 ) -> Page:
     certificate, setbacks = tuned.certificate, improvement.setbacks
     loss = (
@@ -41,13 +43,14 @@ def tuning_page(
         title=tuned.source.name,
         verdict=tuning_verdict(tuned, improvement),
         notices=[
-            Notice("These demands are not met either:", tuned.unmet[1:], "bad"),
+            Notice("These constraints are not met either:", tuned.unmet[1:], "bad"),
             crash_notice(improvement),
             *certification.assumption_notices(tuned.source.spec),
             Notice("About this tuning:", tuned.notes, "plain"),
         ],
         sections=[
             certification.claims_section(certificate, replays),
+            *([headway_section(headways, tuned.source.spec)] if headways else []),
             Section("Before and after, under attack", _under_attack(improvement, pairs)),
             Section("What the controller gains", _manoeuvres(improvement, pairs)),
             Section("The study's own scenario", _own_scenario(tuned, improvement, pairs)),
@@ -56,7 +59,7 @@ def tuning_page(
             Section("The worst attacks, and the proved bounds", [_worst(tuned, improvement)]),
             Section(
                 "Where the new design is worse",
-                [changes.setbacks_table(setbacks) if setbacks else "On no measured figure."],
+                [changes.setbacks_table(setbacks) if setbacks else "On no metric."],
             ),
             Section("The loss", [Picture(figures.loss_figure(tuned.losses), loss)]),
             *certification.bound_sections(certificate),
@@ -77,7 +80,7 @@ def _under_attack(improvement: Improvement, pairs: Mapping[str, Pair]) -> list[B
         changes.cases_table(improvement, shown, caption),
         Picture(
             figures.cases_figure(pairs, _ATTACKS, ["tracking_error", "gap"]),
-            "The greatest tracking error and the least gap in the platoon, at each time. "
+            "The greatest tracking error and the minimum gap in the platoon, at each time. "
             "The first seconds show the initial offsets.",
         ),
         Picture(
@@ -110,7 +113,7 @@ def _own_scenario(tuned: Tuned, improvement: Improvement, pairs: Mapping[str, Pa
         changes.cases_table(improvement, shown, caption),
         Picture(
             figures.cases_figure(pairs, ["study"], ["leader_speed", "spacing_error", "gap"]),
-            "The leader's speed, the largest spacing error and the least gap, at each time.",
+            "The leader's speed, the largest spacing error and the minimum gap, at each time.",
         ),
         _space_time(pairs, "study"),
     ]
@@ -140,7 +143,7 @@ def _worst(tuned: Tuned, improvement: Improvement) -> Table:
     reaches = bounds.beside(tuned.worst_attack["after"])
     rows = [
         (
-            changes.FIGURES[name],
+            changes.METRICS[name],
             *changes.change_entries(change),
             in_full(reaches[name].bound),
             reaches[name].slack,

@@ -17,7 +17,7 @@ _SUMMARY = (
     ("braking", "rms_spacing_error", "Braking: RMS spacing error (m)"),
     ("drive_cycle", "rms_spacing_error", "Drive cycle: RMS spacing error (m)"),
     ("study", "rms_spacing_error", "The study: RMS spacing error (m)"),
-    ("study", "min_gap", "The study: least gap (m)"),
+    ("study", "min_gap", "The study: minimum gap (m)"),
 )
 
 
@@ -36,7 +36,7 @@ def tuning_verdict(tuned: Tuned, improvement: Improvement) -> Verdict:
             f"is {median} (at best {best}, at worst {worst})."
         )
     setbacks = improvement.setbacks
-    worse = f"worse on {len(setbacks) or 'none'} of {improvement.figure_count} measured figures"
+    worse = f"worse on {len(setbacks) or 'none'} of {improvement.metric_count} metrics"
     is_weaker = any(each.where == "worst_attack" for each in setbacks)
     details.append(
         f"It keeps every budget. It is {worse}"
@@ -49,7 +49,7 @@ def tuning_verdict(tuned: Tuned, improvement: Improvement) -> Verdict:
 def crash_notice(improvement: Improvement) -> Notice:
     points = [
         f"{changes.place_words(each)}: "
-        + ("it diverges." if math.isnan(gap) else f"the least gap is {number(gap)} m.")
+        + ("it diverges." if math.isnan(gap) else f"the minimum gap is {number(gap)} m.")
         for each in improvement.crashes
         for gap in [each.change.after]
     ]
@@ -82,7 +82,7 @@ def tuning_record(tuned: Tuned, improvement: Improvement) -> dict[str, Any]:
         for name, each in tuned.budgets.items()
     }
     worse = [
-        {"where": each.where, "figure": each.figure, "attacks": each.attacks}
+        {"where": each.where, "figure": each.metric, "attacks": each.attacks}
         | {"before": each.change.before, "after": each.change.after}
         for each in improvement.setbacks
     ]
@@ -90,7 +90,9 @@ def tuning_record(tuned: Tuned, improvement: Improvement) -> dict[str, Any]:
         "certified": tuned.certified,
         "verdict": tuned.verdict,
         "unmet": tuned.unmet,
-        "not_covered": tuned.certificate.not_covered,
+        "not_covered": tuned.not_covered,
+        "headway": tuned.source.spec.platoon.headway,
+        "certifiable_headway": tuned.certifiable_headway,
         "notes": tuned.notes,
         "budgets": budgets,
         **designs,

@@ -12,6 +12,9 @@ from jaxplatoon.model.observer import Observer
 from synthesis.tuning.initialise.dwells import RUN_DWELLS, Dwells
 
 ATTACK_OMEGA = 0.12
+"""In rad/s: the slow attack that a start is scored on, from the middle of the default range."""
+SHARPNESS = 100.0
+"""Of the soft maximum over cycles. It overstates log q by at most log(cycles) / this."""
 
 
 class ChannelModel(eqx.Module):
@@ -64,15 +67,18 @@ class ChannelModel(eqx.Module):
         return jax.lax.scan(extend, self.part, jnp.arange(1, dwells.most_parts))[0]
 
     def contraction(self, dwells: Dwells, shape: Float[Array, "error error"]) -> Float[Array, ""]:
-        """A smooth upper bound on q, in the norm that the factor `shape` defines."""
+        """A smooth upper bound on q = max ‖S Φ S⁻¹‖ over the cycles' monodromies Φ.
+
+        `shape` holds S, and SᵀS is the paper's P_o.
+        """
         size = len(shape)
         steps = similar(shape, self.whole_dwells(dwells)[:, :size, :size])[dwells.cycles.T]
         cycles = jax.lax.scan(lambda done, step: (step @ done, None), steps[0], steps[1:])[0]
         logarithms = jnp.log(jnp.linalg.eigvalsh(cycles.mT @ cycles)[:, -1] + 1e-30) / 2
-        return jnp.exp(jax.nn.logsumexp(100 * logarithms) / 100)
+        return jnp.exp(jax.nn.logsumexp(SHARPNESS * logarithms) / SHARPNESS)
 
     def noise_variance(self, dwells: Dwells, variances: Float[Array, " rate"]) -> Float[Array, ""]:
-        """Of the state estimate, once settled on the study's own dwells."""
+        """The state estimate's variance, from Σ ← Φ Σ Φᵀ + G W Gᵀ / Δt on the study's dwells."""
         size, rates = self.noise.shape[1:]
         picked = self.part.shape[-1] - size - rates
         kicks = (
@@ -110,6 +116,28 @@ class ChannelModel(eqx.Module):
         )
         felt = jnp.tensordot(smoothing.T, areas, axes=1)
         return jnp.mean(felt**2, axis=(0, 1, 2)), jnp.mean(areas**2, axis=(0, 1, 2))
+
+    def ripple(self, dwells: Dwells) -> Float[Array, ""]:
+        """Under a ramp of unit slope in the state packet: the RMS of ∫ residual, less its trend.
+
+        At the cycle's rate a vehicle integrates its command, so its acceleration follows this.
+        """
+        size, rates = self.noise.shape[1:]
+        picked = self.part.shape[-1] - size - rates
+        start = jnp.zeros(self.part.shape[-1]).at[size + rates - picked].set(1.0)
+        settling = dwells.runs[0, : RUN_DWELLS - RUN_DWELLS % dwells.cycles.shape[1]]
+
+        def step(state: Array, flow: Array) -> tuple[Array, Array]:
+            return flow @ state, state[size + rates]
+
+        settled = jax.lax.scan(step, start, self.whole_dwells(dwells)[settling])[0]
+        integral = jax.lax.scan(step, settled, self.part[dwells.ticks])[1]
+        spans = jnp.asarray(dwells.length / dwells.parts)[dwells.ticks]
+        time = jnp.cumsum(spans) - spans
+        time, integral = time - time.mean(), integral - integral.mean()
+        return jnp.sqrt(
+            jnp.mean((integral - time * (time @ integral) / (time @ time)) ** 2) + 1e-30
+        )
 
 
 def similar(

@@ -12,8 +12,11 @@ from jaxplatoon.study.schema.tables import StudySpec
 PARTS = 4
 """Noise is held over this many parts of a dwell, which stands in for its correlation."""
 MOST_PACKETS = 16
+"""With more packets than this in a dwell, the continuous observer is a close enough model."""
 MOST_CYCLES = 64
+"""Of the admissible cycles, the search looks at no more. The certificate looks at all."""
 RUN_DWELLS = 56
+"""The length of the model's runs: about 20 s, in which the error settles."""
 
 
 class Dwells(eqx.Module):

@@ -14,9 +14,17 @@ from synthesis.tuning.initialise.descent import descend, excess
 from synthesis.tuning.initialise.dwells import Dwells
 from synthesis.tuning.parameters import ObserverParameters, ObserverSpace
 
-STEPS = 400
-RIPPLE = 0.003
-"""The weight of the residual's ripple, which the vehicles mostly filter out."""
+STEPS, LEARNING_RATE = 400, 0.07
+RAW_WEIGHT = 0.003
+"""Of the residual as it is, beside the part that the vehicles do not filter out."""
+AUXILIARY_WEIGHT = 0.1
+"""Of attacks on the auxiliary output, beside the commoner ones on the state packet."""
+SLOWNESS_WEIGHT, BUDGET_WEIGHT = 4.0, 8.0
+"""Of missing the aim for q, and of missing that for noise or ripple, beside the residual."""
+BARELY_CONTRACTING = 0.93
+"""Above this q the penalty is ten times as steep."""
+UNSETTLED, UNSETTLED_LOSS = 1.1, 50.0
+"""Above this q a start's other scores are those of a blow-up, so a constant stands for them."""
 
 
 class ObserverPoint(eqx.Module):
@@ -32,11 +40,13 @@ class ObserverAims(eqx.Module):
     Attributes:
         variances: of the noise on each input of each channel, with a mean of 1 in a channel.
         noise_gain: the variance that this noise may leave in each channel's state estimate.
+        ripple: the most that a ramp may leave in the first channel, which carries the position.
     """
 
     models: tuple[Dwells, ...]
     variances: Float[Array, "channel rate"]
     noise_gain: Float[Array, ""]
+    ripple: Float[Array, ""]
     contraction: Float[Array, " model"]
 
 
@@ -60,24 +70,32 @@ def noise_gains(
     )
 
 
+def ripples(observer: Observer, dwells: Dwells) -> Float[Array, " channel"]:
+    return jax.vmap(ChannelModel.ripple, (0, None))(ChannelModel.of(observer, dwells), dwells)
+
+
 def _losses(
     space: ObserverSpace, aims: ObserverAims, point: ObserverPoint
 ) -> Float[Array, " channel"]:
     observer, dwells = space.observer(point.parameters), aims.models[-1]
     q = contractions(observer, point.shapes, aims.models)
-    too_slow = excess(jnp.log(q / aims.contraction[:, None])) + 10 * excess(jnp.log(q / 0.93))
+    too_slow = excess(jnp.log(q / aims.contraction[:, None])) + 10 * excess(
+        jnp.log(q / BARELY_CONTRACTING)
+    )
     too_noisy = excess(
         jnp.log(noise_gains(observer, dwells, aims.variances) / aims.noise_gain + 1e-12) / 2
     )
+    ripple = jnp.log(ripples(observer, dwells)) - jnp.log(aims.ripple)
+    too_rough = (np.arange(len(ripple)) == 0) * excess(ripple)
     felt, raw = jax.vmap(ChannelModel.residual_squares, (0, None))(
         ChannelModel.of(observer, dwells), dwells
     )
-    # Attacks on the state packet, which come last, are the common ones.
-    emphasis = np.where(np.arange(felt.shape[1])[::-1] < 3 // len(felt), 1.0, 0.1)
-    residual = jnp.log((felt + RIPPLE * raw) @ emphasis + 1e-12) / 2
-    # Until a start contracts, its other scores are those of a blow-up, and would mislead.
-    settled = jax.lax.stop_gradient(q).max(axis=0) < 1.1
-    return 4 * too_slow.sum(axis=0) + jnp.where(settled, residual + 8 * too_noisy, 50.0)
+    # The state packet's inputs come last.
+    emphasis = np.where(np.arange(felt.shape[1])[::-1] < 3 // len(felt), 1.0, AUXILIARY_WEIGHT)
+    residual = jnp.log((felt + RAW_WEIGHT * raw) @ emphasis + 1e-12) / 2
+    settled = jax.lax.stop_gradient(q).max(axis=0) < UNSETTLED
+    rest = jnp.where(settled, residual + BUDGET_WEIGHT * (too_noisy + too_rough), UNSETTLED_LOSS)
+    return SLOWNESS_WEIGHT * too_slow.sum(axis=0) + rest
 
 
 @eqx.filter_jit
@@ -87,9 +105,8 @@ def _search(
     def project(points: ObserverPoint) -> ObserverPoint:
         return dataclasses.replace(points, parameters=space.clipped(points.parameters))
 
-    return descend(
-        jax.vmap(lambda point: _losses(space, aims, point)), starts, STEPS, 0.07, project
-    )
+    losses = jax.vmap(lambda point: (_losses(space, aims, point), None))
+    return descend(losses, starts, STEPS, LEARNING_RATE, project)[:2]
 
 
 def find_observer(

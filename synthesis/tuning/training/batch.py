@@ -16,18 +16,25 @@ from jaxplatoon.model.attack import RecordedAttack
 from jaxplatoon.model.forgery import Forgery
 from jaxplatoon.model.leader import Trace
 from jaxplatoon.model.schedule import NEVER
-from jaxplatoon.model.study import Study
+from jaxplatoon.model.study import Run, Study
 from jaxplatoon.rollout.batch import Batch, stack
 from jaxplatoon.rollout.integrators.selection import Choice, choose_for_all
+from jaxplatoon.rollout.resolution import refined
 from jaxplatoon.study.build.modules import build
 from jaxplatoon.study.build.sampling import sample_overrides
 from jaxplatoon.study.build.scenario import leaf
 from jaxplatoon.study.io.reader import Source
+from jaxplatoon.study.load import NO_OWN_PARTS, OwnParts
+from jaxplatoon.study.schema.tables import RunSpec, StudySpec
 from synthesis import scenarios
 from synthesis.tuning.training.members import DURATION, KNOT, KNOTS, Member, Role, halves_of
 
 SCENARIO_KEYS = ("attacks.", "leader.", "initial.", "run.")
 """These keys of `[vary]` reach the study's own scenario only. The others reach every member."""
+STEP_REACH = 0.8
+"""A training step over the fastest time constant. A gradient needs few digits."""
+TOLERANCE = 1e-6
+"""For the same reason, of an adaptive integrator."""
 
 
 class TrainingSet(eqx.Module):
@@ -42,11 +49,16 @@ class TrainingSet(eqx.Module):
     roles: Bool[Array, "role group member"]
 
 
-def training_set(source: Source, random: np.random.Generator) -> TrainingSet:
+def training_set(
+    source: Source, random: np.random.Generator, own: OwnParts = NO_OWN_PARTS
+) -> TrainingSet:
     spec, quiet = source.spec, scenarios.quiet(source, DURATION, KNOT)
     subset = scenarios.draw_links(spec, random)
     weights = [np.ones(len(spec.links)), [list(link) in subset for link in spec.links]]
-    halves, studies = halves_of(source, quiet, random), []
+    halves, studies = halves_of(source, own, quiet, random), []
+    # A user's law may be faster than the one that it replaced.
+    law_run = refined(Batch.of(own.added_to(build(quiet)))).study.run
+    stiffness = max(law_run.stiffness, scenarios.TUNED_STIFFNESS)
     forgeries = max((member.study.forgeries for half in halves for member in half), key=len)
     for half, weight, schedule in zip(
         halves, weights, [{}, {"observer.dwells": "random"}], strict=True
@@ -57,7 +69,8 @@ def training_set(source: Source, random: np.random.Generator) -> TrainingSet:
             # Losses differ by member; schedules need not, and sharing them keeps the fast path.
             seed = {"run.seed": spec.run.seed + 1 + index * (spec.active_radio is not None)}
             injected = member.injection(spec, random)[:, None]
-            frame = build(quiet.changed(varied | schedule | seed))
+            frame = own.added_to(build(quiet.changed(varied | schedule | seed)))
+            frame = dataclasses.replace(frame, run=_training_run(frame.run, spec, stiffness))
             studies.append(_member_study(frame, member, leaf([weight]), leaf(injected), forgeries))
     try:
         whole = stack(studies)
@@ -69,7 +82,20 @@ def training_set(source: Source, random: np.random.Generator) -> TrainingSet:
     count = 2 * max(cut for cut in cuts if len(halves[0]) % cut == 0)
     roles = np.reshape([member.role for half in halves for member in half], (count, -1))
     batch = _regrouped(whole, count)
-    return TrainingSet(batch, _choice(batch, count), leaf([roles == role for role in Role], bool))
+    return TrainingSet(
+        batch, _choice(batch, count, spec.run.method), leaf([roles == role for role in Role], bool)
+    )
+
+
+def _training_run(run: Run, spec: StudySpec, stiffness: float) -> Run:
+    """Longer steps and a looser tolerance than a simulation's, unless the study sets the latter."""
+    is_set = spec.run.tolerance != RunSpec().tolerance
+    return dataclasses.replace(
+        run,
+        stiffness=max(run.stiffness, stiffness),
+        step=STEP_REACH / stiffness,
+        tolerance=spec.run.tolerance if is_set else TOLERANCE,
+    )
 
 
 def _member_study(
@@ -90,7 +116,6 @@ def _member_study(
         )
         for each in own or forgeries
     ]
-    stiffness = max(frame.run.stiffness, scenarios.TUNED_STIFFNESS)
     lookback = max(frame.run.lookback, member.study.run.lookback)
     return dataclasses.replace(
         frame,
@@ -98,9 +123,7 @@ def _member_study(
         leader=Trace(leaf(KNOTS), leaf(speed)),
         attacks=(RecordedAttack(weights, leaf(0.0), leaf(NEVER), leaf(KNOTS), injected), *forged),
         initial=member.study.initial,
-        run=dataclasses.replace(
-            frame.run, stiffness=stiffness, step=0.8 / stiffness, lookback=lookback
-        ),
+        run=dataclasses.replace(frame.run, lookback=lookback),
     )
 
 
@@ -121,6 +144,10 @@ def _regrouped(whole: Batch, groups: int) -> Batch:
     return Batch(jax.tree.unflatten(structure, leaves), flags, whole.size // groups)
 
 
-def _choice(batch: Batch, groups: int) -> Choice:
+def _choice(batch: Batch, groups: int, method: str) -> Choice:
+    """The study's integrator, unless it cannot run such a batch as this."""
     each = [jax.tree.map(lambda leaf, group=group: leaf[group], batch) for group in range(groups)]
-    return choose_for_all(each, batch.study.run.method)
+    try:
+        return choose_for_all(each, method)
+    except InputError:
+        return choose_for_all(each, "auto")

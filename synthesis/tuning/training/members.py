@@ -16,6 +16,7 @@ from jaxplatoon.study.build.modules import build
 from jaxplatoon.study.build.sampling import sample_overrides
 from jaxplatoon.study.build.scenario import leaf
 from jaxplatoon.study.io.reader import Source
+from jaxplatoon.study.load import OwnParts
 from jaxplatoon.study.schema.tables import StudySpec
 from synthesis import scenarios
 
@@ -27,13 +28,18 @@ OWN_MEMBERS = 6
 
 
 class Role(enum.IntEnum):
-    """`OWN` is the study's own leader with its own attacks."""
+    """`OWN` is the study's own leader with its own attacks.
+
+    The last two are the paper's attacks. They serve a budget only, and the objective ignores them.
+    """
 
     ATTACK = 0
     NOISE = 1
     MANOEUVRE = 2
     OFFSET = 3
     OWN = 4
+    LOW_FREQUENCY = 5
+    RAMP = 6
 
 
 @eqx.filter_jit
@@ -96,34 +102,42 @@ def _manoeuvres(spec: StudySpec, quiet: Source, random: np.random.Generator) -> 
     return members
 
 
-def _own_scenario(source: Source) -> list[Member]:
+def _own_scenario(source: Source, own: OwnParts) -> list[Member]:
     spec, members = source.spec, []
-    if spec.leader.kind == "cruise" and not spec.attacks:
+    is_attacked = bool(spec.attacks or own.attacks)
+    if spec.leader.kind == "cruise" and not is_attacked:
         return members
     role = (
-        Role.ATTACK
-        if spec.leader.kind == "cruise"
-        else Role.OWN
-        if spec.attacks
-        else Role.MANOEUVRE
+        Role.ATTACK if spec.leader.kind == "cruise" else Role.OWN if is_attacked else Role.MANOEUVRE
     )
     for index in range(OWN_MEMBERS if spec.vary else 1):
         changes = sample_overrides(spec, index, OWN_MEMBERS) | {
             "noise.enabled": False,
             "initial": {},
         }
-        windows = _windows(role, build(source.changed(changes)))
+        windows = _windows(role, own.added_to(build(source.changed(changes))))
         members += [windows[index % len(windows)]] if spec.vary else windows
     return members
 
 
-def halves_of(source: Source, quiet: Source, random: np.random.Generator) -> list[list[Member]]:
+def halves_of(
+    source: Source, own: OwnParts, quiet: Source, random: np.random.Generator
+) -> list[list[Member]]:
     """Two lists of one length. The budgets are measured on the first; drawn attacks fill both."""
     spec = source.spec
     offset = Member(Role.OFFSET, build(quiet.changed({"initial": scenarios.offsets(spec)})))
     noise = [Member(Role.NOISE, build(quiet))] * NOISY_MEMBERS
-    own = _own_scenario(source)
-    halves = [[offset, *noise, *own[::2]], [*_manoeuvres(spec, quiet, random), *own[1::2]]]
+    published = [
+        _windows(role, build(quiet.changed({"attacks": [attack]})))[0]
+        for role, attack in zip(
+            (Role.LOW_FREQUENCY, Role.RAMP), scenarios.published_attacks(spec)[0], strict=True
+        )
+    ]
+    scenario = _own_scenario(source, own)
+    halves = [
+        [offset, *noise, *published, *scenario[::2]],
+        [*_manoeuvres(spec, quiet, random), *scenario[1::2]],
+    ]
     size = max(math.ceil((sum(map(len, halves)) + spec.tune.scenarios) / 2), *map(len, halves))
     for half in halves:
         for index in range(size + -size % 4 - len(half)):
