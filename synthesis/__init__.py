@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 from jaxplatoon.lazy import lazy_exports
 
 if TYPE_CHECKING:
+    from synthesis.attacks.assess import assess
+    from synthesis.attacks.scorecard import Scorecard
     from synthesis.attacks.worst import WorstAttack, worst_attack
     from synthesis.certificates.certify import certify
     from synthesis.certificates.checker.certificate import Certificate, Claim
@@ -21,10 +23,12 @@ __all__ = [
     "Certificate",
     "Claim",
     "Identified",
+    "Scorecard",
     "TradeOffs",
     "Tuned",
     "Verification",
     "WorstAttack",
+    "assess",
     "certify",
     "identify",
     "nearest_on_surface",
@@ -45,6 +49,8 @@ __getattr__ = lazy_exports(
         "identification.identify": ["identify"],
         "identification.result": ["Identified"],
         "sweeps.run": ["sweep"],
+        "attacks.assess": ["assess"],
+        "attacks.scorecard": ["Scorecard"],
         "attacks.worst": ["WorstAttack", "worst_attack"],
         "tuning.result": ["Tuned"],
         "tuning.trade_offs": ["TradeOffs", "trade_offs"],

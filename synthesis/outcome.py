@@ -2,10 +2,10 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxplatoon.plot.curves import Curves, before_divergence, in_pieces, on_host
 from jaxplatoon.rollout.results import Rollout, Status, Trajectory
@@ -72,7 +72,7 @@ class LinkSignals:
     estimate: Float[np.ndarray, "time packet"]
 
     @property
-    def miss(self) -> Float[np.ndarray, "time packet"]:
+    def estimation_error(self) -> Float[np.ndarray, "time packet"]:
         return self.attack - self.estimate
 
     @staticmethod
@@ -88,9 +88,10 @@ class Findings:
     """A run up to any divergence.
 
     Attributes:
-        closest: when the least gap came, and which follower kept it.
+        closest: when the minimum gap came, and which follower kept it.
         reversal: the first vehicle to move backwards.
         worst_link: the attacked link that was estimated worst, if any was attacked.
+        alarm, intervening: with a range sensor, when the monitor and the safety filter act.
     """
 
     curves: Curves
@@ -99,6 +100,8 @@ class Findings:
     closest: Event
     reversal: Event | None
     worst_link: LinkSignals | None
+    alarm: Bool[np.ndarray, "time follower"] | None
+    intervening: Bool[np.ndarray, "time follower"] | None
 
     @staticmethod
     def of(trajectory: Trajectory) -> "Findings":
@@ -112,6 +115,8 @@ class Findings:
             closest=Event(float(curves.time[sample]), int(column) + 1),
             reversal=first_reversal(curves),
             worst_link=_worst_link(trajectory),
+            alarm=cast(Any, trajectory.alarm),
+            intervening=cast(Any, trajectory.intervening),
         )
 
 
@@ -125,8 +130,8 @@ def _worst_link(trajectory: Trajectory) -> LinkSignals | None:
     attacked = np.any(trajectory.injected, axis=(0, 2))
     if not attacked.any():
         return None
-    miss = in_pieces(trajectory, lambda piece: ((piece.attack - piece.estimate) ** 2).sum(axis=-1))
-    return LinkSignals.of(trajectory, int(np.where(attacked, miss.sum(axis=0), -1).argmax()))
+    error = in_pieces(trajectory, lambda part: ((part.attack - part.estimate) ** 2).sum(axis=-1))
+    return LinkSignals.of(trajectory, int(np.where(attacked, error.sum(axis=0), -1).argmax()))
 
 
 def exported_arrays(trajectory: Trajectory) -> dict[str, np.ndarray]:
@@ -144,4 +149,7 @@ def exported_arrays(trajectory: Trajectory) -> dict[str, np.ndarray]:
         "auxiliary_attack": trajectory.injected[..., 3:],
         "auxiliary_estimate": trajectory.estimated[..., 3:],
     }
+    if trajectory.reading is not None:
+        arrays["sensor_gap"], arrays["sensor_speed"] = np.moveaxis(trajectory.reading, -1, 0)
+        arrays |= {"alarm": trajectory.alarm, "intervening": trajectory.intervening}
     return {name: np.asarray(array) for name, array in arrays.items()}

@@ -6,7 +6,7 @@ from typing import ClassVar, Literal
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxplatoon.model.signal import AbstractSignal, progress
 
@@ -121,3 +121,13 @@ class Overwrite(Forgery):
         if self.acceleration is not None:
             wanted = wanted.at[:, np.array([2, seen.command])].set(self.acceleration)
         return wanted - seen.forged
+
+
+class Impersonate(Forgery):
+    """Sends, on each link, the honest message of the link that `copied` names."""
+
+    kind: ClassVar[str] = "impersonate"
+    copied: Int[Array, " link"]
+
+    def change(self, elapsed: Float[Array, ""], seen: Interception) -> Messages:
+        return jnp.asarray(seen.live)[self.copied] - seen.live

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxplatoon.model.controller import View
 from jaxplatoon.model.forgery import Forgery, Interception, Messages
@@ -77,6 +77,8 @@ class Held(eqx.Module):
         recalled: for each forgery, the old message that it reuses.
         command: the one that the safety filter holds.
         actuation: the command, as it leaves the actuator's delay.
+        resting: the followers that stood still as the step began. The others run on through a
+            stop, for the integrator to locate it.
     """
 
     heard: Messages | None = None
@@ -85,6 +87,7 @@ class Held(eqx.Module):
     watch: Watch | None = None
     command: Float[Array, " follower"] | None = None
     actuation: Delayed | None = None
+    resting: Bool[Array, " follower"] | None = None
 
 
 class Exchange(eqx.Module):
@@ -100,6 +103,7 @@ class Flow(eqx.Module):
 
     rate: LoopState
     command: Float[Array, " follower"]
+    applied: Float[Array, " follower"]
     exchange: Exchange | None
 
 
@@ -244,9 +248,9 @@ def flow(study: Study, inputs: Inputs, state: LoopState, held: Held | None = Non
     command, memory_rate = control(study, view_of(study, inputs, state, held, heard), held)
     command = command if held.command is None else held.command
     applied = command if held.actuation is None else held.actuation.of(command)
-    motion = study.platoon.rate(inputs.mode, state.followers, applied)
+    motion = study.platoon.rate(inputs.mode, state.followers, applied, held.resting)
     rates: tuple = motion, memory_rate, senders, observers, insiders
-    return Flow(LoopState(*rates), command, passed)
+    return Flow(LoopState(*rates), command, applied, passed)
 
 
 def vector_field(study: Study, inputs: Inputs, state: LoopState) -> LoopState:

@@ -4,7 +4,7 @@ import dataclasses
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 
 class Limits(eqx.Module):
@@ -76,15 +76,24 @@ class Platoon(eqx.Module):
         mode: Float[Array, "#follower mode"],
         state: Float[Array, "follower 3"],
         command: Float[Array, " follower"],
+        resting: Bool[Array, " follower"] | None = None,
     ) -> Float[Array, "follower 3"]:
-        """dx/dt = A_p x + B_p u, from tau_p da/dt = K u - a. `mode` is one-hot."""
+        """dx/dt = A_p x + B_p u, from tau_p da/dt = K u - a. `mode` is one-hot.
+
+        The brakes hold those that are `resting`. An integrator that locates stops says which
+        those are; by default the state does.
+        """
         inverse_lag = jnp.sum(mode / self.lags, axis=-1) / self.lag_factors
-        _, speed, acceleration = self.hold_at_rest(state).T
+        if resting is None and not self.reversing:
+            state, resting = self.hold_at_rest(state), self.is_resting(state)
+        _, speed, acceleration = state.T
         jerk = inverse_lag * (self.gain * command - acceleration)
-        if not self.reversing:
-            resting = (speed <= -self.cruise_speed) & (acceleration <= 0)
-            jerk = jnp.where(resting & (jerk < 0), 0.0, jerk)
+        if resting is not None:
+            jerk = jnp.where(resting & (acceleration <= 0) & (jerk < 0), 0.0, jerk)
         return jnp.stack([speed, acceleration, jerk], axis=-1)
+
+    def is_resting(self, state: Float[Array, "follower 3"]) -> Bool[Array, " follower"]:
+        return (state[:, 1] <= -self.cruise_speed) & (state[:, 2] <= 0)
 
     def hold_at_rest(self, state: Float[Array, "follower 3"]) -> Float[Array, "follower 3"]:
         """Brakes stop a vehicle; they do not drive it backwards, unless `reversing` is on."""

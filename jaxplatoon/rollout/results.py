@@ -134,6 +134,10 @@ class Trajectory(eqx.Module):
         return self.gap - _spread(self.cruise_gap) - extra_gap
 
     @property
+    def closing_speed(self) -> Float[Array, "*batch time follower"]:
+        return self.deviation[..., 1:, 1] - self.deviation[..., :-1, 1]
+
+    @property
     def squared_tracking_error(self) -> Float[Array, "*batch time follower"]:
         followers = [self.deviation[..., 1:, k] for k in range(3)]
         leader = [self.deviation[..., :1, k] for k in range(3)]

@@ -10,6 +10,7 @@ import typer
 
 import jaxplatoon
 from synthesis.cli import terminal
+from synthesis.cli.assess import assess
 from synthesis.cli.attack import attack
 from synthesis.cli.certify import certify
 from synthesis.cli.compare import compare
@@ -29,6 +30,7 @@ COMMANDS = (
     certify,
     verify,
     sweep,
+    assess,
     attack,
     tradeoff,
     compare,

@@ -28,7 +28,7 @@ def compare(
     force: options.ForceOption = False,
 ) -> None:
     """Run several designs or controllers on one scenario."""
-    from synthesis.report.compare.contenders import contenders
+    from synthesis.contenders import contenders
 
     own = read_source(study, settings, design, leader)
     sources = contenders(

@@ -1,7 +1,7 @@
 from pathlib import Path
 
 from jaxplatoon.study.io.reader import read_study
-from synthesis.report.compare.contenders import contenders
+from synthesis.contenders import contenders
 
 
 def entered(wanted, overrides=None):

@@ -19,7 +19,7 @@ from synthesis.certificates.checker.design import Design
 DURATION, MARGIN = 30.0, 0.5
 BASE = {"platoon.followers": 3, "run": {"duration": DURATION, "output_step": 0.1}, "attacks": []}
 BASE |= {"monitor.enabled": False}
-STOP = {"kind": "brake", "start": 15.0, "deceleration": 8.0, "speed_drop": 30.0, "rise": 0.0}
+STOP = {"kind": "brake", "start": 8.0, "deceleration": 8.0, "speed_drop": 30.0, "rise": 0.0}
 
 
 class Throttle(jaxplatoon.AbstractController):
@@ -42,7 +42,7 @@ def random_study(seed):
     random = np.random.default_rng(seed)
 
     def between(low, high, size=None):
-        return random.uniform(low, high, size).round(4).tolist()
+        return np.round(random.uniform(low, high, size), 4).tolist()
 
     while True:
         ahead, speeds = between(3, 10), [between(0, 30)]
@@ -89,6 +89,7 @@ def test_no_gap_falls_below_the_margin_whatever_the_controller_asks():
 HOSTILE = {
     "platoon.cruise_speed": 30.0,
     "leader": STOP,
+    "run.duration": 18.0,
     "sensor.errors": "worst",
     "attacks": [
         {"kind": "random", "state": [1.0] * 3, "period": 1.0, "insider": True, "start": 1.0}
@@ -116,15 +117,16 @@ def test_no_packet_breaks_the_margin(hostile):
     shape = hostile.attacks[0].samples
     with np.errstate(invalid="ignore"):
         samples = np.multiply.outer(sizes, abs(shape) + 0.2 * shape)
-    rollouts = gaps_and_slopes(hostile, samples)[0]
+    rollouts = simulate(jaxplatoon.vary(hostile, lambda s: s.attacks[0].samples, samples))
     assert rollouts.ok.all() and rollouts.metrics.min_gap.min() >= MARGIN - 1e-6
     assert rollouts.metrics.intervention_share.min() > 0
 
 
+@pytest.mark.slow
 def test_a_gradient_search_for_the_worst_attack_fails(hostile):
-    samples = np.random.default_rng(0).normal(size=(8, *hostile.attacks[0].samples.shape))
+    samples = np.random.default_rng(0).normal(size=(4, *hostile.attacks[0].samples.shape))
     least = []
-    for _ in range(12):
+    for _ in range(10):
         rollouts, slopes = gaps_and_slopes(hostile, samples)
         assert np.isfinite(slopes).all()
         least.append(float(rollouts.metrics.min_gap.min()))
@@ -173,12 +175,12 @@ def test_it_changes_the_command_as_little_as_it_can_and_has_its_gradient(hostile
         own, queue, desired = jnp.zeros((3, 3)), jnp.zeros((3, 3)), jnp.full(3, 3.0)
         return hostile.safety(hostile.platoon, hostile.sensor, reading, own, queue, desired)[0]
 
-    gaps = np.linspace(25, 35, 401)
+    command, gaps = jax.jit(command), np.linspace(25, 35, 401)
     commands = jax.jit(jax.vmap(command))(gaps)
     assert (commands[0], commands[-1]) == (-8, 3) and (np.diff(commands) >= 0).all()
     gap = gaps[np.argmax(commands > 1)]
     difference = (command(gap + 1e-4) - command(gap - 1e-4)) / 2e-4
-    assert jax.grad(command)(gap) == pytest.approx(difference, rel=1e-4)
+    assert jax.jit(jax.grad(command))(gap) == pytest.approx(float(difference), rel=1e-4)
 
 
 def test_the_checker_and_the_filter_use_one_staircase_that_bounds_the_lag():

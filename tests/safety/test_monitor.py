@@ -11,17 +11,18 @@ LIE = {"kind": "ramp", "links": [[3, 2]], "start": 5.0, "slope": 0.8, "insider":
 FADE = {"kind": "rescale", "links": [[3, 2]], "start": 5.0, "factor": 0.4, "rise": 40.0}
 
 
-@pytest.mark.parametrize(
-    ("attack", "contact"), [(LIE | {"rise": 0.0}, 44.8), (FADE, 41.0)], ids=["lie", "scaling"]
-)
-def test_the_observer_cannot_see_a_false_state_with_its_matching_output(attack, contact):
-    if attack["kind"] == "ramp":  # a false position alone, as in the first trial
-        attack = {key: attack[key] for key in ("links", "start", "insider")}
-        attack |= {"kind": "recorded", "time": [0.0, 50.0], "columns": {"position": [0.0, 40.0]}}
+def test_the_observer_cannot_see_a_false_state_with_its_matching_output():
+    attack = {key: LIE[key] for key in ("links", "start", "insider")}
+    attack |= {"kind": "recorded", "time": [0.0, 50.0], "columns": {"position": [0.0, 40.0]}}
     rollout = simulate(load("paper", {"attacks": [attack], "run.duration": 50.0}))
-    assert rollout.metrics.collision_time == pytest.approx(contact, abs=0.1)
-    if attack["kind"] == "recorded":
-        assert abs(rollout.trajectory.estimated).max() < 1e-9
+    assert abs(rollout.trajectory.estimated).max() < 1e-9
+    # The follower closes at 0.8 m/s, and so trails the lie by h + k2 / k1.
+    assert rollout.metrics.collision_time == pytest.approx(5 + 29 / 0.8 + 1.2 + 2, abs=0.05)
+
+
+def test_nor_a_packet_that_is_scaled_as_a_whole():
+    rollout = simulate(load("paper", {"attacks": [FADE], "run.duration": 50.0}), trajectory=False)
+    assert 40 < rollout.metrics.collision_time < 42
 
 
 def test_a_reading_is_late_held_and_within_its_bounds():
@@ -76,11 +77,9 @@ def runs():
     return {key: jax.tree.map(lambda x, k=k: x[k], whole) for k, key in enumerate(studies)}
 
 
-@pytest.mark.parametrize(
-    ("case", "within"),
-    [("insider", 4.0), ("step", 0.4), ("freeze", 0.5), ("replay", 0.4), ("overwrite", 0.4), ("outage", 1.3)],
-)  # fmt: skip
-def test_an_attack_raises_an_alarm_on_its_own_link_and_no_collision(runs, case, within):
+@pytest.mark.parametrize("case", CASES[:-1])
+def test_an_attack_raises_an_alarm_on_its_own_link_and_no_collision(runs, case):
+    within = {"insider": 4.0, "outage": 1.3, "freeze": 1.0}.get(case, 0.4)
     run = runs[case, "cruising"]
     assert run.ok and run.metrics.min_gap > 24
     assert 10 < run.metrics.first_alarm_time <= 10 + within

@@ -13,7 +13,7 @@ from jaxplatoon.model.attack import (
     RecordedAttack,
     SineAttack,
 )
-from jaxplatoon.model.forgery import Forgery, Freeze, Overwrite, Replay, Rescale, Scale
+from jaxplatoon.model.forgery import Forgery, Freeze, Impersonate, Overwrite, Replay, Rescale, Scale
 from jaxplatoon.model.leader import AbstractLeader, Brake, Cruise, SineLeader, Trace
 from jaxplatoon.model.schedule import NEVER
 from jaxplatoon.study.build.draws import Stream, generator, link_mask
@@ -45,7 +45,7 @@ def build_attack(spec: StudySpec, index: int) -> AbstractInjection | Forgery:
     targets = link_mask(spec, attack.links)
     start, end = leaf(attack.start), leaf(NEVER if attack.end is None else attack.end)
     if isinstance(attack, ForgerySpec):
-        return _forgery(attack, leaf(targets), start, end)
+        return _forgery(spec, attack, leaf(targets), start, end)
     receivers = np.array([receiver for receiver, _ in spec.links])
     weights = targets * (1 + attack.link_growth * (receivers - 1))
     insider = bool(attack.insider)
@@ -82,7 +82,7 @@ def build_attack(spec: StudySpec, index: int) -> AbstractInjection | Forgery:
             )
 
 
-def _forgery(attack: ForgerySpec, *window: Array) -> Forgery:
+def _forgery(spec: StudySpec, attack: ForgerySpec, *window: Array) -> Forgery:
     targets, start, end = window
     match attack.kind:
         case "freeze":
@@ -96,6 +96,11 @@ def _forgery(attack: ForgerySpec, *window: Array) -> Forgery:
         case "overwrite":
             values = (x if x is None else leaf(x) for x in (attack.speed, attack.acceleration))
             return Overwrite(targets, start, end, *values)
+        case "impersonate":
+            senders = np.array([sender for _, sender in spec.links])
+            # The nearest sender ahead. The leader has none, and copies its own first link.
+            copied = np.where(senders < senders[:, None], senders, -1).argmax(axis=1)
+            return Impersonate(targets, start, end, leaf(copied, int))
 
 
 def _recorded_sources(

@@ -36,6 +36,10 @@ class Source:
         changed = _finish(_override(as_document(self.spec), overrides), self.name)
         return dataclasses.replace(changed, notes=self.notes + changed.notes)
 
+    def with_design(self, design: PathLike) -> "Source":
+        """This study with the gains, headway and observer of another."""
+        return self.changed(_design_keys(locate(design, Path())))
+
 
 def preset_names() -> list[str]:
     return sorted(path.stem for path in PRESETS.glob("*.toml"))
@@ -56,7 +60,7 @@ def read_study(
     path = locate(study, Path())
     document = _read_with_parents(path, ())
     if design is not None:
-        document = _take_design(document, locate(design, Path()))
+        document = _override(document, _design_keys(locate(design, Path())))
     if leader is not None:
         document["leader"] = {"kind": "trace", "file": os.fspath(leader)}
         if isinstance(document.get("run"), dict):
@@ -175,13 +179,12 @@ def _read_with_parents(path: Path, children: tuple[Path, ...]) -> Document:
     return merge(_read_with_parents(base, (*children, path.resolve())), document)
 
 
-def _take_design(document: Document, path: Path) -> Document:
+def _design_keys(path: Path) -> dict[str, Any]:
     try:
         # The lags are not taken, so a file that holds only a design need not give them.
         whole = merge({"platoon": {"lags": [1.0]}}, _read_with_parents(path, ()))
         design = as_document(validate(whole))
     except InputError as error:
         raise InputError(f"In the design {path}: {error}") from None
-    for key in ("controller.gains", "platoon.headway", "observer"):
-        document = set_key(document, key, get_key(design, key))
-    return document
+    keys = ("controller.gains", "platoon.headway", "observer")
+    return {key: get_key(design, key) for key in keys}

@@ -21,6 +21,15 @@ def study_text(document: Document, heading: str = "") -> str:
     return comment + _NUMBER_LIST.sub(lambda match: f"[{' '.join(match[1].split())[:-1]}]", text)
 
 
+def inline_text(value: Any) -> str:
+    """A value as TOML on one line, which `--set` takes."""
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key}={inline_text(each)}" for key, each in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(inline_text, value)) + "]"
+    return tomli_w.dumps({"value": value}).partition(" = ")[2].strip()
+
+
 def _without_blanks(value: Any) -> Any:
     if isinstance(value, list):
         return [_without_blanks(entry) for entry in value]

@@ -159,8 +159,17 @@ class OverwriteAttackSpec(_Window):
     acceleration: Number | None = None
 
 
+class ImpersonateAttackSpec(_Window):
+    kind: Literal["impersonate"]
+
+
 ForgerySpec = (
-    FreezeAttackSpec | ReplayAttackSpec | ScaleAttackSpec | RescaleAttackSpec | OverwriteAttackSpec
+    FreezeAttackSpec
+    | ReplayAttackSpec
+    | ScaleAttackSpec
+    | RescaleAttackSpec
+    | OverwriteAttackSpec
+    | ImpersonateAttackSpec
 )
 InjectionSpec = (
     SineAttackSpec

@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Literal
 
 from jaxplatoon.wording import number
@@ -95,7 +95,27 @@ class Code:
     text: str
 
 
-Block = str | Table | Picture | Notice | Code
+@dataclasses.dataclass(frozen=True)
+class Tile:
+    """A heat map's cell. Its colour deepens as `heat` goes to 1, and a click opens the rest."""
+
+    text: str
+    tone: Tone
+    heat: float
+    title: str
+    blocks: Sequence["Block"]
+
+
+@dataclasses.dataclass(frozen=True)
+class HeatMap:
+    """`columns` holds the headings under each heading, and `groups` the named rows under each."""
+
+    columns: Mapping[str, Sequence[str]]
+    groups: Mapping[str, Mapping[str, Sequence[Tile]]]
+    caption: str
+
+
+Block = str | Table | Picture | Notice | Code | HeatMap
 """A string is a paragraph."""
 
 

@@ -18,6 +18,13 @@ _UNITS = {
     "acceleration": "m/s²",
 }
 
+BLIND_SPOT = (
+    "The observer cannot see a false state that comes with its matching auxiliary output. A sender "
+    "that lies makes such a pair for free, and so does anyone who scales a whole packet. That "
+    "breaks no theorem: the false auxiliary output then jumps at each switch, and the theorems "
+    "assume that false data changes at a bounded rate. Only the range sensor shows such a lie."
+)
+
 
 def caveat_notices(caveats: Caveats) -> list[Notice]:
     return [
@@ -43,7 +50,7 @@ def scenario_table(spec: StudySpec, *, with_controller: bool = True) -> Table:
         *platoon_rows(spec, with_controller=with_controller),
         ("Leader", _leader(spec.leader, spec.cruise_speed)),
         *(attacks or [("Attack", "None")]),
-        ("Links", _links(spec)),
+        ("Links", link_words(spec)),
         ("Run", run),
     ]
     return Table(["", ""], rows)
@@ -72,10 +79,12 @@ def _guard_rows(spec: StudySpec) -> list[tuple[str, str]]:
 
 
 def controller_words(spec: StudySpec) -> str:
+    guard = ["monitor"] * spec.runs_monitor + ["safety filter"] * bool(spec.active_safety)
+    law, defence = spec.controller.law, spec.controller.defence
     if spec.is_baseline:
-        return "Ploeg's CACC" if spec.controller.law == "ploeg" else "Sensor-only ACC"
-    defences = {"observer": "attack observer", "none": "no defence", "msr": "MSR filter"}
-    return f"{spec.controller.law.capitalize()} law, {defences[spec.controller.defence]}"
+        return ", ".join(["Ploeg's CACC" if law == "ploeg" else "Sensor-only ACC", *guard])
+    on_links = {"observer": ["attack observer"], "none": [], "msr": ["MSR filter"]}[defence]
+    return ", ".join([f"{law.capitalize()} law", *(on_links + guard or ["no defence"])])
 
 
 def _listed(values: list[float]) -> str:
@@ -146,7 +155,7 @@ def _attack(attack: AttackSpec) -> str:
     return "; ".join([f"{attack.kind.capitalize()}, on {where}, {when}", *sizes])
 
 
-def _links(spec: StudySpec) -> str:
+def link_words(spec: StudySpec) -> str:
     noise = "with noise" if spec.noise.enabled else "with no noise"
     if not (radio := spec.active_radio):
         return f"Continuous, {noise}"

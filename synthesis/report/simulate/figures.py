@@ -1,8 +1,9 @@
 """The figures of one run."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -40,6 +41,25 @@ def draw_attack(
         drawing.draw_line(axes, time, estimate[:, component], color=drawing.SKY, label="Estimated")
     style = {"color": drawing.BLACK, "linestyle": "--" if estimated else "-", "linewidth": 1.1}
     drawing.draw_line(axes, time, attack[:, component], label="Injected", **style)
+
+
+def guard_figure(
+    time: Float[np.ndarray, " time"], flags: dict[str, Bool[np.ndarray, "time follower"]]
+) -> Figure:
+    """A bar wherever a flag is on, for each follower. Later flags are drawn over earlier ones."""
+    figure, (axes,) = drawing.stacked_figure(["Follower"], height=1.8, legend_rows=1)
+    styles = zip(flags.items(), (drawing.ORANGE, drawing.BLUE), (0.8, 0.35), strict=False)
+    for (label, is_on), colour, height in styles:
+        changes = np.diff(np.pad(is_on.T, ((0, 0), (1, 1))).astype(int))
+        (rows, starts), (_, ends) = np.nonzero(changes > 0), np.nonzero(changes < 0)
+        left, right = time[starts], time[np.minimum(ends, time.size - 1)]
+        corners = [(left, -1), (right, -1), (right, 1), (left, 1)]
+        bars = np.transpose([(x, rows + 1 + side * height / 2) for x, side in corners], (2, 0, 1))
+        axes.add_collection(PolyCollection(list(bars), color=colour, linewidth=0.5, label=label))
+        axes.set(xlim=(time[0], max(time[-1], 1e-6)), ylim=(is_on.shape[1] + 0.5, 0.5))
+    axes.yaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
+    drawing.add_legend(figure, axes)
+    return figure
 
 
 def space_time_figure(

@@ -8,11 +8,16 @@ from synthesis.certificates.assumptions import Caveats
 from synthesis.outcome import Event, Findings, LinkSignals, Outcome
 from synthesis.report.core.page import Block, Notice, Page, Picture, Section, Table, Verdict
 from synthesis.report.core.provenance import Provenance
-from synthesis.report.core.scenario import caveat_notices, scenario_table
-from synthesis.report.simulate.figures import attack_figure, command_figure, space_time_figure
+from synthesis.report.core.scenario import BLIND_SPOT, caveat_notices, scenario_table
+from synthesis.report.simulate.figures import (
+    attack_figure,
+    command_figure,
+    guard_figure,
+    space_time_figure,
+)
 
 METRICS = {
-    "min_gap": ("Least gap", "m"),
+    "min_gap": ("Minimum gap", "m"),
     "final_tracking_error": ("Final tracking error", "SI norm"),
     "peak_tracking_error": ("Peak tracking error", "SI norm"),
     "rms_tracking_error": ("RMS tracking error", "SI norm"),
@@ -39,6 +44,7 @@ def simulation_page(
             Section("Results", [metrics_table(outcome)] if outcome.status is Status.OK else []),
             Section("What was run", [scenario_table(spec)]),
             Section("Motion", motion_pictures(findings)),
+            Section("Monitor and safety filter", guard_pictures(findings)),
             Section("Attack", attack_pictures(spec, findings.worst_link)),
         ],
         provenance=provenance,
@@ -57,7 +63,7 @@ def run_verdict(outcome: Outcome, findings: Findings) -> Verdict:
         return Verdict("bad", crash[0], [after])
     return Verdict(
         "good",
-        f"No collision: the least gap is {number(outcome.metrics['min_gap'])} m",
+        f"No collision: the minimum gap is {number(outcome.metrics['min_gap'])} m",
         [
             f"Vehicle {closest.vehicle} comes that close to vehicle {closest.vehicle - 1} at "
             f"{closest.time:g} s. This is one run; it proves nothing about others."
@@ -85,7 +91,7 @@ def reversal_notice(reversal: Event | None) -> Notice:
 
 
 def shown_metrics(outcome: Outcome) -> dict[str, float | None]:
-    """With no observer there is no estimate to judge, and a failed run has no figures."""
+    """With no observer there is no estimate to judge, and a failed run has no metrics."""
     hidden = set() if outcome.source.spec.runs_observer else {"rms_estimation_error"}
     return {
         name: outcome.metrics[name] if outcome.status is Status.OK and name not in hidden else None
@@ -99,7 +105,25 @@ def metrics_table(outcome: Outcome) -> Table:
         for name, value in shown_metrics(outcome).items()
         if value is not None
     ]
+    spec, metrics = outcome.source.spec, outcome.metrics
+    if spec.active_safety:
+        rows.append(("Safety filter acting", 100 * metrics["intervention_share"], "% of the time"))
+    if spec.runs_monitor:
+        rows.append(("Alarms", metrics["alarms"], ""))
+        rows += [("First alarm", metrics["first_alarm_time"], "s")] * bool(metrics["alarms"])
     return Table(["Over all followers", "Value", "Unit"], rows, NORMS)
+
+
+def guard_pictures(findings: Findings) -> list[Block]:
+    flags = {"Alarm": findings.alarm, "Safety filter acting": findings.intervening}
+    flags = {label: is_on for label, is_on in flags.items() if is_on is not None}
+    if not any(is_on.any() for is_on in flags.values()):
+        return []
+    caption = (
+        "When each follower distrusts its link and follows by its sensor alone, and when its "
+        "safety filter lowers the command."
+    )
+    return [Picture(guard_figure(findings.curves.time, flags), caption)]
 
 
 def motion_pictures(findings: Findings) -> list[Block]:
@@ -131,4 +155,5 @@ def attack_pictures(spec: StudySpec, signals: LinkSignals | None) -> list[Block]
         if spec.runs_observer
         else f"{where}. No link is attacked harder. No observer runs, so nothing estimates it."
     )
-    return [Picture(attack_figure(signals, estimated=spec.runs_observer), caption)]
+    picture = Picture(attack_figure(signals, estimated=spec.runs_observer), caption)
+    return [picture, BLIND_SPOT] if spec.runs_observer else [picture]

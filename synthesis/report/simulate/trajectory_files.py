@@ -9,6 +9,7 @@ from jaxplatoon.errors import InputError
 from synthesis.report.core.exports import write_csv, write_mat, write_npz
 
 _COMPONENTS = ("position", "speed", "acceleration")
+_GUARD = ("sensor_gap", "sensor_speed", "alarm", "intervening")
 _LARGEST_MAT_ARRAY = 2**31
 
 
@@ -35,8 +36,10 @@ def _write_csv(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
     for prefix, parts in (("", _COMPONENTS), ("auxiliary_", outputs)):
         for name in ("attack", "estimate"):
             columns[prefix + name] = [f"{name}_{part}_{link}" for link in links for part in parts]
+    for name in (name for name in _GUARD if name in arrays):
+        columns[name] = [f"{name}_{follower}" for follower in vehicles[1:]]
     rows = (
-        [value for name in columns for value in arrays[name][sample].ravel().tolist()]
+        [1 * value for name in columns for value in arrays[name][sample].ravel().tolist()]
         for sample in range(arrays["time"].size)
     )
     write_csv(path, [heading for headings in columns.values() for heading in headings], rows)

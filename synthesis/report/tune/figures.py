@@ -70,7 +70,7 @@ def estimate_figure(pairs: Mapping[str, Pair], cases: Sequence[str]) -> Figure:
         for link, style in zip(links, (_BEFORE | {"zorder": 3}, _AFTER), strict=True):
             if link is not None:
                 drawing.draw_line(top, link.time, link.estimate[:, 0], **style)
-                drawing.draw_line(bottom, link.time, link.miss[:, 0], **style)
+                drawing.draw_line(bottom, link.time, link.estimation_error[:, 0], **style)
         if (link := links[1]) is not None:
             style = {"color": drawing.BLACK, "linestyle": "--", "linewidth": 1.0, "zorder": 4}
             drawing.draw_line(top, link.time, link.attack[:, 0], label="Injected", **style)

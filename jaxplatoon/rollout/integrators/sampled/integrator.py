@@ -47,7 +47,7 @@ from jaxplatoon.rollout.metrics import Samples
 from jaxplatoon.rollout.resolution import is_resolved, node_spacing, runge_kutta_step
 
 LONGEST_DEFAULT_STEP = 0.02
-"""In s. Saturation and stops are not events, and this keeps the error at their kinks small."""
+"""In s. Saturation is not an event, and this keeps the error at its kinks small."""
 STEPS_PER_STRETCH = 50
 
 

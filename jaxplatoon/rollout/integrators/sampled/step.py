@@ -19,6 +19,7 @@ from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.integrators.base import Record, runge_kutta
 from jaxplatoon.rollout.integrators.sampled.delay_line import STAGES, History, Recall, Ring
 from jaxplatoon.rollout.integrators.sampled.network import Network, count, first_scenes
+from jaxplatoon.rollout.integrators.sampled.stops import with_stops
 from jaxplatoon.rollout.integrators.timeline import Steps, Timeline, delays_of
 from jaxplatoon.rollout.metrics import DIVERGED_ACCELERATION, Activity
 from jaxplatoon.rollout.resolution import time_nudge
@@ -245,6 +246,10 @@ class Stepper:
             command = None if first is None else first.command
             actuation = agenda.recalls["actuator_delay"].delayed(carry.commands, stage, command)
             held = dataclasses.replace(held, actuation=actuation)
+        if not study.platoon.reversing:
+            held = dataclasses.replace(
+                held, resting=study.platoon.is_resting(carry.state.followers)
+            )
         return carry.guard.holding(held) if carry.guard else held
 
     def _flowed(self, carry: Carry) -> Carry:
@@ -264,9 +269,13 @@ class Stepper:
         )
         sent = [flow.exchange.sent for flow in flows if flow.exchange]
         commands = [flow.command for flow in flows]
+        ends, length = (carry.state.followers, state.followers), self.agenda.steps.length
+        followers = with_stops(
+            study.platoon, *ends, length, self.moment.stage(2).mode, flows[-1].applied
+        )
         return dataclasses.replace(
             carry,
-            state=dataclasses.replace(state, followers=study.platoon.hold_at_rest(state.followers)),
+            state=dataclasses.replace(state, followers=followers),
             commands=carry.commands and carry.commands.with_step(number, commands),
             messages=carry.messages and carry.messages.with_step(number, sent),
             overstepped=_overstepped(carry, flows),

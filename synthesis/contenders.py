@@ -1,4 +1,4 @@
-"""The designs and controllers that `compare` puts through one scenario. Nothing here loads JAX."""
+"""The designs and controllers that `compare` and `assess` set side by side. Nothing loads JAX."""
 
 import dataclasses
 import os
@@ -24,10 +24,20 @@ def contenders(
         wanted: controllers' words and design files.
         with_design: reads the study with the design of a file.
     """
-    sources = [] if missing_design(own.spec) else [dataclasses.replace(own, name=OWN_NAME)]
+    sources = named_sources(own, wanted, lambda entry: contender(own, entry, with_design))
+    if len(sources) < 2:
+        raise InputError("There is nothing to compare with. Add --with FILE, or --with none.")
+    return sources
+
+
+def named_sources(
+    own: Source | None, wanted: Sequence[str], resolve: Callable[[str], Source]
+) -> list[Source]:
+    has_design = own is not None and not missing_design(own.spec)
+    sources = [dataclasses.replace(own, name=OWN_NAME)] if own and has_design else []
     for entry in dict.fromkeys(wanted):
         try:
-            source = _contender(own, entry, with_design)
+            source = resolve(entry)
             require_design(source.spec)
         except InputError as error:
             raise InputError(f"--with {entry}: {error}") from None
@@ -36,12 +46,10 @@ def contenders(
         # Every tuned design is called design.toml, so only its folder tells it apart.
         name = next(name for name in names if name not in taken and name != "design")
         sources.append(dataclasses.replace(source, name=name))
-    if len(sources) < 2:
-        raise InputError("There is nothing to compare with. Add --with FILE, or --with none.")
     return sources
 
 
-def _contender(own: Source, entry: str, with_design: Callable[[str], Source]) -> Source:
+def contender(own: Source, entry: str, with_design: Callable[[str], Source]) -> Source:
     if entry in BASELINES:
         return own.changed({"controller.law": entry, "controller.defence": "none"})
     # A baseline reads neither the gains nor the defence, so these need the paper's law.

@@ -1,0 +1,149 @@
+"""What `assess` finds: the scores of one run, and the table of them all."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Shaped
+
+from jaxplatoon.rollout.results import Rollout, Status
+from jaxplatoon.study.io.reader import Source
+from synthesis.attacks.catalogue import HONEST
+from synthesis.attacks.trials import Trial
+
+SCORES = (
+    *("collision_time", "impact_speed", "min_gap", "min_time_to_collision", "detection_delay"),
+    *("rms_acceleration", "peak_acceleration", "peak_jerk", "intervention_share", "alarms"),
+)
+
+
+def scores_of(rollout: Rollout) -> dict[str, Array]:
+    """Of one run. The model has no contact forces, so comfort counts only up to a collision."""
+    run, metrics = rollout.trajectory, rollout.metrics
+    assert run is not None
+    collided, before = jnp.isfinite(metrics.collision_time), run.time < metrics.collision_time
+    closing, counts = run.closing_speed, before[:, None]
+    times = jnp.where(counts & (closing > 0), run.gap / closing, jnp.inf)
+    acceleration = jnp.where(counts, run.acceleration, 0.0)
+    # Coming to rest resets the acceleration, which is no jerk of the powertrain's.
+    moving = counts & (run.state[:, 1:, 1] != 0)
+    jerk = jnp.diff(acceleration, axis=0) / jnp.diff(run.time)[:, None]
+    impact = jnp.interp(
+        metrics.collision_time, run.time, closing[:, metrics.collision_follower - 1]
+    )
+    kept = ("collision_time", "min_gap", "intervention_share", "alarms", "first_alarm_time")
+    return {name: getattr(metrics, name) for name in kept} | {
+        "status": rollout.status,
+        "impact_speed": jnp.where(collided, impact, jnp.nan),
+        "min_time_to_collision": jnp.where(collided, 0.0, times.min()),
+        "rms_acceleration": jnp.sqrt((acceleration**2).sum(axis=0).max() / before.sum()),
+        "peak_acceleration": abs(acceleration).max(),
+        "peak_jerk": abs(jnp.where(moving[1:], jerk, 0.0)).max(),
+    }
+
+
+@dataclasses.dataclass(frozen=True)
+class Scorecard:
+    """Every trial against every defence. `docs/safety.md` defines the scores.
+
+    Attributes:
+        defences: the study of each, cruising with no attack.
+        columns: by the score's name.
+    """
+
+    defences: tuple[Source, ...]
+    trials: tuple[Trial, ...]
+    columns: dict[str, Shaped[np.ndarray, "defence trial"]]
+
+    def __getitem__(self, score: str) -> Shaped[np.ndarray, "defence trial"]:
+        if score != "detection_delay":
+            return self.columns[score]
+        onsets = [math.nan if each.onset is None else each.onset for each in self.trials]
+        return self.columns["first_alarm_time"] - onsets
+
+    @property
+    def finished(self) -> Bool[np.ndarray, "defence trial"]:
+        return self["status"] == Status.OK
+
+    @property
+    def collided(self) -> Bool[np.ndarray, "defence trial"]:
+        return np.isfinite(self["collision_time"]) & (self["status"] != Status.UNRESOLVED)
+
+    def where(self, **wanted: Any) -> Bool[np.ndarray, " trial"]:
+        """The trials with these labels, as in `where(attack="Jamming", manoeuvre="braking")`."""
+        return np.array([wanted.items() <= labels_of(each).items() for each in self.trials])
+
+    def source(self, defence: int, trial: int) -> Source:
+        """The study of one run."""
+        study = self.defences[defence]
+        return study.changed(self.trials[trial].settings(study.spec))
+
+    def worst(self, defence: int, among: Sequence[int]) -> int:
+        """The trial that failed to finish, or hit hardest, or else came closest."""
+        impact = np.nan_to_num(self["impact_speed"][defence], nan=-1.0)
+        finished, gap = self.finished[defence], np.nan_to_num(self["min_gap"][defence])
+        return max(among, key=lambda k: (not finished[k], impact[k], -round(gap[k], 9)))
+
+    def unnoticed_loss(self, defence: int) -> tuple[float, int]:
+        """The most gap that an attack takes in cruising with no alarm, and in which trial."""
+        cruising, gap = self.where(manoeuvre="cruising"), self["min_gap"][defence]
+        unnoticed = cruising & self.finished[defence] & (self["alarms"][defence] == 0)
+        loss = np.where(unnoticed, gap[cruising & self.where(attack=HONEST)][0] - gap, 0.0)
+        return float(loss.max()), int(loss.argmax())
+
+    def rows(self) -> Iterator[dict[str, Any]]:
+        """One for each run, defence by defence. A run that did not finish has no scores."""
+        scores = {name: self[name] for name in SCORES}
+        for place in np.ndindex(self.finished.shape):
+            yield {
+                "defence": self.defences[place[0]].name,
+                **labels_of(self.trials[place[1]]),
+                "status": Status(self["status"][place]).name.lower(),
+                "collided": bool(self.collided[place]),
+                **{
+                    name: values[place].item() if self.finished[place] else math.nan
+                    for name, values in scores.items()
+                },
+            }
+
+    def summary(self) -> dict[str, dict[str, Any]]:
+        """For each defence, over its runs that finished. `metrics.json` holds this."""
+        return {each.name: self._summary(k) for k, each in enumerate(self.defences)}
+
+    def _summary(self, defence: int) -> dict[str, Any]:
+        def over_runs(reduce: Any, score: str) -> float:
+            values = self[score][defence, self.finished[defence]]
+            values = values[np.isfinite(values)]
+            return float(reduce(values)) if values.size else math.nan
+
+        collided, watched = self.collided[defence], self.defences[defence].spec.runs_monitor
+        return {
+            "runs": len(self.trials),
+            "unfinished": int(np.sum(~self.finished[defence])),
+            "collisions": int(collided.sum()),
+            "collisions_in_cruising": int(collided[self.where(manoeuvre="cruising")].sum()),
+            "max_impact_speed": over_runs(np.max, "impact_speed"),
+            "min_gap": over_runs(np.min, "min_gap"),
+            "min_time_to_collision": over_runs(np.min, "min_time_to_collision"),
+            "detected": int(np.isfinite(self["detection_delay"][defence]).sum()),
+            "median_detection_delay": over_runs(np.median, "detection_delay"),
+            "median_rms_acceleration": over_runs(np.median, "rms_acceleration"),
+            "peak_jerk": over_runs(np.max, "peak_jerk"),
+            "unnoticed_gap_loss": self.unnoticed_loss(defence)[0] if watched else math.nan,
+        }
+
+    def __repr__(self) -> str:
+        lines = [
+            f"  {name}: {each['collisions']} collisions, minimum gap {each['min_gap']:.3g} m"
+            for name, each in self.summary().items()
+        ]
+        return "\n".join([f"Scorecard of {len(self.trials)} runs against each defence", *lines])
+
+
+def labels_of(trial: Trial) -> dict[str, Any]:
+    threat = trial.threat
+    names = {"catalogue": threat.catalogue, "attack": threat.attack, "size": threat.size}
+    return names | {"manoeuvre": trial.manoeuvre, "onset": trial.onset}

@@ -1,0 +1,1 @@
+"""What `jaxplatoon assess` shows."""

@@ -1,0 +1,37 @@
+"""The files and the commands that replay an assessment's runs."""
+
+import dataclasses
+import re
+import shlex
+from collections.abc import Sequence
+from pathlib import Path
+
+from jaxplatoon.files import write_text
+from jaxplatoon.study.io.reader import Source, as_document
+from jaxplatoon.study.io.writer import inline_text, study_text
+from synthesis.attacks.trials import Trial
+
+
+@dataclasses.dataclass(frozen=True)
+class Replays:
+    """Each defence's study is a file in `folder`, and a run is that file with two settings."""
+
+    defences: Sequence[Source]
+    folder: Path = Path()
+
+    @property
+    def files(self) -> list[str]:
+        words = (re.sub(r"\W+", "-", each.name)[:40].strip("-") for each in self.defences)
+        return [f"defence-{number}-{word}.toml" for number, word in enumerate(words, 1)]
+
+    def write(self) -> None:
+        for name, source in zip(self.files, self.defences, strict=True):
+            heading = f"{source.name}, cruising with no attack, as `jaxplatoon assess` ran it."
+            write_text(self.folder / name, study_text(as_document(source.spec), heading))
+
+    def command(self, defence: int, trial: Trial) -> str:
+        path = str(self.folder / self.files[defence])
+        words = ["jaxplatoon", "simulate", f"./{path}" if path.startswith("-") else path]
+        for key, value in trial.settings(self.defences[defence].spec).items():
+            words += ["--set", f"{key}={inline_text(value)}"]
+        return shlex.join(words)
