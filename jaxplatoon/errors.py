@@ -2,4 +2,4 @@
 
 
 class InputError(ValueError):
-    """A study, file or argument cannot be used. The message names the cause and the mend."""
+    """A study, file or argument cannot be used. The message names the cause and how to fix it."""

@@ -51,7 +51,7 @@ class _Encounter(eqx.Module):
 
 
 class _Plan(eqx.Module):
-    """Upper bounds on the follower's motion so far, and the least gap less the margin."""
+    """Upper bounds on the follower's motion so far, and the minimum gap less the margin."""
 
     time: Each
     distance: Each

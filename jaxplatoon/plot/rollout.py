@@ -42,7 +42,7 @@ def plot_curves(curves: Curves) -> Figure:
 
 def _plot_batch(rollout: Rollout) -> Figure:
     labels = {
-        "min_gap": "Least gap (m)",
+        "min_gap": "Minimum gap (m)",
         "peak_tracking_error": "Peak tracking error (SI norm)",
         "rms_tracking_error": "RMS tracking error (SI norm)",
     }

@@ -17,10 +17,10 @@ def memory_bytes() -> float:
     return min(limits)
 
 
-def require_memory(needed: float, work: str, mend: str) -> None:
+def require_memory(needed: float, work: str, advice: str) -> None:
     available = memory_bytes()
     if needed > 0.8 * available:
         raise InputError(
             f"{work} would take about {needed / 1e9:,.0f} GB, and this machine has "
-            f"{available / 1e9:,.0f} GB. {mend}"
+            f"{available / 1e9:,.0f} GB. {advice}"
         )

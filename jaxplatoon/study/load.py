@@ -32,7 +32,7 @@ def load(
         leader: a recorded speed for the leader to follow.
 
     Raises:
-        InputError: naming the key and the mend.
+        InputError: naming the key and how to fix it.
     """
     if not isinstance(study, Study):
         return build(read_study(study, overrides, design=design, leader=leader))

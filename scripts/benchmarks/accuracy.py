@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from scripts.peers import plain
 from scripts.peers.numba_rk4 import numba_metrics
-from scripts.peers.workload import Constants, Members
+from scripts.peers.workload import METRICS, Constants, Members
 
 ACCURACY = 1e-5
 TOLERANCES = [10 ** -(k / 2) for k in range(8, 22)]
@@ -31,3 +31,14 @@ def reference_of(constants: Constants, members: Members) -> Float[np.ndarray, "m
     ):
         raise SystemExit("The two references disagree.")
     return reference
+
+
+def with_extrema_of_the_motion(
+    constants: Constants, members: Members, reference: Float[np.ndarray, "member 5"]
+) -> Float[np.ndarray, "member 5"]:
+    """Ours finds extrema between the output samples too. The peers are spared that work."""
+    dense = constants._replace(
+        output_step=constants.output_step / 50, samples=(constants.samples - 1) * 50 + 1
+    )
+    is_extremum = np.isin(METRICS, ["peak_tracking_error", "min_gap"])
+    return np.where(is_extremum, numba_metrics(dense, members, 1), reference)

@@ -17,6 +17,7 @@ from scripts.benchmarks.accuracy import (
     error_of,
     reference_of,
     require_agreement,
+    with_extrema_of_the_motion,
 )
 from scripts.benchmarks.timing import print_heading, print_row, timed, timed_in_turn
 from scripts.benchmarks.workloads import NOISY, metrics_of, workload
@@ -78,6 +79,7 @@ def against_peers(kind: str, sizes: list[int]) -> None:
     peers = _peers(kind, constants)
     compilations = [_compilation(peer, constants, members) for peer in peers[:2]] + ["", ""]
     reference = reference_of(constants, members)
+    of_the_motion = with_extrema_of_the_motion(constants, members, reference)
     settings = [_cheapest(peer, constants, members.first(peer.most), reference) for peer in peers]
     print_heading("Batch", "Solver", "Error", "Compile (s)", "Run (ms)", "Times ours")
 
@@ -91,7 +93,7 @@ def against_peers(kind: str, sizes: list[int]) -> None:
         counts = [min(batch.size, peer.most) for peer in peers]
         ours, *theirs = timed_in_turn([functools.partial(metrics_of, batch), run_of(0, counts[0])])
         theirs += [time_slow_peer(index, counts[index]) for index in range(1, len(peers))]
-        error, each = error_of(ours.result[:128], reference), ours.seconds / batch.size
+        error, each = error_of(ours.result[:128], of_the_motion), ours.seconds / batch.size
         require_agreement("jaxplatoon", error)
         method = choose(batch, "auto")[0].integrator.name
         print_row(size, f"jaxplatoon ({method})", error, ours.compilation, 1e3 * each * size, 1)

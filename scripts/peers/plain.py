@@ -53,10 +53,10 @@ def _initial(c: Constants) -> Float[np.ndarray, "4 3 follower"]:
     return np.concatenate([c.initial[None], np.zeros((3, *c.initial.shape))])
 
 
-def _metrics(xp: ModuleType, own: Any, miss: Any, c: Constants) -> Float[Array, "5"]:
+def _metrics(xp: ModuleType, own: Any, estimation_error: Any, c: Constants) -> Float[Array, "5"]:
     error = xp.sum(own**2, axis=1)
     gap = c.cruise_gap - xp.diff(own[:, 0], axis=1, prepend=0.0).max()
-    squares = [error[-1].max(), error.max(), error.mean(), 3 * xp.mean(miss**2)]
+    squares = [error[-1].max(), error.max(), error.mean(), 3 * xp.mean(estimation_error**2)]
     final, peak, rms, estimation = xp.sqrt(xp.array(squares))
     return xp.array([final, peak, rms, gap, estimation])
 

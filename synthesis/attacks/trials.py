@@ -110,6 +110,6 @@ def _guarded(source: Source) -> Source:
 
 
 def _cruising(source: Source) -> Source:
-    calm = {"leader": {"kind": "cruise"}, "attacks": [], "vary": {}, "run.method": "auto"}
-    calm |= {"run.duration": DURATION, "run.output_step": OUTPUT_STEP}
-    return source.changed(calm | ({"radio.outages": []} if source.spec.radio else {}))
+    nominal = {"leader": {"kind": "cruise"}, "attacks": [], "vary": {}, "run.method": "auto"}
+    nominal |= {"run.duration": DURATION, "run.output_step": OUTPUT_STEP}
+    return source.changed(nominal | ({"radio.outages": []} if source.spec.radio else {}))

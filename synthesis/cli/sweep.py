@@ -102,7 +102,7 @@ def sweep(
         terminal.show_notices(page.notices)
         for index in result.worst(count=1):
             terminal.show_table(distribution_table(result, ["min", "median", "max"]))
-            terminal.say(f"To replay the least gap: {replay(index)}")
+            terminal.say(f"To replay the minimum gap: {replay(index)}")
         terminal.show_report(folder / "report.html")
     if not result.ok.any():
         raise typer.Exit(1)

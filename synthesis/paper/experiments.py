@@ -60,9 +60,9 @@ class Propagation:
     acceleration: Float[np.ndarray, "time vehicle"]
 
     @staticmethod
-    def between(attacked: Trajectory, calm: Trajectory) -> "Propagation":
+    def between(attacked: Trajectory, nominal: Trajectory) -> "Propagation":
         first = SHOWN_LINK[0]
-        induced = np.asarray(attacked.acceleration - calm.acceleration)[:, first - 1 :]
+        induced = np.asarray(attacked.acceleration - nominal.acceleration)[:, first - 1 :]
         vehicles = list(range(first, first + induced.shape[1]))
         return Propagation(np.asarray(attacked.time), vehicles, induced)
 
@@ -107,16 +107,16 @@ def run_experiments(on_run: Callable[[int], None] = lambda done: None) -> Experi
     # An attack of no size keeps the study's structure, so its compiled program serves again.
     no_attack = {"attacks.1.amplitude": 0.0, "attacks.1.auxiliary": [0.0] * 3}
     single = pair("single-link", PUBLISHED_NOISE)
-    calm = pair("single-link", PUBLISHED_NOISE | no_attack)
+    nominal = pair("single-link", PUBLISHED_NOISE | no_attack)
     return Experiments(
         low_frequency=pair("low-frequency", PUBLISHED_NOISE),
         ramp=pair("ramp", PUBLISHED_NOISE),
         single_link=single,
         resilient_propagation=Propagation.between(
-            single.resilient.trajectory, calm.resilient.trajectory
+            single.resilient.trajectory, nominal.resilient.trajectory
         ),
         uncompensated_propagation=Propagation.between(
-            single.rival.trajectory, calm.rival.trajectory
+            single.rival.trajectory, nominal.rival.trajectory
         ),
         msr=pair("msr-comparison", {}, "msr"),
     )

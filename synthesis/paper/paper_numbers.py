@@ -9,7 +9,7 @@ from synthesis.paper.experiments import SETTLED, Experiments, Pair, Propagation
 from synthesis.paper.printed import Group, Printed, Rule
 
 _FINAL, _GAP = "final_tracking_error", "min_gap"
-_WORDS = {_FINAL: "Final tracking error (SI norm)", _GAP: "Least gap (m)"}
+_WORDS = {_FINAL: "Final tracking error (SI norm)", _GAP: "Minimum gap (m)"}
 
 
 def run_numbers(runs: Experiments) -> list[Group]:

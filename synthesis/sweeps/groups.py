@@ -14,13 +14,13 @@ from jaxplatoon.model.schedule import Schedule
 from jaxplatoon.model.study import Run, Study
 from jaxplatoon.rollout.batch import Batch, without_source
 from jaxplatoon.rollout.resolution import stiffness, vehicle_rate
+from synthesis.sweeps.batching import Slot, as_batch, find_slots, slot_columns
 from synthesis.sweeps.samples import Indices, Samples
-from synthesis.sweeps.shortcut import Slot, as_batch, find_slots, slot_columns
 
 MOST_STRUCTURES = 256
 FEW_VALUES = 64
 """A key with no more values than this is tried at each, and any other at its ends."""
-PACE_RATIO = 4.0
+RATE_RATIO = 4.0
 """A group takes the steps of its fastest sample, so much slower ones go to another."""
 BLOCK = 1024
 
@@ -40,7 +40,7 @@ def group_samples(samples: Samples) -> list[Group]:
     for indices in _by_structure(samples, np.arange(samples.count)):
         structures.append(indices)
         _require_few(len(structures), "its keys change")
-    return [group for indices in structures for group in _by_pace(samples, indices)]
+    return [group for indices in structures for group in _by_rate(samples, indices)]
 
 
 def _require_few(structures: int, cause: str) -> None:
@@ -92,7 +92,7 @@ def _structure_labels(samples: Samples, indices: Indices, key: str) -> Int[np.nd
     return np.array([label(donor) for donor in donors])[inverse]
 
 
-def _by_pace(samples: Samples, indices: Indices) -> Iterator[Group]:
+def _by_rate(samples: Samples, indices: Indices) -> Iterator[Group]:
     slots = find_slots(samples, indices)
     if not slots:
         yield Group(indices, slots, [])
@@ -101,21 +101,21 @@ def _by_pace(samples: Samples, indices: Indices) -> Iterator[Group]:
     for start in range(0, indices.size, BLOCK):
         block = np.resize(indices[start : start + BLOCK], min(BLOCK, indices.size))
         batch = as_batch(template, slot_columns(samples, block, template, slots), block.size)
-        blocks.append(np.asarray(_paces(batch)))
-    paces = np.concatenate(blocks, axis=1)[:, : indices.size]
-    bands = np.floor(np.log(paces / paces.min(axis=1, keepdims=True)) / np.log(PACE_RATIO))
+        blocks.append(np.asarray(_rates(batch)))
+    rates = np.concatenate(blocks, axis=1)[:, : indices.size]
+    bands = np.floor(np.log(rates / rates.min(axis=1, keepdims=True)) / np.log(RATE_RATIO))
     labels = np.unique(bands, axis=1, return_inverse=True)[1].ravel()
     for label in np.unique(labels):
         members = indices[labels == label]
-        yield Group(members, slots, members[paces[:, labels == label].argmax(axis=1)].tolist())
+        yield Group(members, slots, members[rates[:, labels == label].argmax(axis=1)].tolist())
 
 
 @eqx.filter_jit
-def _paces(batch: Batch) -> Float[Array, "3 sample"]:
+def _rates(batch: Batch) -> Float[Array, "3 sample"]:
     """How fast each member's loop, vehicles and inputs move, in rad/s."""
 
-    def pace(study: Study) -> Float[Array, "3"]:
+    def rates(study: Study) -> Float[Array, "3"]:
         inputs = jnp.array([signal.bandwidth() for signal in (study.leader, *study.injections)])
         return jnp.clip(jnp.stack([stiffness(study), vehicle_rate(study), inputs.max()]), 0.5, 1e30)
 
-    return batch.map(pace)
+    return batch.map(rates)

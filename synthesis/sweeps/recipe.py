@@ -8,9 +8,7 @@ import numpy as np
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch, stack
 from jaxplatoon.study.build.sampling import SEED_KEY
-from synthesis.sweeps.groups import Group
-from synthesis.sweeps.samples import Indices, Samples
-from synthesis.sweeps.shortcut import (
+from synthesis.sweeps.batching import (
     Columns,
     Slot,
     as_batch,
@@ -18,6 +16,8 @@ from synthesis.sweeps.shortcut import (
     drawn_places,
     slot_columns,
 )
+from synthesis.sweeps.groups import Group
+from synthesis.sweeps.samples import Indices, Samples
 
 SPOT_CHECKS = 6
 

@@ -71,7 +71,7 @@ class Sweep:
         return self.samples.study(index)
 
     def worst(self, metric: str = "min_gap", count: int = 5) -> list[int]:
-        """The finished samples with the least gap, or with the most of another metric."""
+        """The finished samples with the minimum gap, or with the most of another metric."""
         values, finished = self._measure(metric), np.flatnonzero(self.ok)
         badness = values[finished] if metric == "min_gap" else -values[finished]
         return finished[np.argsort(badness, kind="stable")[:count]].tolist()

@@ -190,12 +190,12 @@ def _check_links(key: str, links: Any, spec: StudySpec) -> None:
     for receiver, sender in links:
         if (receiver, sender) not in known:
             heard = [j for i, j in spec.links if i == receiver]
-            mend = (
+            advice = (
                 f"vehicle {receiver} hears {heard}" if heard else f"there is no follower {receiver}"
             )
             raise InputError(
                 f"{key}: [{receiver}, {sender}] is not a link of the graph. "
-                f"A link is [receiver, sender], and {mend}."
+                f"A link is [receiver, sender], and {advice}."
             )
 
 

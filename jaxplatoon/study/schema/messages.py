@@ -1,4 +1,4 @@
-"""Turns pydantic's findings into messages that name the key and the mend."""
+"""Turns pydantic's findings into messages that name the key and how to fix it."""
 
 import difflib
 import re
@@ -43,7 +43,7 @@ def explain_toml(error: ValueError, text: str) -> str:
     """The parser's finding, with the line that it is about."""
     place = re.search(r"at line (\d+)", str(error))
     line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
-    mends = {
+    hints = {
         r"[“”‘’]": "Use straight quotes.",
         r"[^\x00-\x7f]": "Retype the character that is not plain ASCII.",
         r'"[^"]*\\': "Write a path with / or in single quotes.",
@@ -53,9 +53,9 @@ def explain_toml(error: ValueError, text: str) -> str:
         r"[=\[,] *-?\.\d": "Write 0.5, not .5.",
     }
     code = line.partition("#")[0]
-    mend = next((f" {mend}" for sign, mend in mends.items() if re.search(sign, code)), "")
+    advice = next((f" {advice}" for sign, advice in hints.items() if re.search(sign, code)), "")
     return (
-        f"is not valid TOML: {error}" + (f", which reads {line[:100]!r}." if line else ".") + mend
+        f"is not valid TOML: {error}" + (f", which reads {line[:100]!r}." if line else ".") + advice
     )
 
 

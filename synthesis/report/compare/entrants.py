@@ -17,7 +17,7 @@ class Envelope:
     """The worst over followers at each time, and each follower's worst over time."""
 
     time: Float[np.ndarray, " time"]
-    least_gap: Float[np.ndarray, " time"]
+    min_gap: Float[np.ndarray, " time"]
     largest_tracking_error: Float[np.ndarray, " time"]
     largest_acceleration: Float[np.ndarray, " time"]
     gap_by_follower: Float[np.ndarray, " follower"]
@@ -31,7 +31,7 @@ class Envelope:
         acceleration = in_pieces(trajectory, lambda piece: abs(piece.acceleration))
         return Envelope(
             time=curves.time,
-            least_gap=curves.gap.min(axis=1),
+            min_gap=curves.gap.min(axis=1),
             largest_tracking_error=curves.tracking_error.max(axis=1),
             largest_acceleration=acceleration.max(axis=1),
             gap_by_follower=curves.gap.min(axis=0),

@@ -64,7 +64,7 @@ def _verdict(entrants: Sequence[Entrant]) -> Verdict:
         [
             *failures,
             f"{among} RMS tracking error is {error} ({_names(closest)}), and the most room is a "
-            f"least gap of {gap} m ({_names(widest)}).",
+            f"minimum gap of {gap} m ({_names(widest)}).",
         ],
     )
 
@@ -132,13 +132,13 @@ def _controllers_table(entrants: Sequence[Entrant]) -> Table:
 
 
 def _time_figure(entrants: Sequence[Entrant]) -> Figure:
-    labels = ["Least gap (m)", "Tracking error (SI norm)", "|Acceleration| (m/s²)"]
+    labels = ["Minimum gap (m)", "Tracking error (SI norm)", "|Acceleration| (m/s²)"]
     legend_rows = -(-len(entrants) // _LEGEND_COLUMNS)
     figure, panels = drawing.stacked_figure(labels, legend_rows=legend_rows)
     for index, entrant in enumerate(entrants):
         run = entrant.envelope
         style = {"label": drawing.plain_label(entrant.name, 30), **drawing.line_style(index)}
-        curves = (run.least_gap, run.largest_tracking_error, run.largest_acceleration)
+        curves = (run.min_gap, run.largest_tracking_error, run.largest_acceleration)
         for axes, values in zip(panels, curves, strict=True):
             # A diverging run would flatten every other line, so it sets no scale.
             is_scaled = entrant.outcome.status is Status.OK or not _any_finished(entrants)
@@ -174,7 +174,7 @@ def _follower_figure(entrants: Sequence[Entrant]) -> Figure:
         style |= {"marker": "o" if places.size <= 30 else "", "markersize": 3.5, "linewidth": 1.3}
         gaps.plot(places, run.gap_by_follower, **style)
         accelerations.plot(places, run.acceleration_by_follower, **style)
-    for axes, label in ((gaps, "Least gap (m)"), (accelerations, "Peak acceleration (m/s²)")):
+    for axes, label in ((gaps, "Minimum gap (m)"), (accelerations, "Peak acceleration (m/s²)")):
         axes.set(xlabel="Follower", ylabel=label)
         axes.xaxis.set_major_locator(MaxNLocator(7, integer=True, min_n_ticks=1))
     drawing.add_legend(figure, gaps, _LEGEND_COLUMNS)

@@ -78,7 +78,7 @@ def _propagation(uncompensated: Propagation, resilient: Propagation) -> Figure:
 
 
 def _against_msr(pair: Pair) -> Figure:
-    labels = ["Tracking error (SI norm)", "Least gap (m)"]
+    labels = ["Tracking error (SI norm)", "Minimum gap (m)"]
     figure, (errors, gaps) = drawing.stacked_figure(labels, height=1.9, legend_rows=1)
     for index, (label, run) in enumerate((("Resilient", pair.resilient), ("MSR", pair.rival))):
         curves, style = run.curves, {"label": label, **drawing.line_style(index)}

@@ -67,7 +67,7 @@ def sweep_verdict(result: Sweep) -> Verdict:
     for index in result.worst(count=1):
         gap = result.metrics["min_gap"][index]
         overlap = " Below zero, vehicles have passed through each other." if gap < 0 else ""
-        details.append(f"The least gap is {number(gap)} m, in sample {index}.{overlap}")
+        details.append(f"The minimum gap is {number(gap)} m, in sample {index}.{overlap}")
     failures = {
         Status.DIVERGED: "diverged, and {} left out of the distributions.",
         Status.UNRESOLVED: "outgrew the steps of the run, and {} left out of the distributions.",
@@ -95,9 +95,9 @@ def _shown_metrics(result: Sweep) -> list[str]:
 
 
 def distribution_table(result: Sweep, quantiles: Sequence[str] = tuple(_QUANTILES)) -> Table:
-    figures = result.summary()["metrics"]
+    spread = result.summary()["metrics"]
     rows = [
-        (METRICS[name][0], *(figures[name][each] for each in quantiles), METRICS[name][1])
+        (METRICS[name][0], *(spread[name][each] for each in quantiles), METRICS[name][1])
         for name in _shown_metrics(result)
     ]
     over = f"Over {counted(result.count(Status.OK), 'sample')}"
@@ -171,7 +171,7 @@ def _worst(result: Sweep, replay: Replay) -> list[Block]:
         )
         for index, reason in worst.items()
     ]
-    headings = ["Sample", "Chosen for", "Least gap (m)", "Peak tracking error", "Collision"]
+    headings = ["Sample", "Chosen for", "Minimum gap (m)", "Peak tracking error", "Collision"]
     return [
         Table(headings, rows),
         "Each command runs one of them again, from the folder where the sweep was started.",
