@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from synthesis.certificates.checker.certificate import Certificate, Claim
     from synthesis.certificates.checker.verify import Verification, verify
     from synthesis.certificates.surface import nearest_on_surface
+    from synthesis.exporting.export import Exported, export
     from synthesis.identification.identify import identify
     from synthesis.identification.result import Identified
     from synthesis.sweeps.run import sweep
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Certificate",
     "Claim",
+    "Exported",
     "Identified",
     "Scorecard",
     "TradeOffs",
@@ -30,6 +32,7 @@ __all__ = [
     "WorstAttack",
     "assess",
     "certify",
+    "export",
     "identify",
     "nearest_on_surface",
     "sweep",
@@ -46,6 +49,7 @@ __getattr__ = lazy_exports(
         "certificates.checker.certificate": ["Certificate", "Claim"],
         "certificates.checker.verify": ["Verification", "verify"],
         "certificates.surface": ["nearest_on_surface"],
+        "exporting.export": ["Exported", "export"],
         "identification.identify": ["identify"],
         "identification.result": ["Identified"],
         "sweeps.run": ["sweep"],

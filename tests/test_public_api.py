@@ -10,7 +10,7 @@ import synthesis
 CLASSES = {
     jaxplatoon: "AbstractController Batch InputError Metrics Rollout Status Study Trajectory View "
     "AbstractInjection AbstractIntegrator BatchedExpm Diffrax Expm SampledRK4 Taylor",
-    synthesis: "Certificate Claim Identified TradeOffs Tuned Verification WorstAttack",
+    synthesis: "Certificate Claim Exported Identified TradeOffs Tuned Verification WorstAttack",
 }
 FUNCTIONS = {
     jaxplatoon: {
@@ -24,6 +24,7 @@ FUNCTIONS = {
     synthesis: {
         "tune": "study * checkpoint resume progress",
         "certify": "study",
+        "export": "study format follower",
         "identify": "logs overrides",
         "verify": "certificate design",
         "sweep": "study samples",
@@ -45,6 +46,7 @@ ATTRIBUTES = {
     "Verification": "certificate problems certified",
     "Tuned": "study certificate certified verdict unmet budgets before after losses save plot",
     "WorstAttack": "aim rate rollout unattacked figures",
+    "Exported": "files certificate digest step_time notes warnings save",
     "Identified": "ok verdict problems notes powertrain limits study as_dict save plot",
     "TradeOffs": "noise headway rows",
 }

@@ -14,6 +14,7 @@ from synthesis.cli.assess import assess
 from synthesis.cli.attack import attack
 from synthesis.cli.certify import certify
 from synthesis.cli.compare import compare
+from synthesis.cli.export import export
 from synthesis.cli.identify import identify
 from synthesis.cli.new import new
 from synthesis.cli.reproduce import reproduce
@@ -26,6 +27,7 @@ from synthesis.cli.verify import verify
 COMMANDS = (
     identify,
     tune,
+    export,
     simulate,
     certify,
     verify,

@@ -1,0 +1,66 @@
+"""`jaxplatoon export`."""
+
+import enum
+from typing import Annotated
+
+import typer
+
+from synthesis.cli import options, terminal
+from synthesis.cli.folder import claim_folder, warn_of_leftovers
+from synthesis.cli.inputs import read_source
+from synthesis.cli.runtime import start_jax
+from synthesis.exporting.formats import FILES
+
+
+class Format(enum.StrEnum):
+    C = "c"
+    FMU = "fmu"
+
+
+def export(
+    context: typer.Context,
+    study: options.StudyArgument = options.DEFAULT_STUDY,
+    form: Annotated[
+        Format,
+        typer.Option("--format", help="C99 sources, or an FMI 2.0 co-simulation unit."),
+    ] = Format.C,
+    follower: Annotated[
+        int, typer.Option("--follower", metavar="N", help="Its place behind the leader, from 1.")
+    ] = 1,
+    settings: options.SetOption = None,
+    design: options.DesignOption = None,
+    leader: options.LeaderOption = None,
+    out: options.OutOption = None,
+    force: options.ForceOption = False,
+) -> None:
+    """Write one follower's controller as C or as an FMU, with what is proved of it."""
+    from synthesis.certificates.checker.limits import require_within_limits
+    from synthesis.exporting.sampling import require_exportable
+
+    source, files = read_source(study, settings, design, leader), FILES[form.value]
+    require_exportable(source.spec, follower)
+    require_within_limits(source.spec)
+    folder = claim_folder(context, out, force, files, source.name)
+    start_jax()
+
+    import synthesis
+    from synthesis.report.certify.claims import certificate_verdict, status_table
+
+    with terminal.stages() as progress:
+        progress("Certifying and compiling", 0, 0)
+        exported = synthesis.export(source, form.value, follower)
+    exported.save(folder)
+
+    terminal.show_verdict(certificate_verdict(exported.certificate))
+    terminal.show_table(status_table(exported.certificate))
+    for note in exported.notes:
+        terminal.say(note)
+    terminal.say(f"Design digest: {exported.digest}")
+    if time := exported.step_time:
+        line = f"A step takes {1e6 * time.cruising:.2g} µs on this machine"
+        searching = f", and {1e6 * time.searching:.2g} µs while the safety filter acts"
+        terminal.say(f"{line}{searching if source.spec.active_safety else ''}.")
+    for warning in exported.warnings:
+        terminal.warn(warning)
+    warn_of_leftovers(folder, sorted({name for each in FILES.values() for name in each}), files)
+    terminal.say(f"Controller: {folder / files[0]}")

@@ -1,0 +1,1 @@
+"""One follower's controller as C, or as an FMU."""

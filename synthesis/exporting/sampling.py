@@ -1,0 +1,33 @@
+"""The study that the code runs: with packets and readings, since code has no continuous link."""
+
+from jaxplatoon.errors import InputError
+from jaxplatoon.study.io.reader import Source
+from jaxplatoon.study.schema.consistency import require_design
+from jaxplatoon.study.schema.tables import SensorSpec, StudySpec
+
+
+def require_exportable(spec: StudySpec, follower: int) -> None:
+    require_design(spec)
+    count = spec.platoon.followers
+    if isinstance(follower, bool) or not isinstance(follower, int) or not 1 <= follower <= count:
+        raise InputError(f"follower: should be a number from 1 to {count}, not {follower!r}.")
+    if spec.is_baseline:
+        raise InputError(
+            f"controller.law: {spec.controller.law!r} is a baseline, whose state the simulator "
+            "integrates between samples. Only the laws 'sum' and 'mean' can be exported."
+        )
+
+
+def sampled(source: Source) -> tuple[Source, list[str]]:
+    """With a sensor and a radio where the study has none, and a sentence about each addition."""
+    spec, changes, notes = source.spec, {}, []
+    rate = (spec.active_sensor or SensorSpec()).rate
+    if spec.active_sensor is None:
+        # No packet may be passed over between two steps.
+        rate = max(rate, spec.active_radio.rate if spec.active_radio else 0.0)
+        changes["sensor"] = {"rate": rate}
+        notes.append(f"The study has no [sensor], so the code takes steps at {rate:g} Hz.")
+    if spec.active_radio is None:
+        changes["radio"] = {"rate": rate}
+        notes.append(f"The study has no [radio], so packets go at {rate:g} Hz, with no delay.")
+    return (source.changed(changes) if changes else source), notes

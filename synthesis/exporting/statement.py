@@ -1,0 +1,101 @@
+"""What the header says of a design. Each promise is in the checker's own words."""
+
+import dataclasses
+import hashlib
+import json
+
+import jaxplatoon
+from jaxplatoon.study.io.reader import Source
+from jaxplatoon.study.schema.tables import StudySpec
+from synthesis.certificates.assumptions import options_on
+from synthesis.certificates.checker.certificate import Certificate
+from synthesis.certificates.checker.coverage import holds_as_it_stands
+from synthesis.certificates.checker.design import bare_design
+from synthesis.certificates.checker.rules import RULES
+
+UNCERTIFIED = "WARNING: this design is NOT CERTIFIED. Do not run it on a vehicle."
+ABOUT_THE_MODEL = (
+    "The proofs are about the model in study.toml, in exact arithmetic: a first-order powertrain "
+    "with its lags, gain, delay and limits, a sensor within its error bounds, and exact knowledge "
+    "of the vehicle's own motion. They are not about this code, which tests hold to the "
+    "simulator, nor about any real vehicle. To recheck them: jaxplatoon verify certificate.json"
+)
+
+
+def design_digest(spec: StudySpec) -> str:
+    """SHA-256 of the platoon and its defences. The leader, the attacks and the run stay out."""
+    return hashlib.sha256(json.dumps(bare_design(spec), sort_keys=True).encode()).hexdigest()
+
+
+@dataclasses.dataclass(frozen=True)
+class Statement:
+    """`notes` say how the study was sampled. The certificate is of the study with those changes."""
+
+    source: Source
+    follower: int
+    certificate: Certificate
+    notes: list[str]
+
+    @property
+    def title(self) -> str:
+        return f"Follower {self.follower} of {self.source.name}"
+
+    @property
+    def digest(self) -> str:
+        return design_digest(self.source.spec)
+
+    @property
+    def warnings(self) -> list[str]:
+        spec, certificate, warnings = self.source.spec, self.certificate, []
+        if not certificate.certified:
+            warnings.append(f"{UNCERTIFIED} Not proved: {', '.join(certificate.failures)}.")
+        if not spec.active_safety:
+            warnings.append("No safety filter runs, so a sender that lies can cause a collision.")
+        keys = ("max_acceleration", "max_braking")
+        if missing := [f"vehicles.{key}" for key in keys if getattr(spec.vehicles, key) is None]:
+            warnings.append(
+                f"The study has no {' or '.join(missing)}, so a false packet can ask for a "
+                "command far beyond what a vehicle can do."
+            )
+        return warnings
+
+    @property
+    def not_covered(self) -> list[str]:
+        """Only with a safety filter does the model itself hold each command."""
+        spec = self.source.spec
+        held = [] if spec.active_safety else ["commands that are held from one step to the next"]
+        return self.certificate.not_covered + held
+
+    def paragraphs(self) -> list[str]:
+        """Those that start with a dash are entries of a list."""
+        claims, spec = self.certificate.claims, self.source.spec
+        proved = {name: claims[name].reason for name in self.certificate.proved}
+        whole = [name for name in proved if spec.active_safety and holds_as_it_stands(spec, name)]
+        lists = {
+            "Proved for the study as it stands:": [f"{name}: {proved[name]}" for name in whole],
+            "Proved for a simpler model only:": [
+                f"{name}: {reason}{self._left_out(name)}"
+                for name, reason in proved.items()
+                if name not in whole
+            ],
+            "Not proved:": [
+                f"{name} ({claim.status}): {claim.reason}"
+                for name, claim in claims.items()
+                if claim.status in ("refuted", "unknown") or name in self.certificate.failures
+            ],
+            "The claims of stability and string stability do not cover:": self.not_covered,
+        }
+        paragraphs = [
+            f"{self.title}, exported by jaxplatoon {jaxplatoon.__version__}.",
+            *self.warnings,
+            f"Design digest (SHA-256): {self.digest}",
+            " ".join([f"Verdict: {self.certificate.verdict}.", *self.notes]),
+            ABOUT_THE_MODEL,
+        ]
+        for heading, entries in lists.items():
+            paragraphs += [heading, *(f"- {entry}" for entry in entries)] if entries else []
+        return paragraphs
+
+    def _left_out(self, claim: str) -> str:
+        options = [name for name in options_on(self.source.spec) if name not in RULES[claim].covers]
+        return f" [Leaves out: {', '.join(options)}.]" if options else ""
