@@ -10,7 +10,8 @@ import synthesis
 CLASSES = {
     jaxplatoon: "AbstractController Batch InputError Metrics Rollout Status Study Trajectory View "
     "AbstractInjection AbstractIntegrator BatchedExpm Diffrax Expm SampledRK4 Taylor",
-    synthesis: "Certificate Claim Exported Identified TradeOffs Tuned Verification WorstAttack",
+    synthesis: "Certificate Claim Exported Identified Scorecard TradeOffs Tuned Verification "
+    "WorstAttack",
 }
 FUNCTIONS = {
     jaxplatoon: {
@@ -23,6 +24,7 @@ FUNCTIONS = {
     },
     synthesis: {
         "tune": "study * checkpoint resume progress",
+        "assess": "study against * progress",
         "certify": "study",
         "export": "study format follower",
         "identify": "logs overrides",
@@ -48,6 +50,7 @@ ATTRIBUTES = {
     "WorstAttack": "aim rate rollout unattacked figures",
     "Exported": "files certificate digest step_time notes warnings save",
     "Identified": "ok verdict problems notes powertrain limits study as_dict save plot",
+    "Scorecard": "defences trials finished collided where source rows summary",
     "TradeOffs": "noise headway rows",
 }
 

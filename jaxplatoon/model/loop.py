@@ -112,7 +112,7 @@ def initial_state(study: Study) -> LoopState:
     auxiliary = observer.auxiliary.states if observer else 0
     memory = study.controller.initial_state(followers)
     return LoopState(
-        followers=jnp.asarray(study.initial),
+        followers=study.platoon.hold_at_rest(jnp.asarray(study.initial)),
         memory=jax.tree.map(lambda leaf: jnp.asarray(leaf, float), memory),
         senders=jnp.zeros((followers, auxiliary)),
         observers=jnp.zeros((links, observer.states if observer else 0)),

@@ -162,4 +162,4 @@ def with_fallback(
     fallback = (reading[:, 1] - speed + GAP_RATE * error) / (widest * platoon.gain)
     fallback = platoon.saturate(fallback)
     usable = jnp.where(jnp.isfinite(command), command, fallback)
-    return usable + watch.blend * (fallback - usable)
+    return platoon.saturate(usable + watch.blend * (fallback - usable))  # it may round past a limit

@@ -128,7 +128,7 @@ class SafetyFilter(eqx.Module):
         assert platoon.limits is not None
         lowest = jnp.broadcast_to(-platoon.limits.braking, desired.shape)
         worst, plan = self._committed(platoon, sensor, reading, own, queue)
-        desired = jnp.where(jnp.isnan(desired), lowest, desired)
+        desired = jnp.where(jnp.isnan(desired), lowest, platoon.saturate(desired))
         problem = worst, plan, platoon.gain, jnp.asarray(sensor.period)
         return _largest_safe(problem, lowest, desired)
 
@@ -170,13 +170,19 @@ class SafetyFilter(eqx.Module):
 Problem = tuple[_Encounter, _Plan, Float[Array, ""], Float[Array, ""]]
 
 
-def _clearance(problem: Problem, command: Each) -> Each:
+def _whole_plan(problem: Problem, command: Each) -> _Plan:
     worst, plan, gain, period = problem
-    return plan.driven(gain * command, period, worst).stopped(worst).clearance
+    return plan.driven(gain * command, period, worst).stopped(worst)
+
+
+def _clearance(problem: Problem, command: Each) -> Each:
+    return _whole_plan(problem, command).clearance
 
 
 def _passes(problem: Problem, command: Each) -> Bool[Array, " follower"]:
-    return _clearance(problem, command) >= 0
+    """A piece of the plan that is NaN drops out of its clearance, but not out of its distance."""
+    plan = _whole_plan(problem, command)
+    return (plan.clearance >= 0) & jnp.isfinite(plan.distance)
 
 
 @jax.custom_jvp

@@ -98,12 +98,17 @@ def _guarded(study: Study, blind: Iterator[Blind]) -> Study:
     leaves = [leaf for _, leaf in paths]
     # Nobody asks for the gradient in these two together, but as a part of the whole study.
     whole = study.platoon.length, study.platoon.lag_uncertainty
+    lags = _numbered(study).platoon.lags
     for place, entries, reason in blind:
         leaf, is_known = leaves[place], not is_traced(entries)
         if is_traced(leaf) and eqx.is_inexact_array(leaf) and (not is_known or np.any(entries)):
             name = f"study{jax.tree_util.keystr(paths[place][0])}"
             message = f"The gradient in {name} is refused: {reason}."
             leaves[place] = _refusing(message, is_known, leaf, jnp.asarray(entries), whole)
+            if is_known and is_traced(leaves[lags]):
+                # A leaf that is only compared has no path to the result. The lags always have.
+                change = jnp.nan_to_num(leaves[place] - jax.lax.stop_gradient(leaves[place]))
+                leaves[lags] += 0 * change.sum()
     return jax.tree.unflatten(structure, leaves)
 
 

@@ -98,4 +98,5 @@ class Statement:
 
     def _left_out(self, claim: str) -> str:
         options = [name for name in options_on(self.source.spec) if name not in RULES[claim].covers]
+        options += ["the ranges of [vary]"] * bool(self.source.spec.vary.keys() - {"run.seed"})
         return f" [Leaves out: {', '.join(options)}.]" if options else ""

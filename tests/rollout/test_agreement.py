@@ -94,6 +94,7 @@ def test_the_batched_tables_agree_with_diffrax_on_switches_off_their_grid():
 def test_stops_agree_with_diffrax():
     stop = {"platoon.cruise_speed": 3.0, "leader.speed_drop": 3.0, "vehicles.reversing": False}
     stop |= {"attacks.1": {"kind": "step", "state": [-6.0, 0.0, 0.0], "start": 0.3, "end": 3.1}}
+    stop |= {"attacks.1.insider": True}
     batch = jaxplatoon.stack([random_study(seed, stop) for seed in SEEDS])
     ours, expected = (simulate(batch, method=m, trajectory=True) for m in ("stepped", "adaptive"))
     speeds = expected.trajectory.state[:, :, 1:, 1]

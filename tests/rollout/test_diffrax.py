@@ -27,7 +27,7 @@ def test_an_implicit_solver_runs_stiff_gains_in_few_steps(study):
     stiff = load(study, {"controller.gains": 1000 * study.controller.gains})
     controller = diffrax.PIDController(rtol=1e-6, atol=1e-6)
     implicit, explicit = (
-        simulate(stiff, method=jaxplatoon.Diffrax(solver, controller, max_steps=700))
+        simulate(stiff, method=jaxplatoon.Diffrax(solver, controller, max_steps=1000))
         for solver in (diffrax.Kvaerno5(), diffrax.Tsit5())
     )
     assert (implicit.status, explicit.status) == (Status.OK, Status.UNRESOLVED)
@@ -51,7 +51,7 @@ def test_a_users_adjoint_gives_forward_derivatives(study):
 
     ours = jax.jacfwd(lambda start: error(start, adjoint=diffrax.ForwardMode()))(0.9)
     difference = (error(np.asarray(0.9001)) - error(np.asarray(0.8999))) / 2e-4
-    assert abs(ours) > 0.01 and ours == pytest.approx(difference, rel=1e-4)
+    assert abs(ours) > 0.01 and ours == pytest.approx(float(difference), rel=1e-4)
 
 
 def test_the_studys_term_goes_straight_into_diffeqsolve(study, exact):

@@ -51,7 +51,7 @@ def test_extrema_and_the_collision_do_not_depend_on_the_output_step(method):
     assert touching == pytest.approx(1.72, abs=0.02)
     sampled = fine.gap.min(), fine.tracking_error.max(), abs(fine.acceleration).max()
     ours = [float(getattr(coarse.metrics, name)) for name in EXTREMA]
-    assert ours == pytest.approx(sampled, rel=1e-4, abs=1e-5)
+    assert ours == pytest.approx([float(each) for each in sampled], rel=1e-4, abs=1e-5)
 
 
 def densely_sampled():

@@ -169,6 +169,25 @@ def test_the_checkers_idle_headway_is_the_filters(ahead):
     assert filtered(study, reading - 1e-6, 30.0, 29.8, 0.0) < 0
 
 
+def test_it_fails_closed(hostile):
+    def command(desired=3.0, acceleration=0.0, queued=0.0, gap=10.0):
+        reading, own = np.tile([gap, 0.0], (3, 1)), np.tile([0.0, 0.0, acceleration], (3, 1))
+        given = reading, own, np.full((3, 3), queued), np.full(3, desired)
+        return eqx.filter_jit(hostile.safety)(hostile.platoon, hostile.sensor, *given)[0]
+
+    assert command(np.inf) == command(-50.0) == command(gap=np.nan) == -8
+    assert command(acceleration=np.nan, gap=500.0) == command(queued=np.nan, gap=500.0) == -8
+    assert command(np.inf, gap=500.0) == 3
+
+
+def test_a_follower_that_starts_at_rest_with_its_brakes_on_does_not_roll_back():
+    parked = {"leader": {"kind": "cruise"}, "platoon.cruise_speed": 0.0, "run.duration": 1.0}
+    parked |= {"platoon.standstill_gap": MARGIN, "initial.acceleration": [-8.0]}
+    study = load("guarded", BASE | parked)
+    assert is_proved(study)
+    assert simulate(study, trajectory=False).metrics.min_gap >= MARGIN - 1e-6
+
+
 def test_it_changes_the_command_as_little_as_it_can_and_has_its_gradient(hostile):
     def command(gap):
         reading = jnp.tile(jnp.stack([gap, 30.0]), (3, 1))
@@ -201,6 +220,7 @@ def test_the_checker_and_the_filter_use_one_staircase_that_bounds_the_lag():
     [
         ({"sensor.enabled": False, "monitor.enabled": False}, "safety: needs a range sensor"),
         ({"sensor.enabled": False, "safety.enabled": False}, "monitor: needs a range sensor"),
+        ({"safety.margin": 0.0}, "safety.margin"),
         ({"vehicles": {}}, "vehicles.max_braking"),
         ({"platoon.predecessors": 2}, "monitor: the sensor sees only"),
     ],

@@ -264,6 +264,7 @@ def initial_value_problem(study: Study) -> InitialValueProblem:
 
     def vector_field(time: Any, state: LoopState, args: Study | None) -> LoopState:
         own = refusing_jump_times(batch.study if args is None else args)
+        own = jax.tree.map(jnp.asarray, own)  # NumPy's arrays take no traced index
         k = jnp.searchsorted(jumps, time, side="right")
         inside = jnp.clip(
             time, edges[k] + plan.timeline.settled, edges[k + 1] - plan.timeline.settled - nudge

@@ -144,7 +144,9 @@ class SensorSpec(Table):
 
 class SafetySpec(Table):
     enabled: bool = True
-    margin: NonNegative = 0.5
+    margin: Annotated[float, Field(ge=1e-3, le=limits.LARGEST)] = (
+        0.5  # a gap of zero is a collision
+    )
     braking_ahead: Positive | None = None
 
 

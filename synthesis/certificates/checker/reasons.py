@@ -165,7 +165,7 @@ def _collision_freedom(figures: Stated) -> str:
     if figures["min_headway"] is None:
         return reason
     least = shown(figures["min_headway"], "s")
-    return f"{reason} In cruising at the top speed, the filter is idle from a headway of {least}."
+    return f"{reason} Steady cruising at the top speed passes the filter from a headway of {least}."
 
 
 PROMISES: dict[str, Callable[[Stated], str]] = {

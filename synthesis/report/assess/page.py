@@ -9,6 +9,7 @@ from jaxplatoon.study.io.reader import Source
 from jaxplatoon.study.schema.tables import StudySpec
 from jaxplatoon.wording import counted, number
 from synthesis.attacks import trials
+from synthesis.attacks.catalogue import HONEST
 from synthesis.attacks.scorecard import Scorecard
 from synthesis.attacks.trials import Trial
 from synthesis.report.assess.replay import Replays
@@ -80,6 +81,12 @@ def _verdict(card: Scorecard) -> Verdict:
         for name, each in totals.items()
         if each["unfinished"]
     ]
+    honest = card.where(attack=HONEST)
+    details += [
+        f"“{name}” collides with no attack at all."
+        for name, collided in zip(totals, card.collided, strict=True)
+        if collided[honest].any()
+    ]
     details.append(
         "These runs prove nothing about other attacks. `certify` proves a safety filter."
     )
@@ -88,7 +95,7 @@ def _verdict(card: Scorecard) -> Verdict:
     if not clear:
         return Verdict("bad", "No defence withstands the whole catalogue", details)
     names = ", ".join(f"“{name}”" for name in clear)
-    return Verdict("caution", f"No collision under any attack: {names}", details)
+    return Verdict("caution", f"No attack in the catalogue collides {names}", details)
 
 
 def _heat_map(card: Scorecard, replays: Replays) -> HeatMap:
