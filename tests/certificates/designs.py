@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 
 import jaxplatoon
 from jaxplatoon.study.io.reader import read_study
@@ -15,6 +16,10 @@ NO_OBSERVER = {"controller.defence": "none"}
 def with_status(certificate, status):
     """Among the claims of the paper's theorems. Those of later formats have tests of their own."""
     return {name for name in rules_of(1) if certificate.claims[name].status == status}
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def published_modes():

@@ -58,8 +58,9 @@ def test_a_thousand_followers_give_no_overflow(certify):
     assert platoon.figures["radius"] is None
     assert platoon.figures["log10_radius"] > 308
     assert "too large to be of use" in platoon.reason
-    assert spacing.figures["safe_rate"] is None
-    assert "first 8 followers" in spacing.reason
+    gaps = spacing.figures["gap_loss"]
+    assert spacing.figures["safe_rate"] == pytest.approx(29 / gaps[999], rel=1e-4)
+    assert gaps[999] < 12 * gaps[99]
 
     # The largest number that the checker holds must not pass for the radius.
     stated = platoon.model_copy(update={"figures": platoon.figures | {"radius": 1e16}})

@@ -1,6 +1,7 @@
 """A verdict is about the study as it stands, or says what it leaves out."""
 
 import typing
+from pathlib import Path
 
 import numpy as np
 import pydantic
@@ -23,8 +24,9 @@ from synthesis.certificates.checker import frequency
 from synthesis.certificates.checker.coverage import left_out
 from synthesis.certificates.checker.exact import rational
 from synthesis.certificates.checker.loops import Loop, joined
-from tests.certificates.designs import NO_OBSERVER, growth, published_modes, replay
+from tests.certificates.designs import NO_OBSERVER, growth, published_modes, replay, slow
 
+STUDIES = Path(__file__).parents[1] / "fixtures" / "verdicts"
 ONE = {"platoon.followers": 1}
 SMOOTH = {"kind": "ramp", "slope": 0.1, "start": 1.0}
 STEP = {"kind": "step", "state": [0.0, 30.0, 0.0]}
@@ -100,10 +102,12 @@ def test_a_table_added_later_is_not_covered_even_when_empty():
         ({"attacks": [SMOOTH | {"end": 9.0}]}, "stops at once"),
         ({"attacks": [SMOOTH | {"insider": True}]}, "auxiliary system too"),
         ({"attacks": [{"kind": "freeze", "start": 5.0}]}, "freeze"),
+        ({"attacks": [{"kind": "overwrite", "speed": 0.0}]}, "attack 1 (overwrite)"),
+        ({"attacks": [{"kind": "rescale", "factor": 0.4}]}, "attack 1 (rescale)"),
         ({"noise.enabled": True}, "noise"),
         ({"vary": {"platoon.lags.3": {"uniform": [0.5, 5.0]}}}, "platoon.lags.3"),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_verify_works_out_what_a_study_adds(plain, stored_path, tmp_path, overrides, words):
     for certificate, size in ((plain, ONE), (stored_path, {})):
@@ -111,6 +115,34 @@ def test_verify_works_out_what_a_study_adds(plain, stored_path, tmp_path, overri
         assert words in "; ".join(checked.not_covered)
         assert checked.verdict != "Certified"
         assert checked.passes() and not checked.passes(strict=True)
+
+
+SENSOR = {"sensor": {"gap_error": 0.3}}
+LIMITS = {"vehicles": {"max_acceleration": 3.0, "max_braking": 8.0, "reversing": False}}
+
+
+@pytest.mark.parametrize(
+    ("overrides", "words"),
+    [
+        ({"vehicles.max_speed": 30.0}, "a limit on speed"),
+        (SENSOR | {"controller.law": "acc"}, "sampled sensor"),
+        (SENSOR | {"controller.law": "ploeg"}, "sampled sensor"),
+        (SENSOR | {"radio.rate": 10.0, "monitor.enabled": True}, "monitor"),
+        (SENSOR | LIMITS | {"safety.enabled": True}, "safety filter"),
+        ({"radio.loss": 0.1}, "packet loss"),
+    ],
+    ids=range(6),
+)
+def test_a_string_gain_of_one_does_not_cover_what_is_not_linear(plain, overrides, words):
+    assert plain.proved["string_gain"]["switched_gain"] == 1
+    assert words in "; ".join(left_out(read_study("paper", ONE | overrides).spec, plain.proved))
+
+
+def test_what_changes_no_vehicles_motion_is_covered(plain, tmp_path):
+    (tmp_path / "trace.csv").write_text("car,speed\na,20\nb,9\na,21\nb,9\na,20\n")
+    trace = {"kind": "trace", "file": str(tmp_path / "trace.csv"), "unit": "m/s"}
+    keys = ONE | SENSOR | {"leader": trace | {"where": {"car": "a"}, "step": 1.0}}
+    assert left_out(read_study("paper", keys).spec, plain.proved) == []
 
 
 def test_smooth_attacks_and_seeds_are_covered(plain, tmp_path):
@@ -141,8 +173,8 @@ def test_a_later_claim_is_required_from_its_own_format(plain, stored):
     assert "stray" in problems_after(plain, "format", 1)["platoon_stability"]
 
 
-def test_an_auxiliary_system_that_diverges_is_refuted(certify, shared, plain):
-    certificate = certify({}, shared("faults/studies/auxiliary-diverges.toml"))
+def test_an_auxiliary_system_that_diverges_is_refuted(certify, plain):
+    certificate = certify({}, STUDIES / "auxiliary-diverges.toml")
     claim = certificate.claims["auxiliary_stability"]
     assert certificate.failures == ["auxiliary_stability"]
     assert 2.68 <= claim.figures["growth_per_cycle"] < 2.75  # 2.68 with the study's own dwells
@@ -159,8 +191,8 @@ def test_the_auxiliary_contraction_is_that_of_the_slowest_channel(plain):
     assert "does not shrink" in problems["auxiliary_stability"]
 
 
-def test_a_hidden_auxiliary_state_hides_no_attack(certify, shared):
-    certificate = certify({}, shared("faults/studies/unused-state.toml"))
+def test_a_hidden_auxiliary_state_hides_no_attack(certify):
+    certificate = certify({}, STUDIES / "unused-state.toml")
     assert certificate.verdict == "Certified"
     state = [0, 0, 0, 1, 0, 0, 0, 0, 0, 0]
     false = {"status": "refuted", "reason": "", "witness": {"hidden": [state]}}
@@ -168,8 +200,8 @@ def test_a_hidden_auxiliary_state_hides_no_attack(certify, shared):
     assert problems["observability"] == "it hides no attack"
 
 
-def test_the_least_average_dwell_is_all_that_the_witness_needs(certify, shared):
-    claim = certify({}, shared("faults/studies/long-dwell.toml")).claims["platoon_stability"]
+def test_the_least_average_dwell_is_all_that_the_witness_needs(certify):
+    claim = certify({}, STUDIES / "long-dwell.toml").claims["platoon_stability"]
     assert claim.status == "proved"
     assert claim.figures["min_average_dwell"] == pytest.approx(5.65, abs=0.02)
 
@@ -178,10 +210,10 @@ def test_the_least_average_dwell_is_all_that_the_witness_needs(certify, shared):
     "overrides",
     [
         {"vehicles.actuator_delay": 1.5},
-        {"vehicles.actuator_delay": 0.5, "platoon.followers": 3, "platoon.predecessors": 3},
-        {"vehicles.lag_factors": [1.0, 40.0], "platoon.followers": 2},
+        slow({"vehicles.actuator_delay": 0.5, "platoon.followers": 3, "platoon.predecessors": 3}),
+        slow({"vehicles.lag_factors": [1.0, 40.0], "platoon.followers": 2}),
         {"vehicles.actuator_delay": 0.4, "vehicles.gain": 4.0},
-        {"vehicles.actuator_delay": 2.0, "controller.law": "ploeg"},
+        slow({"vehicles.actuator_delay": 2.0, "controller.law": "ploeg"}),
     ],
     ids=range(5),
 )

@@ -234,7 +234,8 @@ def test_random_refutations_replay(certify, tmp_path, seed):
     changes = {"observer.modes": modes, "controller.gains": gains, "platoon.headway": 0.9}
     certificate = certify(changes)
     refuted = {"observer_contraction", "frozen_string_stability", "string_stability"}
-    assert with_status(certificate, "refuted") == set(certificate.counterexamples()) == refuted
+    assert with_status(certificate, "refuted") == refuted
+    assert set(certificate.counterexamples()) == refuted | {"string_gain"}
     diverging = replay(certificate, "observer_contraction", tmp_path)
     assert growth(diverging.attack - diverging.estimate) > 1000
     assert l2_ratios(replay(certificate, "string_stability", tmp_path))[0] > 1

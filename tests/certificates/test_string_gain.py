@@ -13,7 +13,7 @@ from synthesis.certificates.checker import balls, frozen_gain
 from synthesis.certificates.checker.design import Design
 from synthesis.certificates.checker.exact import Rejected, rational
 from synthesis.certificates.search import studied
-from tests.certificates.designs import NO_OBSERVER, l2_ratios, replay
+from tests.certificates.designs import NO_OBSERVER, l2_ratios, replay, slow
 
 S = 1j * np.geomspace(1e-3, 2e2, 6000)
 ONE_MODE = {"switching": {}, "controller.gains": [], "platoon.followers": 2, "run.duration": 5.0}
@@ -128,7 +128,7 @@ def test_round_numbers_that_leave_no_margin_at_zero_frequency_pass(delay):
     "overrides",
     [
         STUDIED | {"vehicles.actuator_delay": 0.4, "radio.delay": 0.3},
-        PLOEG | {"radio.delay": 0.3, "vehicles.lag_factors": [1.0, 2.0], "platoon.headway": 1.2},
+        slow(PLOEG | {"radio.delay": 0.3, "vehicles.lag_factors": [1, 2], "platoon.headway": 1.2}),
     ],
     ids=["own radio", "constant age"],
 )
@@ -147,10 +147,11 @@ def test_a_refutation_amplifies_in_its_replay(certify, tmp_path, overrides):
     "overrides",
     [
         {"switching.per_vehicle": True, "uncertainty.lag": 0.25},
-        {"vehicles.actuator_delay": 0.2},
+        {"vehicles.actuator_delay": 0.28},
+        {"vehicles.actuator_delay": 0.1, "switching.dwell": {"average": 1.0, "chatter": 5.0}},
         {"controller.mode_delay": 0.5, "vehicles.lag_factors": [0.8]},
     ],
-    ids=range(3),
+    ids=range(4),
 )
 def test_the_published_design_has_a_switched_gain_of_exactly_one(certify, overrides):
     certificate = certify(NO_OBSERVER | overrides)
@@ -214,6 +215,7 @@ def worst_ratio(overrides, weight, rounds=6):
     return np.linalg.norm(own @ np.linalg.pinv(ahead, 1e-4), 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_no_manoeuvre_beats_the_switched_gain(seed):
     random = np.random.default_rng(seed)
@@ -306,3 +308,16 @@ def test_a_false_edit_is_caught_even_with_new_digests(issued, key, change, compl
     edited = set_key(issued, key, change(get_key(issued, key)) if callable(change) else change)
     problems = synthesis.verify(synthesis.Certificate.model_validate(edited).sealed()).problems
     assert complaint in problems["string_gain"]
+
+
+@pytest.mark.parametrize("gain", [0.7, slow(1.3)])
+def test_the_gain_behind_the_leader_is_that_of_a_run(gain):
+    keys = PLOEG | {"platoon.headway": 0.3, "vehicles.gain": gain, "platoon.followers": 1}
+    own, feedback = (0.1 * S + 1) * S**2, gain * (0.2 + 0.7 * S)
+    swept = abs((feedback + own) / ((0.3 * S + 1) * (own * np.exp(0.2 * S) + feedback)))
+    assert 1 < swept.max() <= claim_of(keys).figures["leader_gain"] < 1.005 * swept.max()
+    leader = {"kind": "sine", "amplitude": 1.0, "omega": S[swept.argmax()].imag.item()}
+    study = jaxplatoon.load("paper", keys | {"leader": leader, "run.duration": 80.0})
+    motion = jaxplatoon.simulate(study).trajectory.deviation[..., 2]
+    ahead, follower = abs(motion[len(motion) // 2 :]).max(axis=0)
+    assert follower / ahead == pytest.approx(swept.max(), rel=1e-3)

@@ -32,6 +32,12 @@ class AuxiliaryMode:
     def error(self) -> fmpq_mat:
         return self.drift - self.L * self.output
 
+    @property
+    def intake(self) -> fmpq_mat:
+        """How noise on the auxiliary output, and on the state packet, drives the observer."""
+        rest = fmpq_mat(self.L.nrows() - self.B.nrows(), self.B.ncols())
+        return blocks([[self.L, blocks([[self.B], [rest]])]])
+
 
 @dataclasses.dataclass(frozen=True)
 class Channel:

@@ -95,6 +95,6 @@ def holds_as_it_stands(spec: StudySpec, name: str) -> bool:
 def is_ideal_only(spec: StudySpec, proved: Proved, gaps: list[str]) -> bool:
     """Whether some option is left out, and no claim about the platoon's motion covers any."""
     options = options_on(spec).keys()
-    beyond = any(RULES[name].reads_scenario for name in proved if name in RULES)
+    beyond = any(rule.any_law and rule.any_packets for k, rule in RULES.items() if k in proved)
     others = {*_string_gaps(spec, proved), *uncovered_scenario(spec)}
     return not (beyond or options & _stable_with(proved)) and bool(set(gaps) - others)

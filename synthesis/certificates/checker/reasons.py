@@ -4,6 +4,8 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+from synthesis.certificates.checker.spacing import MOST_FOLLOWERS
+
 Stated = dict[str, Any]
 
 
@@ -50,7 +52,12 @@ def _estimation(figures: Stated) -> str:
         "An attack that starts from zero and changes at rate D leaves an error of at most "
         f"{shown(figures['gain'], 'D')}, and one attack reaches {shown(figures['attained'], 'D')}. "
         f"The paper's formula gives {shown(figures['c_e'], 'D')}."
-    )
+    ) + _noise_in_estimate(figures.get("noise_rms", []))
+
+
+def _noise_in_estimate(bounds: list[float | None]) -> str:
+    listing = ", ".join(map(shown, bounds, ("m", "m/s", "m/s²")))
+    return f" In RMS, the study's noise adds at most {listing} to an estimate." * bool(bounds)
 
 
 def _frozen_stability(figures: Stated) -> str:
@@ -103,6 +110,14 @@ def _spacing(figures: Stated) -> str:
     if figures["safe_rate"] is None:
         who = f"the first {len(figures['gap_loss'])} followers"
         ending = "Further back, no useful bound is known."
+    gaps = figures["gap_loss"]
+    if len(gaps) > MOST_FOLLOWERS:
+        half = len(gaps) // 2
+        earlier = shown(gaps[half - 1], "D m")
+        ending += f" The bound grows with length: for the gap of follower {half} it is {earlier}."
+    if "noise_gap_rms" in figures:
+        spread = shown(figures["noise_gap_rms"], "m")
+        ending += f" The study's noise adds at most {spread} to each such gap, in RMS."
     return (
         "In steady cruising at the study's first speed, attacks on every link that start from zero "
         f"and change at rate D move the spacing error of {who} by at most "

@@ -103,8 +103,8 @@ class Rule:
         any_law: whether it can apply to Ploeg's law, ACC and MSR.
         covers: the names of the `OPTIONS` with which it still holds.
         any_packets: whether it holds under every attack and any noise.
-        reads_scenario: whether its proof reads the start or the leader. `verify --design` then
-            checks it again for the study that is given.
+        reads_scenario: whether it reads the start, the leader or the noise. `verify --design`
+            then checks it again for the study that is given.
     """
 
     statement: str
@@ -182,6 +182,7 @@ RULES = {
         (_no_observer,),
         estimation.prove,
         premises=("observer_contraction",),
+        reads_scenario=True,
         covers=VEHICLE_OPTIONS,
     ),
     "frozen_stability": Rule(
@@ -220,6 +221,7 @@ RULES = {
         (_not_a_chain, _no_observer),
         spacing.prove,
         premises=("estimation_bound",),
+        reads_scenario=True,
     ),
     "sampled_observer_contraction": Rule(
         "The observer contracts in packet time too, if no packet is lost",

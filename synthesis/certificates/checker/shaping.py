@@ -45,24 +45,59 @@ def proved_shaping(design: Design, witness: Witness) -> Shaping:
     shaping = Shaping(slow, fast, alpha, gains * (3 // count))
     given = listed(witness["Q"], count, "Q")
     for channel, gain, storages in zip(design.channels, gains, given, strict=True):
-        _check_channel(design, channel, shaping, gain, storages)
+        _check_channel(design, channel, shaping, gain, storages, attack_inlets(channel))
     return shaping
 
 
+def noise_gains(design: Design, slow: fmpq, fast: fmpq, witness: Witness) -> list[fmpq]:
+    """For each channel, the L2 gain from its noise to (s + `fast`) / (s + `slow`) times r."""
+    count = len(design.channels)
+    gains = [rational(gain) for gain in listed(witness["gains"], count, "gains")]
+    require(min(gains) > 0, "a gain of the noise is not positive")
+    shaping, given = Shaping(slow, fast, fmpq(0), gains), listed(witness["Q"], count, "Q")
+    for channel, gain, storages in zip(design.channels, gains, given, strict=True):
+        _check_channel(design, channel, shaping, gain, storages, noise_inlets(channel))
+    # The storage leaves out the state packet's own noise, which reaches r directly.
+    return [gain + 1 for gain in gains]
+
+
+def attack_inlets(channel: Channel) -> list[fmpq_mat]:
+    """In each place, how the attack's rate drives the error and then the filter."""
+    rates = channel.attack_rates
+    inlet = blocks([[rates], [fmpq_mat(channel.state_attack.nrows(), rates.ncols())]])
+    return [inlet] * len(channel.places)
+
+
+def noise_inlets(channel: Channel) -> list[fmpq_mat]:
+    """The same for noise. With no attack, the error is minus the observer's state."""
+    direct = channel.state_attack * channel.attack_rates
+    return [blocks([[-mode.intake], [direct]]) for mode in channel.places]
+
+
 def _check_channel(
-    design: Design, channel: Channel, shaping: Shaping, gain: fmpq, given: list[Any]
+    design: Design,
+    channel: Channel,
+    shaping: Shaping,
+    gain: fmpq,
+    given: list[Any],
+    inlets: list[fmpq_mat],
 ) -> None:
     """The state is the error and then the filter's. Over a dwell, Q obeys a Riccati equation."""
     pick = channel.state_attack
     unit, size = identity(pick.nrows()), channel.size + pick.nrows()
-    inlet = blocks([[channel.attack_rates], [fmpq_mat(pick.nrows(), channel.attack_rates.ncols())]])
     outlet = blocks([[pick, unit * (shaping.fast - shaping.slow)]]) / gain
-    source, drain = inlet * inlet.transpose(), outlet.transpose() * outlet
+    drain = outlet.transpose() * outlet
     given = listed(given, len(channel.places), "Q of a channel")
     storages = [positive_matrix(rows, size, "Q") for rows in given]
-    for mode, dwells, Q, next_Q in zip(
-        channel.places, design.dwell_sets, storages, storages[1:] + storages[:1], strict=True
+    for mode, inlet, dwells, Q, next_Q in zip(
+        channel.places,
+        inlets,
+        design.dwell_sets,
+        storages,
+        storages[1:] + storages[:1],
+        strict=True,
     ):
+        source = inlet * inlet.transpose()
         rate = blocks([[mode.error, pick.transpose() * 0], [pick, unit * -shaping.slow]])
         riccati = _Riccati(rate + identity(size) * (shaping.alpha / 2), source, drain)
         riccati.require_finite(Q, max(dwells), balls.MOST_GRID_POINTS // len(storages))

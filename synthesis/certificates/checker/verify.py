@@ -123,13 +123,16 @@ def _for_study(
     if certificate.format == 1:
         return certificate
     document, claims = design_document(study), dict(certificate.claims)
-    design = Design(validate(document))
+    if document == certificate.design:
+        return certificate
+    design, proved = Design(validate(document)), dict(proved)
     for name, rule in rules_of(certificate.format).items():
         if rule.reads_scenario and name in proved:
             try:
-                figures = written(_check(design, rule, claims[name], proved))
+                proved[name] = _check(design, rule, claims[name], proved)
             except Rejected as error:
                 raise Rejected(f"{name} is not shown for it ({error})") from None
+            figures = written(proved[name])
             restated = {"figures": figures, "reason": PROMISES[name](figures)}
             claims[name] = claims[name].model_copy(update=restated)
     return certificate.model_copy(update={"design": document, "claims": claims})

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from synthesis.certificates.checker.balls import as_floats
+from synthesis.certificates.checker.exact import Witness
 from synthesis.certificates.checker.figures import Figures, written
 from synthesis.certificates.search import sdp
 from synthesis.certificates.search.attack import worst_attack
@@ -16,6 +17,8 @@ from synthesis.certificates.search.finding import Finding, proof
 from synthesis.certificates.search.system import System
 
 Square = Float[np.ndarray, "n n"]
+PEAKS = (1.12, 1.2)
+"""Bounds, over the error that an attack attains, that are tried if the ellipsoids give more."""
 
 
 def _spread(rate: Square, source: Square, time: float) -> tuple[Square, Square]:
@@ -58,11 +61,11 @@ class _Ellipsoids:
         return cp.reshape(moved, (len(rows), len(rows)), order="C")
 
     def __call__(
-        self, places: Float[np.ndarray, "place n n"], alpha: float
+        self, rates: Float[np.ndarray, "place n n"], sources: list[Square]
     ) -> tuple[float, list[Square]] | None:
-        rates = places + alpha / 2 * np.eye(len(self.source))
+        """Within each place, dQ/dt = He(rate Q) + source."""
         for place, time, rows, linear, constant in self.maps:
-            F, W = _spread(rates[place], self.source / alpha, time)
+            F, W = _spread(rates[place], sources[place], time)
             linear.value, constant.value = np.kron(rows @ F, rows @ F), (rows @ W @ rows.T).ravel()
         if not sdp.solve(self.problem):
             return None
@@ -71,9 +74,11 @@ class _Ellipsoids:
 
 def find(system: System, proved: dict[str, Figures]) -> Iterator[Finding]:
     contraction, search = written(proved["observer_contraction"]), _Ellipsoids(system)
+    places = len(system.dwell_sets)
 
     def attempt(alpha: float) -> tuple[float, list[list[Square]]] | None:
-        found = [search(places, alpha) for places in system.errors]
+        shift, sources = alpha / 2 * np.eye(len(search.source)), [search.source / alpha] * places
+        found = [search(errors + shift, sources) for errors in system.errors]
         solved = [each for each in found if each]
         if len(solved) < len(found):
             return None
@@ -86,6 +91,26 @@ def find(system: System, proved: dict[str, Figures]) -> Iterator[Finding]:
     alpha, ellipsoids = best
     cycles = min(math.ceil(-9 / math.log(contraction["q"])), 300 // len(system.dwell_sets))
     attacks = [worst_attack(system, channel, Qs, cycles) for channel, Qs in enumerate(ellipsoids)]
-    _, attack = max(attacks, key=lambda found: found[0])
-    Q = [[sdp.witness_matrix(each) for each in Qs] for Qs in ellipsoids]
-    yield proof({"alpha": alpha, "Q": Q, "attack": attack})
+    attained, attack = max(attacks, key=lambda found: found[0])
+    witness = {"alpha": alpha, "Q": _written(ellipsoids), "attack": attack}
+    edge = max(np.linalg.norm(search.pick @ Q @ search.pick.T, 2) for Qs in ellipsoids for Q in Qs)
+    peaks = [sdp.decimals(x * attained, 4) for x in PEAKS if 1.02 * x * attained < math.sqrt(edge)]
+    for noise in [*_covariances(system, search), {}]:
+        yield from (proof(witness | noise | {"peak": peak}) for peak in peaks)
+        yield proof(witness | noise)
+
+
+def _written(ellipsoids: list[list[Square]]) -> list:
+    return [[sdp.witness_matrix(each) for each in Qs] for Qs in ellipsoids]
+
+
+def _covariances(system: System, search: _Ellipsoids) -> Iterator[Witness]:
+    """Of the observer's state under white noise, if the study has noise."""
+    if not system.design.spec.noise.enabled:
+        return
+    found = []
+    for channel, errors in zip(system.design.channels, system.errors, strict=True):
+        intakes = [as_floats(mode.intake) for mode in channel.places]
+        found.append(search(errors, [each @ each.T for each in intakes]))
+    if all(found):
+        yield {"noise": _written([each[1] for each in found if each])}

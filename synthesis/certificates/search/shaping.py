@@ -1,21 +1,28 @@
 """The least gain from an attack's rate to the filtered residual, by a Riccati iteration."""
 
 import math
+from collections.abc import Callable, Iterator
 
 import numpy as np
+from flint import fmpq_mat
 from jaxtyping import Float
 from scipy.linalg import eigh
 
 from synthesis.certificates.checker.balls import as_floats
+from synthesis.certificates.checker.channel import Channel
 from synthesis.certificates.checker.exact import Witness
+from synthesis.certificates.checker.shaping import attack_inlets, noise_inlets
 from synthesis.certificates.search import sdp
 from synthesis.certificates.search.exponential import expm
 from synthesis.certificates.search.system import System
 
 Square = Float[np.ndarray, "n n"]
+Inlets = Callable[[Channel], list[fmpq_mat]]
 CYCLES, SLACK = 80, 2e-3
-CORNER, STRESS, DISCOUNT = 1.9, 5.0, 0.35
-"""`fast` per cycle, `fast` / `slow`, and `alpha` / `slow`. The bound is flat around these."""
+CORNER = 1.9
+"""`fast`, times the longest cycle."""
+SHAPES = ((5.0, 0.35), (7.0, 0.45))
+"""`fast` / `slow`, and `alpha` / `slow`. The second suits an observer that settles sooner."""
 
 
 def _holding_both(first: Square, second: Square) -> Square:
@@ -38,22 +45,23 @@ def _after_dwells(Q: Square, steps: Float[np.ndarray, "step 2n 2n"], ends: np.nd
 
 
 def _storages(
-    system: System, channel: int, slow: float, fast: float, alpha: float, gain: float
+    system: System, channel: int, inlets: Inlets, rates: tuple[float, float, float], gain: float
 ) -> list[Square] | None:
-    exact = system.design.channels[channel]
-    pick, rates = as_floats(exact.state_attack), as_floats(exact.attack_rates)
-    unit, inlet = np.eye(len(pick)), np.pad(rates, ((0, len(pick)), (0, 0)))
+    """`rates` are `slow`, `fast` and `alpha`."""
+    exact, (slow, fast, alpha) = system.design.channels[channel], rates
+    pick = as_floats(exact.state_attack)
+    unit, size = np.eye(len(pick)), sum(pick.shape)
     outlet, places = np.hstack([pick, (fast - slow) * unit]) / gain, []
-    for error, dwells in zip(system.errors[channel], system.dwell_sets, strict=True):
-        rate = np.block([[error, 0 * pick.T], [pick, -slow * unit]]) + alpha / 2 * np.eye(
-            len(inlet)
-        )
+    for error, inlet, dwells in zip(
+        system.errors[channel], map(as_floats, inlets(exact)), system.dwell_sets, strict=True
+    ):
+        rate = np.block([[error, 0 * pick.T], [pick, -slow * unit]]) + alpha / 2 * np.eye(size)
         hamiltonian = np.block([[rate, inlet @ inlet.T], [-outlet.T @ outlet, -rate.T]])
         times = np.union1d(dwells, np.linspace(0, max(dwells), 5))
         places.append(
             (expm(np.multiply.outer(np.diff(times), hamiltonian)), np.isin(times[1:], dwells))
         )
-    Qs = [1e-3 * np.eye(len(inlet))]
+    Qs = [1e-3 * np.eye(size)]
     try:
         for _ in range(CYCLES):
             Qs = Qs[-1:]
@@ -66,20 +74,40 @@ def _storages(
     return None
 
 
-def find_shaping(system: System, peaks: list[float]) -> Witness | None:
-    """None if some channel's gain is far above its `peaks`, so that the filter would not help."""
-    fast = sdp.decimals(CORNER / sum(map(max, system.dwell_sets)), 3)
-    slow = sdp.decimals(fast / STRESS, 3)
-    alpha, gains, storages = sdp.decimals(DISCOUNT * slow, 3), [], []
-    for channel, peak in enumerate(peaks[: len(system.errors)]):
+def _least_gains(
+    system: System,
+    inlets: Inlets,
+    rates: tuple[float, float, float],
+    ranges: list[tuple[float, float]],
+) -> Witness | None:
+    """Each channel's gain is sought within its range."""
+    gains, storages = [], []
+    for channel, (low, high) in enumerate(ranges[: len(system.errors)]):
 
         def attempt(logarithm: float, channel: int = channel) -> tuple[float, list[Square]] | None:
             gain = sdp.decimals(math.exp(logarithm), 4)
-            Qs = _storages(system, channel, slow, fast, alpha, gain)
+            Qs = _storages(system, channel, inlets, rates, gain)
             return (gain, Qs) if Qs else None
 
-        if not (found := sdp.bisect(attempt, math.log(4 * peak), math.log(peak / 8), 6)):
+        if not (found := sdp.bisect(attempt, math.log(high), math.log(low), 8)):
             return None
         gains.append(found[1][0])
         storages.append([sdp.witness_matrix(Q) for Q in found[1][1]])
-    return {"slow": slow, "fast": fast, "alpha": alpha, "gains": gains, "Q": storages}
+    return {"gains": gains, "Q": storages}
+
+
+def find_shapings(system: System, peaks: list[float]) -> Iterator[Witness]:
+    """It stops where some channel's gain is far above its `peaks`, as no filter then helps."""
+    fast = sdp.decimals(CORNER / sum(map(max, system.dwell_sets)), 3)
+    for stress, discount in SHAPES:
+        slow = sdp.decimals(fast / stress, 3)
+        alpha, ranges = sdp.decimals(discount * slow, 3), [(peak / 8, 4 * peak) for peak in peaks]
+        if not (found := _least_gains(system, attack_inlets, (slow, fast, alpha), ranges)):
+            return
+        yield {"slow": slow, "fast": fast, "alpha": alpha} | found
+
+
+def find_noise_gains(system: System, shaping: Witness | None) -> Witness | None:
+    """Through the filter of a `shaping`, or through none."""
+    slow, fast = (shaping["slow"], shaping["fast"]) if shaping else (1.0, 1.0)
+    return _least_gains(system, noise_inlets, (slow, fast, 0.0), [(0.3, 3000.0)] * 3)

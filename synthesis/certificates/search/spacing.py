@@ -16,7 +16,8 @@ from synthesis.certificates.checker.figures import Figures, written
 from synthesis.certificates.checker.spacing import MOST_FOLLOWERS, gap_row
 from synthesis.certificates.search import sdp
 from synthesis.certificates.search.finding import Finding, proof, unknown
-from synthesis.certificates.search.shaping import find_shaping
+from synthesis.certificates.search.long_chain import find_storages
+from synthesis.certificates.search.shaping import find_noise_gains, find_shapings
 from synthesis.certificates.search.system import System
 
 
@@ -35,7 +36,7 @@ def _drives(system: System, gains: list[float]) -> Iterator[_Drive]:
     controller, lags = np.array(spec.controller.gains), np.array(spec.platoon.lags)
     pushes = sdp.decimals(1.00001 * np.linalg.norm(controller * gains, axis=1), 7)
     yield _Drive({"pushes": pushes}, np.zeros((len(lags), 1, 0)), (pushes / lags)[:, None, None])
-    if shaping := find_shaping(system, gains):
+    for shaping in find_shapings(system, gains):
         jerks, unit = system.heard[:, :1], np.broadcast_to(np.eye(3), (len(lags), 3, 3))
         slow, fast = shaping["slow"], shaping["fast"]
         rates = np.hstack([(slow - fast) * jerks, -fast * unit])
@@ -96,4 +97,10 @@ def find(system: System, proved: dict[str, Figures]) -> Iterator[Finding]:
     solved = [(*first, drive) for first, drive in trials if first]
     for _, first, drive in sorted(solved, key=lambda trial: trial[0]):
         others = filter(None, (_ellipsoid(system, drive, *each) for each in near + far))
-        yield proof(drive.witness | {"ellipsoids": [first, *(found for _, found in others)]})
+        witness = drive.witness | {"ellipsoids": [first, *(found for _, found in others)]}
+        if covered < spec.platoon.followers:
+            limit = min(fastest, drive.alpha)
+            witness["distant"] = find_storages(system.design, drive.rates, drive.inlets, limit)
+        if spec.noise.enabled and (noise := find_noise_gains(system, witness.get("filter"))):
+            yield proof(witness | {"noise": noise})
+        yield proof(witness)

@@ -3,6 +3,9 @@
 import dataclasses
 import math
 from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
 
 from jaxplatoon.study.io.reader import Source, validate
 from jaxplatoon.study.schema.tables import StudySpec
@@ -26,8 +29,10 @@ from synthesis.report.core.page import Block, Code, Notice, Page, Picture, Secti
 from synthesis.report.core.provenance import Provenance
 from synthesis.report.core.scenario import caveat_notices
 
+MOST_COLUMNS = 8
+"""Followers in the table of bounds. A longer platoon is sampled."""
 SPACING_ASSUMPTIONS = (
-    "Each follower hears only the vehicle ahead, over an ideal link with no noise.",
+    "Each follower hears only the vehicle ahead, over an ideal link.",
     "The leader cruises, and the platoon starts at equilibrium.",
     "On every link, the attack starts from zero and changes at a rate of at most D.",
     "The powertrain may switch in any way, and the auxiliary dwells may be any admissible ones.",
@@ -143,11 +148,13 @@ def _spacing(certificate: Certificate) -> list[Block]:
     claim, bounds = certificate.claims["spacing_bound"], Bounds.of(certificate)
     if claim.status != "proved":
         return []
+    spread = np.geomspace(1, bounds.covered, MOST_COLUMNS).round().astype(int).tolist()
+    shown = sorted({*spread}) if bounds.covered > MOST_COLUMNS else range(1, bounds.covered + 1)
     rows = [
-        (words, *map(in_full, claim.figures[name]))
+        (words, *(in_full(claim.figures[name][follower - 1]) for follower in shown))
         for name, words in (("gap_loss", "Gap lost (m)"), ("spacing_error", "Spacing error (m)"))
     ]
-    followers = [str(follower) for follower in range(1, bounds.covered + 1)]
+    followers = [str(follower) for follower in shown]
     speed = certificate.design["platoon"]["cruise_speed"]
     safe = (
         f"At the study's cruise speed of {speed:g} m/s, no gap closes while the attack's rate D "
@@ -157,10 +164,22 @@ def _spacing(certificate: Certificate) -> list[Block]:
         "is known, so no rate is proved safe for the whole platoon."
     )
     caption = "Bounds on what attacks of unit rate can do. For another rate, multiply by D."
+    if bounds.covered > MOST_COLUMNS:
+        caption += " Far back, the bounds grow in proportion to the number of followers."
     return [
         safe,
         Table(["Follower", *followers], rows, caption),
+        *_noise_in_gaps(claim.figures),
         Notice("This assumes that:", SPACING_ASSUMPTIONS, "plain"),
+    ]
+
+
+def _noise_in_gaps(stated: Mapping[str, Any]) -> list[Block]:
+    if "noise_gap_rms" not in stated:
+        return []
+    return [
+        f"The study's noise adds at most {in_full(stated['noise_gap_rms'])} m to each of these "
+        "gaps, in RMS. It is Gaussian, so its peak has no bound."
     ]
 
 
