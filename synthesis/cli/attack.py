@@ -32,7 +32,7 @@ def attack(
         typer.Option(
             "--aim",
             metavar="gap|estimation",
-            help="Shrink the least gap, or raise the estimation error.",
+            help="Shrink the minimum gap, or raise the estimation error.",
         ),
     ] = Aim.GAP,
     settings: options.SetOption = None,

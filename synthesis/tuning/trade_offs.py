@@ -14,6 +14,8 @@ from synthesis.tuning.tune import tune
 
 NOISE_RATIOS = (0.6, 1.05, 2.0)
 HEADWAY_SHARES = (0.5, 0.75, 1.0, 1.5)
+_FIRST_BUDGETS = ("estimation_noise", "acceleration_noise", "command")
+"""The other budgets end a row, so that readers of `tradeoffs.csv` find each column in its place."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,9 +32,10 @@ class TradeOffs:
                 "setting": setting,
                 "certified": tuned.certified,
                 "headway": tuned.source.spec.platoon.headway,
-                **tuned.after.budgeted,
+                **{name: tuned.after.budgeted[name] for name in _FIRST_BUDGETS},
                 "attack_error": tuned.after.cases["low_frequency"]["late_rms_tracking_error"],
                 "braking_command": tuned.after.cases["braking"]["peak_command"],
+                **tuned.after.budgeted,
             }
             for curve, points in (("noise", self.noise), ("headway", self.headway))
             for setting, tuned in points.items()
@@ -47,7 +50,8 @@ class TradeOffs:
                 for row in rows
             ),
         ]
-        return "\n".join("".join(f"{cell:<20}" for cell in line).rstrip() for line in cells)
+        widths = [max(map(len, column)) + 2 for column in zip(*cells, strict=True)]
+        return "\n".join("".join(map(str.ljust, line, widths)).rstrip() for line in cells)
 
 
 def trade_offs(

@@ -18,7 +18,7 @@ from synthesis.report.core.scenario import scenario_table
 from synthesis.report.simulate.page import attack_pictures, collision_words, run_verdict
 from synthesis.report.tune.changes import FIGURES
 
-_AIMS = {"gap": "the least gap", "estimation": "the estimation error"}
+_AIMS = {"gap": "the minimum gap", "estimation": "the estimation error"}
 
 
 def replay_study(worst: WorstAttack, recording: str) -> str:
@@ -39,6 +39,7 @@ def attack_record(worst: WorstAttack, harm: Harm) -> dict[str, Any]:
         "bounds": {name: reach.bound for name, reach in harm.reaches.items()},
         "safe_rate": harm.bounds.safe_rate,
         "not_covered": harm.not_covered,
+        "margin": harm.margin,
     }
 
 
@@ -76,14 +77,17 @@ def attack_verdict(worst: WorstAttack, harm: Harm) -> Verdict:
         "estimation": f"causes an estimation error of {number(figures['estimation_error'])}, "
         f"and a least gap of {gap} m",
     }
-    verdict = Verdict(
-        "plain",
-        f"At rate {worst.rate:g}, the worst attack found {harms[worst.aim]}",
-        [
-            f"With no attack, the least gap is {calm} m. The search covers this study's run and "
-            "schedule; only a proved bound covers every attack."
-        ],
-    )
+    details = [
+        f"With no attack, the minimum gap is {calm} m. The search covers this study's run and "
+        "schedule; only a proved bound covers every attack."
+    ]
+    if harm.margin is not None:
+        details.append(
+            f"The safety filter is proved to keep every gap at {harm.margin:g} m or more, at any "
+            "rate and with all of the study's options (collision_freedom)."
+        )
+    headline = f"At rate {worst.rate:g}, the worst attack found {harms[worst.aim]}"
+    verdict = Verdict("plain", headline, details)
     if not outcome.collision:
         return verdict
     crash = f"Collision: {collision_words(outcome.collision)}."

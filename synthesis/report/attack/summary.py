@@ -25,6 +25,7 @@ class Harm:
         unproved: why each missing bound is missing.
         not_covered: options under which no bound is sure to hold.
         disturbances: what else moves the gaps, which the safe rate leaves out.
+        margin: the gap that the safety filter is proved to keep, whatever the attack.
     """
 
     outcome: Outcome
@@ -36,13 +37,14 @@ class Harm:
     unproved: list[str]
     not_covered: list[str]
     disturbances: list[str]
+    margin: float | None
 
     @staticmethod
     def of(worst: WorstAttack) -> "Harm":
         rollout, calm, spec = worst.rollout, worst.unattacked.trajectory, worst.source.spec
         assert rollout.trajectory is not None and calm is not None
         run, outcome = on_host(rollout.trajectory), Outcome.of(worst.source, rollout)
-        bounds, unproved = _proved_bounds(worst)
+        bounds, margin, unproved = _proved_bounds(worst)
         with np.errstate(all="ignore"):  # a diverged run overflows, and its status says so
             figures, effects = worst.figures, Effects.of(run, on_host(calm))
         if outcome.status is not Status.OK:
@@ -59,14 +61,15 @@ class Harm:
             unproved,
             uncovered_options(spec),
             disturbances(spec),
+            margin,
         )
 
 
-def _proved_bounds(worst: WorstAttack) -> tuple[Bounds, list[str]]:
+def _proved_bounds(worst: WorstAttack) -> tuple[Bounds, float | None, list[str]]:
     try:
         certificate = certify(worst.source)
     except InputError as error:  # a design too large to certify can still be attacked
-        return Bounds(worst.rate), [str(error)]
+        return Bounds(worst.rate), None, [str(error)]
     bounds, claims = Bounds.of(certificate, worst.rate), certificate.claims
     proved = {"estimation_bound": bounds.estimation_error, "spacing_bound": bounds.gap_loss}
     unproved = [f"{name}: {claims[name].reason}" for name, bound in proved.items() if not bound]
@@ -76,7 +79,12 @@ def _proved_bounds(worst: WorstAttack) -> tuple[Bounds, list[str]]:
             f"to a loss of {bounds.gap_loss or np.inf:.6g} m."
         )
         bounds = dataclasses.replace(bounds, gap_loss=None, spacing_error=None)
-    return bounds, unproved
+    if not worst.source.spec.active_safety:
+        return bounds, None, unproved
+    guard = claims["collision_freedom"]
+    if guard.status != "proved":
+        return bounds, None, [f"collision_freedom: {guard.reason}", *unproved]
+    return bounds, guard.figures["margin"], unproved
 
 
 def disturbances(spec: StudySpec) -> list[str]:
