@@ -3,6 +3,7 @@
 import functools
 import math
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -62,7 +63,7 @@ def matches(cell: str, wanted: Wanted) -> bool:
     """As text in any letter case, or as numbers, so that 3 matches `3.0`."""
     if isinstance(wanted, list):
         return any(matches(cell, each) for each in wanted)
-    text = str(wanted).strip()
+    text = unicodedata.normalize("NFC", str(wanted).strip())
     number = float(wanted) if isinstance(wanted, bool) else _number(text, "")
     return cell.casefold() == text.casefold() or _number(cell, "") == number
 

@@ -26,7 +26,7 @@ def named_column(table: Table, name: str | int, setting: str) -> int:
             raise table.error(f"has no column {name}. Set {setting} from 1 to {count}.")
         return name - 1
     bare = [re.split(r"[(\[,]", heading)[0] for heading in table.headings]
-    attributes = [re.sub(r"^(?:vehicle|timestep)_", "", each) for each in bare]  # as SUMO's XML has
+    attributes = [re.sub(r"(?i)^(?:vehicle|timestep)_", "", each) for each in bare]  # as in FCD XML
     spellings = (str, table.headings), *((_loose, n) for n in (table.headings, bare, attributes))
     for spell, names in spellings:
         found = [column for column, each in enumerate(names) if each and spell(each) == spell(name)]

@@ -5,6 +5,7 @@ import dataclasses
 import io
 import itertools
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -121,10 +122,15 @@ def _words(line: str) -> list[str]:
     return words
 
 
+def _composed(cell: str) -> str:
+    """So that a name is the same whether macOS or Windows wrote its accents."""
+    return unicodedata.normalize("NFC", cell.translate(_WIDE_TO_ASCII))
+
+
 def _tidy(records: Iterable[tuple[int, list[str]]], path: Path) -> list[Row]:
     rows = []
     for number, record in records:
-        record = [cell if cell.isascii() else cell.translate(_WIDE_TO_ASCII) for cell in record]
+        record = [cell if cell.isascii() else _composed(cell) for cell in record]
         cells = [cell.strip().strip("\ufeff\u200b").removeprefix("'") for cell in record]
         while cells and not cells[-1]:
             cells.pop()
@@ -156,8 +162,15 @@ def _separator(text: str) -> str:
             2 * scores[each][0] > most,
             scores[each][1],
             not most and scores[each][2],
+            not most and each != " " and _parts_headings(lines, each),
         ),
     )
+
+
+def _parts_headings(lines: Sequence[str], separator: str) -> bool:
+    """Under `time,speed`, the row `3,` has lost its speed, and holds no decimal comma."""
+    names = (line.split(separator) for line in lines[:1])
+    return any(each[1:] and any(map(headings.names_time, each)) for each in names)
 
 
 def _is_one_column(lines: Sequence[str]) -> bool:

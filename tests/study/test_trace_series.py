@@ -196,6 +196,20 @@ def test_a_damaged_first_row_is_not_taken_for_the_headings(write):
     assert lone.speed == [10, 11, 12] and "left out row 1" in lone.notes[-1]
 
 
+@pytest.mark.parametrize("separator", [",", ";", "\t"])
+@pytest.mark.parametrize("settings", [{}, {"step": 1.0}])
+def test_beside_an_empty_speed_the_time_is_not_the_speed(write, separator, settings):
+    text = table(f"Time (s){separator}Speed (ft/s)", lambda k: f"{k}{separator}")
+    with pytest.raises(InputError, match="has no numbers beside the time"):
+        read_speed_trace(write(text), **settings)
+
+
+@pytest.mark.parametrize(("written", "asked"), [("Zoe\u0308", "Zoë"), ("Zoë", "zoe\u0308")])
+def test_a_name_matches_in_any_case_and_with_accents_apart(write, written, asked):
+    text = table("TIME,VEHICLE_ID,SPEED (m/s)", lambda k: f"{k // 2},{['b', written][k % 2]},{k}")
+    assert extent(read_speed_trace(write(text), where={"id": asked})) == (5, 11)
+
+
 def test_a_lone_column_with_decimal_commas_and_a_blank(write):
     trace = read_speed_trace(write("Speed (m/s)\n10,0\n10,5\n\n11,5\n12,0\n"), step=1.0)
     assert (trace.time, trace.speed) == ([0, 1, 3, 4], [10, 10.5, 11.5, 12])
