@@ -134,9 +134,13 @@ def _acts(table: Table, flags: dict[int, bool]) -> Bool[np.ndarray, " row"]:
 
 def _modes(table: Table, column: int) -> list[str]:
     texts = table.cells(column)
-    distinct = [text for text in set(texts) if not cells.is_missing(text)]
-    numbers = cells.numbers(distinct)  # 3 and 3.0 are one gear
-    names = {t: t if np.isnan(n) else f"{n:g}" for t, n in zip(distinct, numbers, strict=True)}
+    distinct = [text for text in dict.fromkeys(texts) if not cells.is_missing(text)]
+    # 3 and 3.0 are one gear, and eco and ECO are one mode.
+    spellings = {text.casefold(): text for text in reversed(distinct)}
+    names = {
+        text: spellings[text.casefold()] if np.isnan(number) else f"{number:g}"
+        for text, number in zip(distinct, cells.numbers(distinct), strict=True)
+    }
     if len(set(names.values())) > MOST_MODES:
         raise table.error(
             f"{table.label(column)} has more than {MOST_MODES} values, so it is no gear or mode. "

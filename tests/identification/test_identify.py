@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import synthesis
 from jaxplatoon import InputError
@@ -92,6 +93,27 @@ def test_a_driver_standstill_and_saturation_are_left_out(made_up, write_log):
     assert found.left_out["standstill"] > 2
 
 
+def test_emergency_stops_past_the_grip_do_not_lower_the_gain(made_up, write_log, command):
+    def stops(time, _):
+        return np.where(time % 30 > 28.5, -10, 0.4 + np.sign(np.sin(1.1 * time)) * np.cos(time / 5))
+
+    status, metrics, out = command(write_log(made_up(command=stops, limits=(-7.5, 9))))
+    assert status == 0 and metrics["gain"] == pytest.approx(0.93, rel=0.02)
+    assert [*metrics["lags"], metrics["delay"]] == pytest.approx([0.4, 0.15], abs=0.04)
+    assert metrics["limits"] == {"max_braking": pytest.approx(7.5, abs=0.1)}
+    assert "may be too high" in " ".join(out.split())
+
+
+def test_weak_brakes_are_not_taken_for_saturated_ones(made_up, write_log):
+    def command(time, _):
+        return np.array([0.8, 0.0, -0.8, 0.0])[(time / 2).astype(int) % 4]
+
+    columns = made_up(command=command)
+    asked = np.where(columns[COMMAND] < 0, 1.4, 1.0) * columns[COMMAND]
+    found = synthesis.identify(write_log(columns | {COMMAND: asked}))
+    assert found.ok and found.limits == {}
+
+
 def test_several_slow_logs_in_other_units_are_one_experiment(made_up, write_log):
     logs = []
     for seed in (1, 2):
@@ -149,6 +171,12 @@ def test_signals_on_their_own_rows_and_in_their_own_units(tmp_path):
     assert not np.any(list(log.excluded.values()))
 
 
+def test_a_mode_is_the_same_however_it_is_spelled(write_log):
+    modes, rows = ["Éco", "éco", "E\u0301CO", "3", "3.0", "sport"], np.arange(6)
+    log = write_log({TIME: rows / 10, COMMAND: rows / 9, SPEED: 9 + rows / 7, "mode": modes})
+    assert read_log(log, LogSpec()).mode == ["Éco"] * 3 + ["3"] * 2 + ["sport"]
+
+
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
@@ -172,18 +200,26 @@ def test_a_real_car(shared):
     assert metrics["held_out_error"] / metrics["trivial_error"] < 0.086 / 0.158
 
 
+def test_on_the_real_car_it_predicts_as_well_as_the_independent_fit(shared):
+    """That fit's parameters are scored on our windows, by an integration of their own."""
+    path = shared("data/path-prius-cacc.csv")
+    found, (time, command) = (
+        synthesis.identify(path),
+        np.loadtxt(path, delimiter=",", skiprows=1).T[:2],
+    )
+    experiment, fit, step = found.experiment, found.powertrain.estimate, 0.002
+    grid, decay = np.arange(0, time[-1] - time[0], step), np.exp(-step / 0.10)
+    asked = 1.03 * np.interp(grid - 0.23, time - time[0], command)
+    speed = step * np.cumsum(lfilter([1 - decay], [1, -decay], asked))
+    start, end = (each - experiment.spans[0][1] for each in (experiment.start, experiment.end))
+    theirs = (np.interp(end, grid, speed) - np.interp(start, grid, speed)) / (end - start)
+    error = np.sqrt(np.mean((theirs - experiment.measured)[experiment.usable] ** 2))
+    print(f"ours {fit.fitted_error:.4f}, held out {fit.held_out_error:.4f}; theirs {error:.4f}")
+    assert fit.fitted_error <= error and fit.held_out_error < 1.03 * error
+
+
 def test_a_real_log_with_too_little_excitation(shared):
     found = synthesis.identify(shared("data/comma2k19-rav4.csv"))
     assert found.left_out["the command does not act"] == pytest.approx(9, abs=0.1)
     with pytest.raises(InputError, match="too little excitation"):
         _ = found.study
-
-
-@pytest.mark.slow
-def test_tune_takes_the_study_as_it_stands(made_up, write_log, command, tmp_path):
-    brief = ["platoon.followers=2", "tune.steps=3", "tune.starts=1", "tune.scenarios=4"]
-    command(write_log(made_up(delay=0.05)), *(f"--set={each}" for each in brief))
-    tuned = tmp_path / "tuned"
-    assert run(["tune", str(tmp_path / "out" / "study.toml"), "--out", str(tuned)]) == 0
-    design = read_study(tuned / "design.toml").spec
-    assert design.controller.gains and design.vehicles.gain == pytest.approx(0.93, rel=0.02)

@@ -58,7 +58,7 @@ def parameter_table(found: Identified) -> Table:
     fit = found.powertrain
 
     def by_mode(title: str, times: list[Interval]) -> dict[str, Interval]:
-        labels = [f", mode {p} ({name})" for p, name in enumerate(fit.modes, 1)]
+        labels = [f", mode {p} = {name!r}" for p, name in enumerate(fit.modes, 1)]
         pairs = zip(labels if labels[1:] else [""], times, strict=True)
         return {f"{title}{label} (s)": time for label, time in pairs}
 
@@ -89,6 +89,11 @@ def _caveats(found: Identified) -> list[str]:
         f"Commands near or past vehicles.{key} = {number(limit, 3)} m/s² are left out as saturated."
         for key, limit in found.limits.items()
     ]
+    if "max_braking" in found.limits and "vehicles.max_braking" not in found.changes:
+        points.append(
+            "The braking limit is an estimate for this road, and may be too high. A safety filter "
+            "relies on it, so set vehicles.max_braking to what the vehicle is sure to reach."
+        )
     if abs(fit.bias.value) > NOTABLE_BIAS:
         points.append(
             f"The bias of {fit.bias.value:.2f} m/s², as from drag or a slope, is not in the study."
