@@ -98,9 +98,20 @@ def _form_platoon(cars: list[str], leader_acceleration: float) -> None:
 
 
 def _input_files(folder: Path, duration: float) -> list[str]:
-    """Writes a straight road and its cars, and returns the options that name them."""
     spacing = LENGTH + STANDSTILL_GAP + HEADWAY * CRUISE_SPEED
     end = CARS * spacing + 2 * CRUISE_SPEED * (duration + 10)
+    starts = [(CARS - car) * spacing for car in range(CARS)]
+    law = {"tauEngine": LAG, "ploegH": HEADWAY, "ploegKp": KP, "ploegKd": KD}
+    return road_options(folder, end, starts, CRUISE_SPEED, length=LENGTH, **law)
+
+
+def road_options(
+    folder: Path, end: float, starts: list[float], speed: float, **car: float
+) -> list[str]:
+    """Writes a straight road and its cars, and returns the options that name them.
+
+    `car` holds attributes of their vehicle type.
+    """
     network, routes = folder / "road.net.xml", folder / "cars.rou.xml"
     network.write_text(f"""<net version="1.20">
   <edge id="road" from="west" to="east">
@@ -110,14 +121,14 @@ def _input_files(folder: Path, duration: float) -> list[str]:
   <junction id="east" type="dead_end" x="{end}" y="0" incLanes="road_0" intLanes=""/>
 </net>""")
     vehicles = "\n".join(
-        f'<vehicle id="{car}" type="car" route="east" depart="0" insertionChecks="none" '
-        f'departPos="{(CARS - car) * spacing}" departSpeed="{CRUISE_SPEED}"/>'
-        for car in range(CARS)
+        f'<vehicle id="{number}" type="car" route="east" depart="0" insertionChecks="none" '
+        f'departPos="{start}" departSpeed="{speed}"/>'
+        for number, start in enumerate(starts)
     )
+    attributes = " ".join(f'{name}="{value}"' for name, value in car.items())
     routes.write_text(f"""<routes>
-  <vType id="car" carFollowModel="CC" lanesCount="1" minGap="0" length="{LENGTH}" accel="20"
-    decel="20" emergencyDecel="20" maxSpeed="100" speedDev="0" sigma="0" tauEngine="{LAG}"
-    ploegH="{HEADWAY}" ploegKp="{KP}" ploegKd="{KD}"/>
+  <vType id="car" carFollowModel="CC" lanesCount="1" minGap="0" accel="20" decel="20"
+    emergencyDecel="20" maxSpeed="100" speedDev="0" sigma="0" {attributes}/>
   <route id="east" edges="road"/>
   {vehicles}
 </routes>""")

@@ -119,12 +119,16 @@ def strict_compiler():
 
 @pytest.fixture(scope="session")
 def compiled(tmp_path_factory, strict_compiler):
-    """From a study and a follower to a maker of `Vehicle`s. It certifies nothing."""
+    """From a study and a follower to a maker of `Vehicle`s.
 
-    def build(study, follower):
-        folder = tmp_path_factory.mktemp("controller")
-        for name, text in c_sources(study, study.source.spec, follower, ["A test"]).items():
-            (folder / name).write_text(text)
+    It compiles what `export` wrote to `folder`, or else code for which nothing is certified.
+    """
+
+    def build(study, follower, folder=None):
+        if folder is None:
+            folder = tmp_path_factory.mktemp("controller")
+            for name, text in c_sources(study, study.source.spec, follower, ["A test"]).items():
+                (folder / name).write_text(text)
         strict_compiler(folder, "-shared", "-fPIC", "platoon.c", "-lm", "-o", "platoon.so")
         library = ctypes.CDLL(str(folder / "platoon.so"))
         links = int(study.graph.degrees[follower - 1])
