@@ -10,13 +10,14 @@ from scipy.sparse.linalg import ArpackError
 from jaxplatoon.model.study import Study
 from jaxplatoon.study.io.reader import PathLike, Source, validate
 from jaxplatoon.study.load import source_of
+from synthesis.certificates.assumptions import options_on
 from synthesis.certificates.checker.certificate import Certificate, Claim
 from synthesis.certificates.checker.coverage import left_out
 from synthesis.certificates.checker.design import FORMAT, Design, design_document
 from synthesis.certificates.checker.exact import Rejected
 from synthesis.certificates.checker.figures import Figures, written
 from synthesis.certificates.checker.reasons import PROMISES, shown
-from synthesis.certificates.checker.rules import RULES
+from synthesis.certificates.checker.rules import LOOP_OPTIONS, RULES
 from synthesis.certificates.search import (
     collision,
     contraction,
@@ -86,7 +87,7 @@ def _settle(name: str, system: System, proved: dict[str, Figures]) -> Claim:
                     continue
                 if finding.status == "proved":
                     proved[name] = figures
-                return _claim(name, finding, written(figures))
+                return _claim(name, finding, written(figures), system.design)
     except (Rejected, ArithmeticError, ValueError, ArpackError) as error:  # as after an overflow
         trouble = f"The search broke down ({error})."
     if missing:
@@ -96,11 +97,13 @@ def _settle(name: str, system: System, proved: dict[str, Figures]) -> Claim:
     return Claim(status="unknown", reason=f"{trouble} {mend}")
 
 
-def _claim(name: str, finding: Finding, stated: dict[str, Any]) -> Claim:
+def _claim(name: str, finding: Finding, stated: dict[str, Any], design: Design) -> Claim:
     if finding.status == "proved":
         reason = PROMISES[name](stated)
     else:
         reason = Template(finding.reason).substitute({key: shown(x) for key, x in stated.items()})
+        if (LOOP_OPTIONS - RULES[name].covers) & options_on(design.spec).keys():
+            reason += " This is about the ideal model, whose vehicles are not the study's."
     return Claim(
         status=finding.status,
         reason=reason,

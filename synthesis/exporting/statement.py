@@ -70,7 +70,8 @@ class Statement:
         """Those that start with a dash are entries of a list."""
         claims, spec = self.certificate.claims, self.source.spec
         proved = {name: claims[name].reason for name in self.certificate.proved}
-        whole = [name for name in proved if spec.active_safety and holds_as_it_stands(spec, name)]
+        figures = self.certificate.proved if spec.active_safety else {}
+        whole = [name for name in figures if holds_as_it_stands(spec, name, figures)]
         lists = {
             "Proved for the study as it stands:": [f"{name}: {proved[name]}" for name in whole],
             "Proved for a simpler model only:": [

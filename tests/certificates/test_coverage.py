@@ -13,6 +13,7 @@ import synthesis
 from jaxplatoon.study.io.document import set_key
 from jaxplatoon.study.io.reader import as_document, read_study
 from jaxplatoon.study.io.writer import study_text
+from jaxplatoon.study.schema.scenario import ForgerySpec
 from jaxplatoon.study.schema.tables import StudySpec
 from synthesis.certificates.assumptions import (
     SETTINGS,
@@ -21,7 +22,7 @@ from synthesis.certificates.assumptions import (
     uncovered_scenario,
 )
 from synthesis.certificates.checker import frequency
-from synthesis.certificates.checker.coverage import left_out
+from synthesis.certificates.checker.coverage import holds_as_it_stands, left_out, superseded
 from synthesis.certificates.checker.exact import rational
 from synthesis.certificates.checker.loops import Loop, joined
 from tests.certificates.designs import NO_OBSERVER, growth, published_modes, replay, slow
@@ -104,10 +105,11 @@ def test_a_table_added_later_is_not_covered_even_when_empty():
         ({"attacks": [{"kind": "freeze", "start": 5.0}]}, "freeze"),
         ({"attacks": [{"kind": "overwrite", "speed": 0.0}]}, "attack 1 (overwrite)"),
         ({"attacks": [{"kind": "rescale", "factor": 0.4}]}, "attack 1 (rescale)"),
+        ({"attacks": [{"kind": "impersonate"}]}, "attack 1 (impersonate)"),
         ({"noise.enabled": True}, "noise"),
         ({"vary": {"platoon.lags.3": {"uniform": [0.5, 5.0]}}}, "platoon.lags.3"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_verify_works_out_what_a_study_adds(plain, stored_path, tmp_path, overrides, words):
     for certificate, size in ((plain, ONE), (stored_path, {})):
@@ -115,6 +117,14 @@ def test_verify_works_out_what_a_study_adds(plain, stored_path, tmp_path, overri
         assert words in "; ".join(checked.not_covered)
         assert checked.verdict != "Certified"
         assert checked.passes() and not checked.passes(strict=True)
+
+
+@pytest.mark.parametrize("table", tables_in(ForgerySpec))
+def test_no_forgery_is_covered(plain, table):
+    (kind,) = typing.get_args(table.model_fields["kind"].annotation)
+    forged = [table.model_construct(kind=kind, delay=1.0, factor=0.5)]
+    spec = read_study("paper").spec.model_copy(update={"attacks": forged})
+    assert f"attack 1 ({kind})" in "; ".join(left_out(spec, plain.proved))
 
 
 SENSOR = {"sensor": {"gap_error": 0.3}}
@@ -255,3 +265,19 @@ def test_the_lag_factor_of_a_replay_is_the_witnesses(certify, tmp_path):
     assert jaxplatoon.load(tmp_path / "replay.toml").platoon.lag_factors[0] == pytest.approx(12.8)
     problems = problems_after(certificate, "claims.loop_stability.witness.lag", 100.0)
     assert "no such lag" in problems["loop_stability"]
+
+
+@pytest.mark.parametrize(("factor", "is_ideal"), [(1.001, True), (0.999, True), (1.01, False)])
+def test_a_refutation_stands_while_the_ideal_lag_is_in_range(factor, is_ideal):
+    keys = ONE | {"vehicles.lag_factors": [factor], "uncertainty.lag": 0.002}
+    spec = read_study("paper", keys).spec
+    proved = {"string_gain": {"frozen_gain": 1.0, "switched_gain": 1.008, "min_dwell": 0.0}}
+    assert ("string_stability" in superseded(spec, proved)) != is_ideal
+    assert not holds_as_it_stands(spec, "string_gain", proved)
+
+
+def test_a_refutation_of_the_ideal_model_says_so_if_the_vehicles_differ(certify):
+    keys = NO_OBSERVER | {"platoon.lags": [3.0, 5.0, 7.0], "vehicles.lag_factors": [0.1]}
+    certificate = certify(keys)
+    assert certificate.proved["string_gain"]["switched_gain"] == 1
+    assert "about the ideal model" in certificate.claims["frozen_stability"].reason

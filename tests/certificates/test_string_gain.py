@@ -10,6 +10,7 @@ import synthesis
 from jaxplatoon.study.io.document import get_key, set_key
 from jaxplatoon.study.io.reader import read_study
 from synthesis.certificates.checker import balls, frozen_gain
+from synthesis.certificates.checker.coverage import first_gain
 from synthesis.certificates.checker.design import Design
 from synthesis.certificates.checker.exact import Rejected, rational
 from synthesis.certificates.search import studied
@@ -188,6 +189,50 @@ def test_ploegs_law_is_certified_and_says_what_it_leaves_out(certify):
     assert "first follower" in first
     (switching,) = certify({"controller.law": "ploeg"}).not_covered
     assert "switched gain has no proved bound" in switching
+
+
+def test_a_very_short_delay_adds_little_to_a_gain_off_the_surface():
+    keys = {"controller.gains.1.2": 1.19}
+    none, short = (
+        studied.switched_gain(read_study("paper", keys | {"vehicles.actuator_delay": delay}).spec)
+        for delay in (0.0, 0.001)
+    )
+    assert 1 < short < none + 1e-3
+
+
+@pytest.mark.parametrize(
+    "leader",
+    [
+        {"kind": "sine", "omega": 0.25, "start": 1.0},
+        slow({"kind": "brake", "start": 1.0, "rise": 0.5}),
+        slow({"kind": "brake", "start": 1.0, "rise": 0.0}),
+        slow({"kind": "trace", "time": [0.0, 4.0, 9.0, 15.0], "speed": [20.0, 23.0, 17.0, 20.0]}),
+    ],
+    ids=["sine", "smooth brake", "sudden brake", "trace"],
+)
+def test_ploegs_first_follower_is_covered_only_behind_a_leader_that_it_damps(certify, leader):
+    keys = ONE_MODE | {"controller.law": "ploeg", "platoon.lags": [1.5], "platoon.headway": 0.5}
+    keys |= {"leader": leader, "initial": {}, "run.duration": 35.0}
+    certificate = certify(keys)
+    ratio = l2_ratios(jaxplatoon.simulate(jaxplatoon.load("paper", keys)).trajectory)[0]
+    assert certificate.certified
+    assert certificate.passes(strict=True) == (ratio <= 1)
+    spec = read_study("paper", keys).spec
+    bound = first_gain(spec, certificate.proved["string_gain"], "frozen_gain")
+    assert bound is None if leader["kind"] == "sine" else ratio <= bound
+
+
+def test_ploegs_first_follower_must_be_stable_too(certify):
+    keys = ONE_MODE | {"controller.law": "ploeg", "platoon.lags": [1.0], "platoon.headway": 30.0}
+    document = certify(keys | {"vehicles.lag_factors": [4.0, 1.0]}).model_dump()
+    boast = {"status": "proved", "reason": "", "witness": {"frozen": 1.0}}
+    edited = synthesis.Certificate.model_validate(set_key(document, "claims.string_gain", boast))
+    assert "not stable" in synthesis.verify(edited.sealed()).problems["string_gain"]
+
+
+def test_a_lone_follower_under_ploegs_law_is_judged_behind_its_like():
+    keys = PLOEG | {"platoon.followers": 1, "platoon.headway": 0.3, "radio.delay": 0.3}
+    assert "behind a vehicle like itself" in claim_of(keys).reason
 
 
 def worst_ratio(overrides, weight, rounds=6):

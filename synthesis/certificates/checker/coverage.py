@@ -63,9 +63,13 @@ def _string_gaps(spec: StudySpec, proved: Proved) -> list[str]:
 
 def first_gain(spec: StudySpec, figures: Mapping[str, Any], name: str) -> float | None:
     """A string gain of the first follower. Under Ploeg's law it depends on the leader."""
+    if spec.controller.law != "ploeg":
+        return figures[name]
     leader = spec.leader
-    has_steps = leader.kind == "trace" or (leader.kind == "brake" and leader.rise == 0)
-    return figures.get("trace_gain" if has_steps else "leader_gain", figures[name])
+    if leader.kind == "cruise" or (leader.kind == "brake" and leader.rise > 0):
+        return figures["leader_gain"]
+    # A sine sends its jerk, but not that of its first jump, so neither figure is about it.
+    return figures["trace_gain"] if leader.kind in ("trace", "brake") else None
 
 
 def superseded(spec: StudySpec, proved: Proved) -> list[str]:
@@ -77,15 +81,18 @@ def superseded(spec: StudySpec, proved: Proved) -> list[str]:
         return []
     factors = (spec.vehicles.lag_factors + [1] * spec.platoon.followers)[: spec.platoon.followers]
     differs = options_on(spec).keys() & {"actuator_delay", "powertrain_gain", "packets"}
-    figures = proved["string_gain"]
-    is_another = (differs or 1 not in factors) and figures["min_dwell"] is not None
+    figures, drift = proved["string_gain"], rational(spec.lag_uncertainty)
+    may_be_ideal = any(abs(1 / rational(factor) - 1) <= drift for factor in factors)
+    is_another = (differs or not may_be_ideal) and figures["min_dwell"] is not None
     if is_another or _is_accepted(spec, figures["switched_gain"]):
         return ["frozen_string_stability", "string_stability", "residual_gain"]
     return []
 
 
-def holds_as_it_stands(spec: StudySpec, name: str) -> bool:
+def holds_as_it_stands(spec: StudySpec, name: str, proved: Proved) -> bool:
     """Whether a claim covers every option that is on, and the study's attacks, noise and ranges."""
+    if name == "string_gain" and _string_gaps(spec, proved):
+        return False
     rule, scenario = RULES[name], uncovered_scenario(spec.model_copy(update={"vary": {}}))
     is_varied = bool(spec.vary.keys() - {"run.seed"})
     is_covered = options_on(spec).keys() <= rule.covers

@@ -57,7 +57,8 @@ def _estimation(figures: Stated) -> str:
 
 def _noise_in_estimate(bounds: list[float | None]) -> str:
     listing = ", ".join(map(shown, bounds, ("m", "m/s", "m/s²")))
-    return f" In RMS, the study's noise adds at most {listing} to an estimate." * bool(bounds)
+    sentence = f" Over continuous links, the noise adds at most {listing} to an estimate, in RMS."
+    return sentence * bool(bounds)
 
 
 def _frozen_stability(figures: Stated) -> str:
@@ -119,8 +120,8 @@ def _spacing(figures: Stated) -> str:
         spread = shown(figures["noise_gap_rms"], "m")
         ending += f" The study's noise adds at most {spread} to each such gap, in RMS."
     return (
-        "In steady cruising at the study's first speed, attacks on every link that start from zero "
-        f"and change at rate D move the spacing error of {who} by at most "
+        "In the ideal model, cruising at the study's first speed, attacks on every link that start "
+        f"from zero and change at rate D move the spacing error of {who} by at most "
         f"{shown(figures['spacing_error'][-1], 'D m')}, and the gap by at most "
         f"{shown(figures['gap_loss'][-1], 'D m')}. {ending}"
     )
@@ -161,9 +162,10 @@ def _string_gain(figures: Stated) -> str:
         )
     if "leader_gain" in figures:
         sentences.append(
-            "That is behind another follower. Behind the leader, which has no powertrain, the "
-            f"first follower's frozen gain has {bound_words(figures['leader_gain'])}; if the "
-            f"leader follows a trace, it has {bound_words(figures['trace_gain'])}."
+            "That is behind another follower. The leader has no powertrain. If its acceleration "
+            "never jumps, the first follower's frozen gain has "
+            f"{bound_words(figures['leader_gain'])}; if it follows a trace, that gain has "
+            f"{bound_words(figures['trace_gain'])}."
         )
     return " ".join(sentences)
 

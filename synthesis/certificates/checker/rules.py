@@ -155,7 +155,7 @@ RULES = {
         reads_scenario=True,
     ),
     "auxiliary_stability": Rule(
-        "The sender's auxiliary state stays bounded under every admissible dwell sequence",
+        "The sender's auxiliary system is stable under every admissible dwell sequence",
         (_no_observer,),
         contraction.prove_auxiliary,
         contraction.refute_auxiliary,
@@ -239,7 +239,7 @@ RULES = {
         covers=LOOP_OPTIONS | {"per_vehicle", "mode_delay", "packets", "link_delay"},
     ),
     "string_gain": Rule(
-        "As studied, with its delays and lags, no follower amplifies the acceleration ahead",
+        "In each mode, as studied, the gain from one follower to the next is within the tolerance",
         (_nonlinear, _follows_several),
         string_gain.prove,
         string_gain.refute,

@@ -30,6 +30,8 @@ def prove(design: Design, witness: Witness, earlier: dict[str, Figures]) -> Figu
     """`min_dwell` is None unless the platoon is proved stable under switching."""
     law, gain = design.spec.controller.law, _frozen(frozen_gain.links(design), witness["frozen"])
     require(gain <= accepted_gain(design), "the frozen gain exceeds certify.string_tolerance")
+    if law == "ploeg":  # its links leave out the first follower
+        frequency.prove_stability(design, {}, earlier)
     figures: Figures = {"frozen_gain": at_most(gain), "switched_gain": None, "min_dwell": None}
     if is_time_invariant(design):
         figures |= {"switched_gain": at_most(gain), "min_dwell": at_most(0)}

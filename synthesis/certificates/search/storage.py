@@ -22,6 +22,8 @@ MARGINS = (1e-6, 1e-4)
 SETTLING = fmpq(3)
 """Seconds after the gains have changed, by which a storage has reached that of the new mode."""
 LARGEST_GAIN = 1e3
+LARGEST_UNKNOWN = 1e3
+"""With a very short delay the multipliers are nearly free, and the solver needs them bounded."""
 
 
 def steady_state(inequalities: Inequalities) -> Shaped[np.ndarray, " xi"] | None:
@@ -89,7 +91,11 @@ def _solved(unknowns: _Unknowns, margin: float | None) -> list[float] | None:
     constraints += [slack == margin] if margin else [x[1] == 1, slack <= ENOUGH_MARGIN]
     constraints += sdp.definite(positives, x, slack)
     problem = cp.Problem(cp.Minimize(x[1] if margin else -slack), constraints)
-    if not sdp.solve(problem) or np.asarray(slack.value) <= 0:
+    is_solved = sdp.solve(problem)
+    if problem.status is None:  # the solver broke down
+        boxed = [*constraints, cp.abs(x) <= LARGEST_UNKNOWN]
+        is_solved = sdp.solve(cp.Problem(problem.objective, boxed))
+    if not is_solved or np.asarray(slack.value) <= 0:
         return None
     return [1.0, *sdp.decimals(np.asarray(x.value)[1:])]
 

@@ -102,12 +102,14 @@ def _amplified(
             ". The claim is for every constant age that a packet can have. With the study's own "
             "radio the age varies, and its mean is kinder, so the replay uses a faster radio"
         )
+    is_alone = responses.law == "ploeg" and spec.platoon.followers == 1
+    who = f"follower {case.follower + 1}" + ", put behind a vehicle like itself," * is_alone
     witness = {"mode": case.mode + 1, "follower": case.follower + 1, "frequency": omega}
     witness |= {name: str(getattr(case, name)) for name in ("lag", "lag_ahead", "age")}
     return Finding(
         "refuted",
-        f"In mode {case.mode + 1}, with a lag of {float(case.lag):g} s{age}, follower "
-        f"{case.follower + 1} multiplies a wave of {omega:.4g} rad/s by $amplification. {advice}.",
+        f"In mode {case.mode + 1}, with a lag of {float(case.lag):g} s{age}, {who} "
+        f"multiplies a wave of {omega:.4g} rad/s by $amplification. {advice}.",
         witness | ({"frozen": ceiling} if ceiling else {}),
         replay,
     )

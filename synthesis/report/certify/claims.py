@@ -55,7 +55,7 @@ def _scope(certificate: Certificate) -> list[str]:
     """Which claims hold with the study's options, and what a proof does not promise."""
     spec, proved, points = validate(certificate.design), certificate.proved, []
     if (options := options_on(spec)) and certificate.format > 1:
-        whole = [name for name in proved if holds_as_it_stands(spec, name)]
+        whole = [name for name in proved if holds_as_it_stands(spec, name, proved)]
         points += [f"These hold for the study as it stands: {', '.join(whole)}."] * bool(whole)
         ideal = [name for name in proved if not RULES[name].covers & options.keys()]
         points += [f"These are about the ideal model only: {', '.join(ideal)}."] * bool(ideal)
