@@ -13,6 +13,7 @@ from jaxplatoon.study.io.reader import Source, validate
 from jaxplatoon.study.io.writer import study_text
 from synthesis.certificates.checker.design import Design
 from synthesis.certificates.search.system import System
+from tests.certificates.test_shaping import worst_gap_loss
 
 FOLLOWERS, STEP = 20, 0.05
 NOISE = {"enabled": True, "state": [0.02, 0.01, 0.005], "period": 0.02, "correlation_time": 0.05}
@@ -82,8 +83,15 @@ def test_the_estimation_bound_is_near_the_attack_and_holds_on_random_dwells(issu
     assert 0.9 * figures["attained"] < max(reached) <= figures["gain"]
 
 
-def test_a_noisy_run_keeps_within_the_rms_bounds(issued, tmp_path):
-    keys = issued.design | {"run": {"duration": 100.0, "output_step": 0.1}}
+def test_the_gap_bound_is_within_three_times_the_worst_attack_and_switching(issued):
+    found = worst_gap_loss(set_key(issued.design, "platoon.followers", 7), [0.4, 0.3])
+    assert found <= issued.proved["spacing_bound"]["gap_loss"][6] <= 3 * found
+
+
+@pytest.mark.parametrize("is_tuned", [True, False])
+def test_a_noisy_run_keeps_within_the_rms_bounds(issued, certify, tmp_path, is_tuned):
+    issued = issued if is_tuned else certify({"noise": NOISE, "platoon.followers": 2})
+    keys = issued.design | {"run": {"duration": 100.0, "output_step": 0.1}, "initial": {}}
     (tmp_path / "noisy.toml").write_text(study_text(keys))
     run = jaxplatoon.simulate(jaxplatoon.load(tmp_path / "noisy.toml")).trajectory
     estimate = np.sqrt(np.mean(np.square(run.estimate[..., -3:]), axis=(0, 1)))

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pydantic
 import pytest
+from scipy.linalg import expm
 from scipy.optimize import brentq
 
 import jaxplatoon
@@ -23,9 +24,21 @@ from synthesis.certificates.assumptions import (
 )
 from synthesis.certificates.checker import frequency
 from synthesis.certificates.checker.coverage import holds_as_it_stands, left_out, superseded
+from synthesis.certificates.checker.design import Design
 from synthesis.certificates.checker.exact import rational
+from synthesis.certificates.checker.figures import written
 from synthesis.certificates.checker.loops import Loop, joined
-from tests.certificates.designs import NO_OBSERVER, growth, published_modes, replay, slow
+from synthesis.certificates.checker.rules import RULES
+from synthesis.certificates.search.contraction import find_auxiliary
+from synthesis.certificates.search.system import System
+from tests.certificates.designs import (
+    NO_OBSERVER,
+    full_matrix_modes,
+    growth,
+    published_modes,
+    replay,
+    slow,
+)
 
 STUDIES = Path(__file__).parents[1] / "fixtures" / "verdicts"
 ONE = {"platoon.followers": 1}
@@ -199,6 +212,23 @@ def test_the_auxiliary_contraction_is_that_of_the_slowest_channel(plain):
     assert least <= plain.claims["auxiliary_stability"].figures["q"] <= 1.002 * least
     problems = problems_after(plain, "claims.auxiliary_stability.witness.q", 0.999 * float(least))
     assert "does not shrink" in problems["auxiliary_stability"]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_no_sequence_of_dwells_beats_the_auxiliary_contraction(seed):
+    random, modes = np.random.default_rng(seed), full_matrix_modes()
+    rates = (random.normal(0, 1.5, (2, 3, 3)) - (1 + seed / 2) * np.eye(3)).round(2)
+    modes = [mode | {"A": rate.tolist()} for mode, rate in zip(modes, rates, strict=True)]
+    design = Design(read_study("paper", ONE | {"observer.modes": modes}).spec)
+    finding = next(find_auxiliary(System(design), {}))
+    figures = RULES["auxiliary_stability"].decide(design, finding.status, finding.witness, {})
+    dwells = random.choice([0.3, 0.35, 0.4], (200, 3, 2, 1, 1))
+    products = [np.linalg.multi_dot(run.reshape(6, 3, 3)) for run in expm(dwells * rates)]
+    growths = abs(np.linalg.eigvals(products)).max(axis=1) ** (1 / 3)
+    if finding.status == "proved":
+        assert growths.max() <= written(figures)["q"] < min(1, 1.1 * growths.max())
+    else:
+        assert growths.max() > 1
 
 
 def test_a_hidden_auxiliary_state_hides_no_attack(certify):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,7 +18,7 @@ from synthesis.certificates.checker.spacing import MOST_FOLLOWERS, gap_row
 from synthesis.certificates.search import sdp
 from synthesis.certificates.search.finding import Finding, proof, unknown
 from synthesis.certificates.search.long_chain import find_storages
-from synthesis.certificates.search.shaping import find_noise_gains, find_shapings
+from synthesis.certificates.search.shaping import find_noise_gains, find_shapings, tightened
 from synthesis.certificates.search.system import System
 
 
@@ -36,12 +37,15 @@ def _drives(system: System, gains: list[float]) -> Iterator[_Drive]:
     controller, lags = np.array(spec.controller.gains), np.array(spec.platoon.lags)
     pushes = sdp.decimals(1.00001 * np.linalg.norm(controller * gains, axis=1), 7)
     yield _Drive({"pushes": pushes}, np.zeros((len(lags), 1, 0)), (pushes / lags)[:, None, None])
-    for shaping in find_shapings(system, gains):
-        jerks, unit = system.heard[:, :1], np.broadcast_to(np.eye(3), (len(lags), 3, 3))
-        slow, fast = shaping["slow"], shaping["fast"]
-        rates = np.hstack([(slow - fast) * jerks, -fast * unit])
-        inlets = np.hstack([jerks, unit]) * shaping["gains"]
-        yield _Drive({"filter": shaping}, rates, inlets, shaping["alpha"])
+    yield from (_filtered(system, shaping) for shaping in find_shapings(system, gains))
+
+
+def _filtered(system: System, shaping: Witness) -> _Drive:
+    jerks, unit = system.heard[:, :1], np.broadcast_to(np.eye(3), (len(system.heard), 3, 3))
+    slow, fast = shaping["slow"], shaping["fast"]
+    rates = np.hstack([(slow - fast) * jerks, -fast * unit])
+    inlets = np.hstack([jerks, unit]) * shaping["gains"]
+    return _Drive({"filter": shaping}, rates, inlets, shaping["alpha"])
 
 
 def _ellipsoid(
@@ -79,6 +83,23 @@ def _ellipsoid(
     return best and best[1]
 
 
+def _ranked(
+    system: System, gains: list[float], fastest: float
+) -> list[tuple[float, Witness, _Drive]]:
+    """Each drive after the first follower's bound and ellipsoid, from the least bound."""
+
+    def tried(drive: _Drive) -> list[tuple[float, Witness, _Drive]]:
+        first = _ellipsoid(system, drive, 1, 0, fastest, 5)
+        return [(*first, drive)] if first else []
+
+    cost = operator.itemgetter(0)
+    trials = sorted((each for drive in _drives(system, gains) for each in tried(drive)), key=cost)
+    shapings = (drive.witness["filter"] for *_, drive in trials if "filter" in drive.witness)
+    if (best := next(shapings, None)) and (shaping := tightened(system, best)):
+        trials += tried(_filtered(system, shaping))
+    return sorted(trials, key=cost)
+
+
 def find(system: System, proved: dict[str, Figures]) -> Iterator[Finding]:
     spec, gains = system.design.spec, written(proved["estimation_bound"])["channel_gains"]
     fastest = sdp.CommonDecay(system.block(1)).fastest(steps=6)
@@ -91,11 +112,7 @@ def find(system: System, proved: dict[str, Figures]) -> Iterator[Finding]:
     # The nearest links matter most and are cheap, so they get ellipsoids of their own.
     near = [(count, count - 1, fastest, 5) for count in range(2, min(covered, 3) + 1)]
     far = [(covered, 3, 1.1 * fastest / math.sqrt(covered), 2)] * (covered > 3)
-    trials = [
-        (_ellipsoid(system, drive, 1, 0, fastest, 5), drive) for drive in _drives(system, gains)
-    ]
-    solved = [(*first, drive) for first, drive in trials if first]
-    for _, first, drive in sorted(solved, key=lambda trial: trial[0]):
+    for _, first, drive in _ranked(system, gains, fastest):
         others = filter(None, (_ellipsoid(system, drive, *each) for each in near + far))
         witness = drive.witness | {"ellipsoids": [first, *(found for _, found in others)]}
         if covered < spec.platoon.followers:
