@@ -13,6 +13,7 @@ from jaxplatoon.study.io.reader import Source, validate
 from jaxplatoon.study.io.writer import study_text
 from synthesis.certificates.checker.design import Design
 from synthesis.certificates.search.system import System
+from synthesis.report.certify.bounds import Bounds
 from tests.certificates.test_shaping import worst_gap_loss
 
 FOLLOWERS, STEP = 20, 0.05
@@ -63,6 +64,7 @@ def test_the_bound_of_a_long_chain_grows_no_faster_than_its_length(issued):
     assert len(gaps) == FOLLOWERS
     assert (np.diff(gaps) > 0).all()
     assert gaps[-1] < 2 * FOLLOWERS / 8 * gaps[7]
+    assert (Bounds.of(issued, front=8).gap_loss, Bounds.of(issued).gap_loss) == (gaps[7], gaps[-1])
 
 
 def test_the_estimation_bound_is_near_the_attack_and_holds_on_random_dwells(issued):

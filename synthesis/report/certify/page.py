@@ -179,7 +179,7 @@ def _noise_in_gaps(stated: Mapping[str, Any]) -> list[Block]:
         return []
     return [
         f"The study's noise adds at most {in_full(stated['noise_gap_rms'])} m to each of these "
-        "gaps, in RMS. It is Gaussian, so its peak has no bound."
+        "gaps, in RMS. It is Gaussian, so its peak has no bound, and the safe rate leaves it out."
     ]
 
 
@@ -190,7 +190,8 @@ def _probe(certificate: Certificate, probed: Effects) -> list[Block]:
         f"{counted(probed.gap_loss.shape[1], 'follower')}. Other attacks may do more: the attack "
         "command searches for the worst."
     )
-    return [Picture(figures.effects_figure(probed, Bounds.of(certificate)), caption)]
+    bounds = Bounds.of(certificate, front=probed.gap_loss.shape[1])
+    return [Picture(figures.effects_figure(probed, bounds), caption)]
 
 
 def _responses(evidence: Evidence) -> list[Block]:
