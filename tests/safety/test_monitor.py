@@ -67,12 +67,12 @@ def watched(case, leader, **changes):
 
 
 BRAKING = {"kind": "brake", "start": 10.0, "speed_drop": 10.0}
+LEADERS = {"cruising": BRAKING | {"start": 1e3}, "braking": BRAKING}
 
 
 @pytest.fixture(scope="module")
 def runs():
-    leaders = {"cruising": BRAKING | {"start": 1e3}, "braking": BRAKING}
-    studies = {(case, k): watched(case, leaders[k]) for case in CASES for k in leaders}
+    studies = {(case, k): watched(case, LEADERS[k]) for case in CASES for k in LEADERS}
     whole = jax.device_get(simulate(jaxplatoon.stack(list(studies.values())), trajectory=True))
     return {key: jax.tree.map(lambda x, k=k: x[k], whole) for k, key in enumerate(studies)}
 
@@ -98,11 +98,16 @@ def test_under_a_lasting_lie_the_follower_keeps_the_fallbacks_headway(runs):
     assert run.alarm[-1, 1] and run.gap[-1, 1] == pytest.approx(5 + 2.4 * 0.9 * 20, abs=0.3)
 
 
-@pytest.mark.parametrize("case", ["freeze", "replay"])
-def test_stale_packets_are_no_worse_than_with_no_defence(runs, case):
-    bare = watched(case, BRAKING, **{"monitor.enabled": False, "controller.defence": "none"})
-    undefended = simulate(bare, trajectory=False).metrics.min_gap
-    assert runs[case, "braking"].metrics.min_gap >= undefended - 0.05
+def test_stale_packets_are_no_worse_than_with_no_defence(runs):
+    bare = {"monitor.enabled": False, "controller.defence": "none"}
+    cases = [(case, leader) for case in ("freeze", "replay") for leader in LEADERS]
+    batch = jaxplatoon.stack([watched(case, LEADERS[leader], **bare) for case, leader in cases])
+    undefended = simulate(batch, trajectory=True).trajectory.gap.min(axis=1)
+    for (case, leader), theirs in zip(cases, undefended, strict=True):
+        ours = runs[case, leader].trajectory.gap.min(axis=0)
+        assert ours[1] >= theirs[1] - 1e-3
+        # Falling back slows a follower, and at a lower speed the next one keeps a shorter gap.
+        assert leader == "braking" or ours.min() >= theirs.min()
 
 
 def test_honest_runs_with_loss_and_hard_braking_raise_no_alarm():

@@ -113,7 +113,9 @@ def _explain_unknown(location: tuple[int | str, ...]) -> str:
             setting = f"{'.'.join(parents)}.kind to {' or '.join(map(str, kinds))}"
             return f"{unknown} Kind {own!r} does not take it. Remove it, or set {setting}."
     elif not difflib.get_close_matches(word, valid, cutoff=0.8):
-        meant = " or ".join(_homes(word, StudySpec)) or meant
+        homes = list(_homes(word, StudySpec))
+        depth = min((home.count(".") for home in homes), default=0)
+        meant = " or ".join(home for home in homes if home.count(".") == depth) or meant
     return f"{unknown} Did you mean {meant}?"
 
 

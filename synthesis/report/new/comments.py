@@ -2,7 +2,7 @@
 
 TABLES = {
     "platoon": "The followers and their spacing.",
-    "vehicles": "Real vehicles. The theorems cover none of these but the length.",
+    "vehicles": "Real vehicles. `certify` says which of these its proofs cover.",
     "switching": "When the powertrain changes mode.",
     "controller": "The control law.",
     "observer": "The auxiliary system's schedule, which sender and receiver share.",
@@ -12,6 +12,9 @@ TABLES = {
     "attacks": "False data on the links. Attacks add up: repeat the table for more.",
     "noise": "Noise on what the links carry.",
     "radio": "Packets in place of a continuous link.",
+    "sensor": "A range sensor on each follower.",
+    "monitor": "Checks each link against the sensor, and falls back on the sensor alone.",
+    "safety": "Keeps a margin whatever the packets say. It needs vehicles.max_braking.",
     "run": "The run.",
     "vary": "What `sweep` samples and `tune` trains on. `simulate` ignores it.",
     "tune": "How `tune` searches.",
@@ -32,6 +35,7 @@ KEYS = {
         "max_braking": "m/s², positive",
         "reversing": "false holds a stopped vehicle at rest",
         "actuator_delay": "s",
+        "lag_factors": "multiply each follower's lags",
     },
     "switching": {
         "cycle": "the order of the modes",
@@ -54,7 +58,7 @@ KEYS = {
         "speed": "m/s",
     },
     "attacks": {
-        "kind": "sine, ramp, constant, step, random, recorded, freeze, replay or scale",
+        "kind": "sine, ramp, constant, step, random, recorded, freeze, replay and more",
         "links": '"all", or a list of [receiver, sender]',
         "start": "s",
         "end": "s",
@@ -73,6 +77,13 @@ KEYS = {
         "correlation_time": "s",
     },
     "radio": {"rate": "Hz", "delay": "s", "loss": "the share of packets that is lost"},
+    "sensor": {
+        "rate": "Hz",
+        "delay": "s",
+        "gap_error": "m, the most that a reading is off by",
+        "speed_error": "m/s",
+    },
+    "safety": {"margin": "m"},
     "run": {"duration": "s", "output_step": "s", "seed": "of noise, losses and random schedules"},
 }
 
