@@ -118,6 +118,6 @@ def find(system: System, proved: dict[str, Figures]) -> Iterator[Finding]:
         if covered < spec.platoon.followers:
             limit = min(fastest, drive.alpha)
             witness["distant"] = find_storages(system.design, drive.rates, drive.inlets, limit)
-        if spec.noise.enabled and (noise := find_noise_gains(system, witness.get("filter"))):
+        if spec.noise.enabled and (noise := find_noise_gains(system, drive.witness.get("filter"))):
             yield proof(witness | {"noise": noise})
         yield proof(witness)
