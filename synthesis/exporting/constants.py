@@ -183,7 +183,7 @@ def _observer(study: Study) -> list[Constant]:
     else:
         sampled = eqx.filter_jit(SampledObserver.of)(observer, study.radio.period)
         transition, drive, gain = sampled.transition, sampled.drive, sampled.gain
-        auxiliary, basis = observer.auxiliary, np.eye(observer.auxiliary.states)
+        auxiliary, basis = observer.auxiliary, jnp.eye(observer.auxiliary.states)
         output = np.stack([auxiliary.output(mode, basis).T for mode in range(auxiliary.modes)])
     return [
         Constant("TRANSITION", transition, "By auxiliary mode: the next state, from the last"),
