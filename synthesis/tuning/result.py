@@ -62,8 +62,7 @@ class Tuned:
         """Each constraint that the design fails, in words. The one to fix first is first."""
         missed = [budget for budget in self.budgets.values() if not budget.met]
         missed.sort(key=lambda budget: -budget.value / budget.limit)
-        failures = self.certificate.failures if self.own.controller is None else []
-        unmet = [f"{name}: {self.certificate.claims[name].reason}" for name in failures]
+        unmet = [f"{name}: {self.certificate.claims[name].reason}" for name in self._failures]
         if self.certifiable_headway is None:
             return [*map(str, missed), *unmet]
         headway = (
@@ -72,6 +71,18 @@ class Tuned:
             f"{self.certifiable_headway:g} s (platoon.headway)"
         )
         return [headway, *unmet, *map(str, missed)]
+
+    @property
+    def _failures(self) -> list[str]:
+        """Gains that move are held to the string LMI, so no other claim may stand in for it."""
+        if self.own.controller is not None:
+            return []
+        failures, status = (
+            self.certificate.failures,
+            self.certificate.claims["string_stability"].status,
+        )
+        is_missed = "controller" in self.source.spec.tune.free and status in ("refuted", "unknown")
+        return failures or ["string_stability"] * is_missed
 
     @property
     def not_covered(self) -> list[str]:

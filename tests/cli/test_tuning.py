@@ -81,7 +81,7 @@ def test_the_files_hold_one_certified_design(real, cli):
 def test_the_report_opens_with_the_verdict_and_shows_the_results(real, report_text):
     _, folder, tuned = real
     text = report_text(folder)
-    assert text.startswith("Certified All 9 claims")
+    assert text.startswith("Certified All 11 claims")
     for case, name in (("ramp", "late_rms_tracking_error"), ("braking", "rms_spacing_error")):
         assert f"{tuned.before.cases[case][name]:.4g} {tuned.after.cases[case][name]:.4g}" in text
     assert all(attack[1:] in text for attack in tuned.held_out)

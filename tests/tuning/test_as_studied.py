@@ -42,7 +42,7 @@ def test_the_constraint_holds_exactly_where_no_follower_amplifies():
     space, random = gain_space(read_study("trucks", ODD)), np.random.default_rng(0)
     outcomes = []
     for _ in range(60):
-        gains = np.exp(random.normal(np.log([0.4, 1.3, 1.5]), 0.6, (2, 3)))
+        gains = np.exp(random.normal(np.log([0.4, 1.3, 1.5]), 0.9, (2, 3)))
         headway = np.array(random.uniform(0.8, 2.0))
         law = eqx.tree_at(lambda law: law.gains, space.given, gains)
         values = constraint(space.link, law, headway)
@@ -71,8 +71,8 @@ def test_the_constraints_gradient_matches_differences():
 
     gradient = jax.grad(total)(gains)
     for step in 1e-6 * np.eye(6).reshape(6, 2, 3):
-        difference = (total(gains + step) - total(gains - step)) / 2e-6
-        assert np.sum(gradient * step) / 1e-6 == pytest.approx(difference, rel=1e-5)
+        difference = float(total(gains + step) - total(gains - step)) / 2e-6
+        assert float(np.sum(gradient * step)) / 1e-6 == pytest.approx(difference, rel=1e-5)
 
 
 @pytest.mark.slow

@@ -16,7 +16,7 @@ from synthesis.report.core.page import Block, Code, Notice, Page, Picture, Secti
 from synthesis.report.core.provenance import Provenance
 from synthesis.report.core.scenario import scenario_table
 from synthesis.report.simulate.page import attack_pictures, collision_words, run_verdict
-from synthesis.report.tune.changes import FIGURES
+from synthesis.report.tune.changes import METRICS
 
 _AIMS = {"gap": "the minimum gap", "estimation": "the estimation error"}
 
@@ -96,7 +96,7 @@ def attack_verdict(worst: WorstAttack, harm: Harm) -> Verdict:
 
 def reaches_table(harm: Harm) -> Table:
     rows = [
-        (FIGURES[name], reach.found, in_full(reach.bound), reach.slack)
+        (METRICS[name], reach.found, in_full(reach.bound), reach.slack)
         for name, reach in harm.reaches.items()
     ]
     caption = (
