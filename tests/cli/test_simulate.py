@@ -88,11 +88,10 @@ def test_a_collision_is_given_with_its_time_and_pair_and_caveats_follow(cli):
     result = cli("simulate", *SHORT, "--out", ".", *(f"--set={each}" for each in attack))
     run, metrics = np.load("trajectory.npz"), strict_json("metrics.json")
     sample, ahead = np.argwhere(np.diff(run["state"][..., 0]) >= 0)[0]
-    time = run["time"][sample]
-    assert result.status == 0
-    assert (metrics["collision_time"], metrics["collision_follower"]) == pytest.approx(
-        (time, ahead + 1)
-    )
+    time, gaps = metrics["collision_time"], np.diff(run["state"][..., 0])[:, ahead]
+    around = slice(sample - 1, sample + 1)
+    assert result.status == 0 and metrics["collision_follower"] == ahead + 1
+    assert time == pytest.approx(np.interp(0, gaps[around], run["time"][around]), abs=2e-3)
     sample, vehicle = np.argwhere(run["state"][..., 1] < -1e-3)[0]
     for text in (result.out, Path("report.html").read_text()):
         assert f"vehicle {ahead + 1} hits vehicle {ahead} at {time:g} s" in text

@@ -40,13 +40,15 @@ def batch_of(case, changes):
     return jaxplatoon.stack([jaxplatoon.load("paper", CASES[case] | each) for each in changes])
 
 
-def assert_agrees_with_the_direct_path(batch):
+def assert_agrees_with_the_direct_path(batch, peak_error=0.0):
     ours, theirs = (
         jaxplatoon.simulate(batch, trajectory=True, method=m) for m in ("auto", "direct")
     )
     assert ours.method == "gridded" and ours.ok.all()
-    for one, other in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
-        np.testing.assert_allclose(one, other, rtol=0, atol=1e-5)
+    leaves = zip(jax.tree.leaves_with_path(ours), jax.tree.leaves(theirs), strict=True)
+    for (path, one), other in leaves:
+        rtol = peak_error if "peak" in jax.tree_util.keystr(path) else 0
+        np.testing.assert_allclose(one, other, rtol=rtol, atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -58,7 +60,9 @@ def assert_agrees_with_the_direct_path(batch):
     ],
 )
 def test_agrees_with_the_direct_path_on_every_output(case, members):
-    assert_agrees_with_the_direct_path(batch_of(case, members))
+    # Peaks lie between samples, where loud noise has kinks that only the direct path steps to.
+    peak_error = 1e-3 if case == "full matrices" else 0.0
+    assert_agrees_with_the_direct_path(batch_of(case, members), peak_error)
 
 
 @pytest.mark.parametrize("modes", [1, 3])

@@ -8,6 +8,7 @@ from typing import Any
 
 from jaxplatoon.errors import InputError
 from jaxplatoon.study.io.reader import PRESETS, preset_names, read_study
+from jaxplatoon.study.schema.tables import FORMAT
 from jaxplatoon.wording import nearest
 from synthesis.report.new.comments import EXAMPLES, KEYS, TABLES
 
@@ -26,7 +27,7 @@ def starter_text(preset: str) -> str:
             lambda line: line.startswith("#"), file.read_text("utf-8").split("\n")
         ),
         "# Units are SI. Vehicles count from 0 (the leader); modes and list entries count from 1.",
-        f"format = {document.pop('format')}",
+        f"format = {document.pop('format', FORMAT)}",
     ]
     document = {name: table for name, table in document.items() if table}
     for name, table in document.items():
