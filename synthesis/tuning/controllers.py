@@ -34,6 +34,10 @@ GAIN_SHARE = 0.99
 """Of `tune.budget.controller_gain`. The rest is room for rounding."""
 FROZEN_SCALE = 2.0
 """Weighs the frozen test. The optimiser's margins then cost about 1% of the headway."""
+FROZEN_ROOM = 0.002
+"""How far inside the frozen test a result must lie, since a peak can fall between frequencies."""
+RETREATS = (0.0, 0.05, 0.1, 0.25, 0.5, 0.75)
+"""Shares of the way back to the start, tried in turn for gains that end outside the frozen test."""
 SMALLEST_UNIT = 0.1
 """A tunable number moves in units of its own size, or of this share of its array's largest."""
 
@@ -52,6 +56,10 @@ class AbstractControllerSpace(eqx.Module):
 
     def constraints(self, point: PyTree) -> Constraints:
         return {}
+
+    def retreated(self, point: PyTree, start: PyTree) -> PyTree:
+        """`point` or, if it has lost a property that `start` has, one between them that has it."""
+        return point
 
 
 class FieldSpace(AbstractControllerSpace):
@@ -154,6 +162,23 @@ class GainSpace(AbstractControllerSpace):
             return {}
         return {name: FROZEN_SCALE * self.link.constraint(self.controller(point), headway)}
 
+    def retreated(self, point: GainPoint, start: GainPoint) -> GainPoint:
+        """Near the shortest headway so few gains pass that the penalty may end just outside."""
+        link = self.link
+        if link is None or self.is_ideal or not self.is_free:
+            return point
+
+        def worst(each: GainPoint) -> float:
+            return float(np.max(_frozen(link, self.exported(each), self.platoon.headway)))
+
+        if not worst(start) < 0:
+            return point
+        between = (
+            jax.tree.map(lambda end, first, share=share: end + share * (first - end), point, start)
+            for share in RETREATS
+        )
+        return next((each for each in between if worst(each) < -FROZEN_ROOM), start)
+
     def _string_lmi(self, point: GainPoint, rates: Float[Array, "mode 3 3"]) -> Float[Array, ""]:
         """He(P A_p) + CᵀC ≺ 0 and P ≻ 0, with P ξ = [0, 1, 0]ᵀ for the steady state ξ = [c, h, 1].
 
@@ -169,6 +194,9 @@ class GainSpace(AbstractControllerSpace):
         flow = P @ (2 * jnp.eye(3) - basis) @ change @ rates @ back @ basis
         lost = _greatest_eigenvalue(flow + flow.mT + jnp.diag(jnp.array([0.0, 0.0, 1.0])))
         return LEAST_STRING_MARGIN + jnp.maximum(lost, _greatest_eigenvalue(-P))
+
+
+_frozen = eqx.filter_jit(FrozenLink.constraint)
 
 
 def _greatest_eigenvalue(symmetric: Float[Array, "... n n"]) -> Float[Array, ""]:

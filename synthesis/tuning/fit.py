@@ -86,7 +86,9 @@ class Fit:
         begun = math.ceil(max(len(losses) - self.steps, 0) / REPAIR_STEPS)
         while True:
             state = self._run_to(state, losses, self.steps + REPAIR_STEPS * begun)
-            design = self.task.space.exported(self.task.point(state.best))
+            space, best = self.task.space, self.task.point(state.best)
+            controller = space.controller.retreated(best.controller, self.task.start.controller)
+            design = space.exported(dataclasses.replace(best, controller=controller))
             reached = self.evaluator.budgeted(design)
             if begun >= repairs or all(reached[name] <= x for name, x in self.limits.items()):
                 return design, reached

@@ -75,6 +75,8 @@ def measure(
         )
 
     groups = training.batch, training.choice
+    if not training.choice.integrator.shards_gradients:
+        return jax.lax.map(lambda group: of_group((controller, observer), group), groups)
     return over_devices(of_group, (controller, observer), groups, training.roles.shape[1])
 
 

@@ -12,8 +12,10 @@ import synthesis
 from jaxplatoon.study.io.reader import read_study
 from jaxplatoon.study.schema.tuning import BudgetSpec
 from synthesis.tuning.budgets import default_aims, limits_of
+from synthesis.tuning.controllers import GainPoint
 from synthesis.tuning.frequency_response import FrozenLink
 from synthesis.tuning.headway import find_shortest_headway
+from synthesis.tuning.parameters import ControllerParameters
 from synthesis.tuning.problem import gain_space, starting_gains
 from synthesis.tuning.settings import require_headway_search
 
@@ -70,9 +72,27 @@ def test_the_constraints_gradient_matches_differences():
         return constraint(space.link, law, np.array(0.9)).sum()
 
     gradient = jax.grad(total)(gains)
-    for step in 1e-6 * np.eye(6).reshape(6, 2, 3):
-        difference = float(total(gains + step) - total(gains - step)) / 2e-6
-        assert float(np.sum(gradient * step)) / 1e-6 == pytest.approx(difference, rel=1e-5)
+    # The weight at low frequency multiplies rounding by a million: differences err by 1e-5.
+    for step in 1e-5 * np.eye(6).reshape(6, 2, 3):
+        difference = float(total(gains + step) - total(gains - step)) / 2e-5
+        assert float(np.sum(gradient * step)) / 1e-5 == pytest.approx(difference, abs=2e-5)
+
+
+def test_gains_that_end_up_amplifying_move_back_towards_the_start():
+    space = gain_space(read_study("trucks"))
+
+    def point(gains):
+        return GainPoint(ControllerParameters.near(np.array(gains), 0.9), np.zeros(3), np.zeros(3))
+
+    def peak(point):
+        rows = zip(space.exported(point).gains, (0.5, 0.8), strict=True)
+        return max(peak_gain(row, 0.9, lag * np.array([0.8, 1.0, 1.4])) for row, lag in rows)
+
+    start, end = point([[0.4, 0.969, 0.728], [0.442, 0.954, 1.334]]), point([[0.4, 0.9, 0.5]] * 2)
+    inside = point([[0.37219, 1.07354, 0.91498], [0.35865, 1.07491, 1.35904]])
+    assert peak(space.retreated(end, start)) <= 1 + 1e-9 < peak(end)
+    assert eqx.tree_equal(space.exported(space.retreated(inside, start)), space.exported(inside))
+    assert space.retreated(start, end) is start
 
 
 @pytest.mark.slow

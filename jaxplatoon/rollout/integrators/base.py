@@ -89,11 +89,13 @@ class AbstractIntegrator(eqx.Module):
         name: its value of `run.method`.
         summary: what it does, as the end of the sentence "It ...".
         recomputes: whether a gradient should run each piece of a batch again, to save memory.
+        shards_gradients: whether its gradient can be taken inside `jax.shard_map`.
     """
 
     name: ClassVar[str]
     summary: ClassVar[str]
     recomputes: ClassVar[bool] = True
+    shards_gradients: ClassVar[bool] = True
 
     @abstractmethod
     def plan(self, batch: Batch, request: Request) -> PyTree:

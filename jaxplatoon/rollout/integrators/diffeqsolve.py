@@ -81,6 +81,8 @@ class Diffrax(AbstractIntegrator):
 
     name: ClassVar[str] = "adaptive"
     summary: ClassVar[str] = "solves the whole ODE with diffrax, stopping at every jump"
+    # Equinox's checkpointed loop refuses residuals that come back with a mesh in their types.
+    shards_gradients: ClassVar[bool] = False
     solver: "diffrax.AbstractSolver | None" = None
     stepsize_controller: "diffrax.AbstractStepSizeController | None" = None
     adjoint: "diffrax.AbstractAdjoint | None" = None

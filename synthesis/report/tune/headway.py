@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -16,7 +17,7 @@ from synthesis.report.core.page import Picture, Section, Table
 
 SHOWN = (0.02, 20.0)
 """The frequencies that are drawn, in rad/s."""
-_STYLES = (
+_STYLES: tuple[dict[str, Any], ...] = (
     {"color": drawing.BLUE, "linestyle": "-"},
     {"color": drawing.ORANGE, "linestyle": "--"},
     {"color": drawing.VERMILION, "linestyle": ":"},
