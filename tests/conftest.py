@@ -1,9 +1,17 @@
 """Tests run in double precision, as the commands do."""
 
+import os
 from pathlib import Path
 
 import jax
+import jaxlib.version
 import pytest
+
+# The suite's time is mostly compilation, which XLA's older code generator halves. Later releases
+# of XLA refuse the flag. The manual's examples run without it, as users run them.
+QUICK_COMPILATION = "--xla_cpu_use_fusion_emitters=false"
+if jaxlib.version.__version_info__ <= (0, 10, 2):
+    os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
 
 jax.config.update("jax_enable_x64", True)
 

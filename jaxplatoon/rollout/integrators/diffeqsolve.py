@@ -55,7 +55,7 @@ from jaxplatoon.rollout.resolution import (
 if TYPE_CHECKING:
     import diffrax
 
-KINKED_NODES = 0.02
+KINKED_NODES = 0.005
 """In s: the spacing of nodes in a nonlinear loop, whose saturation and stops are no events."""
 STEPS_PER_TIME_CONSTANT = 200
 """On average. A solver that needs more gives up, and the run is unresolved."""
