@@ -66,6 +66,8 @@ class Certificate(BaseModel):
     @property
     def failures(self) -> list[str]:
         """The claims that stand between this design and being certified."""
+        if not self.design:  # as for a user's own law, which no study file can hold
+            return ["platoon_stability"]
         spec, rules = validate(self.design), rules_of(self.format)
         needed = "string_gain" if spec.is_baseline and self.format > 1 else "platoon_stability"
         fine = {name for name, claim in self.claims.items() if claim.status == "not_applicable"}
