@@ -15,8 +15,11 @@ from jaxplatoon.rollout.integrators.timeline import Steps
 Value = TypeVar("Value")
 STAGES = (0.0, 0.5, 1.0)
 """Where a Runge-Kutta step evaluates the vector field."""
-INSIDE = 0.01
-"""The share of its step by which a stage looks inwards to find which past step it falls in."""
+INSIDE = (0.01, 0.01, -0.01)
+"""The share of its step by which each stage looks inwards to find which past step it falls in.
+
+The middle one looks ahead too, or rounding would pick the side when it falls on a past node.
+"""
 
 
 def slots_for(lookback: float, period: float) -> int:
@@ -62,7 +65,7 @@ class Recall(eqx.Module):
     def of(steps: Steps, delay: Float[Array, ""]) -> "Recall":
         shares, length = jnp.array(STAGES), steps.length[:, None]
         time = steps.start[:, None] + shares * length - delay
-        probe = jax.lax.stop_gradient(time + INSIDE * (1 - 2 * shares) * length)
+        probe = jax.lax.stop_gradient(time + jnp.array(INSIDE) * length)
         step = jnp.searchsorted(jax.lax.stop_gradient(steps.start), probe, side="right") - 1
         own = jnp.arange(steps.start.size)[:, None]
         step, is_own = jnp.minimum(step, own), step >= own
