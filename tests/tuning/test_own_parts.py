@@ -153,7 +153,7 @@ def test_tunes_a_users_law_with_no_observer_and_never_calls_it_certified(tmp_pat
     assert tuned.verdict == "Not covered by the proofs"
     assert tuned.not_covered == ["your own control law Lead", "your own attack Pulse"]
     for evaluation, each in ((tuned.before, study), (tuned.after, tuned.study)):
-        gap = jaxplatoon.simulate(each, method="adaptive").trajectory.gap.min()
+        gap = float(jaxplatoon.simulate(each, method="adaptive").trajectory.gap.min())
         assert evaluation.cases["study"]["min_gap"] == pytest.approx(gap, abs=1e-4)
     tuned.save(tmp_path / "design.toml")
     assert f"Lead.gains = {law.gains.tolist()}" in (tmp_path / "design.toml").read_text()
