@@ -150,6 +150,8 @@ def exported_arrays(trajectory: Trajectory) -> dict[str, np.ndarray]:
         "auxiliary_estimate": trajectory.estimated[..., 3:],
     }
     if trajectory.reading is not None:
-        arrays["sensor_gap"], arrays["sensor_speed"] = np.moveaxis(trajectory.reading, -1, 0)
+        arrays["sensor_gap"], arrays["sensor_speed"] = np.moveaxis(
+            np.asarray(trajectory.reading), -1, 0
+        )
         arrays |= {"alarm": trajectory.alarm, "intervening": trajectory.intervening}
     return {name: np.asarray(array) for name, array in arrays.items()}

@@ -15,6 +15,7 @@ from jaxplatoon.rollout.gradients import refusing_blind_gradients
 from jaxplatoon.rollout.integrators.base import AbstractIntegrator, Record
 from jaxplatoon.rollout.integrators.diffeqsolve import Diffrax
 from jaxplatoon.rollout.integrators.selection import Choice, choose
+from jaxplatoon.rollout.integrators.timeline import is_traced
 from jaxplatoon.rollout.memory import require_memory
 from jaxplatoon.rollout.resolution import refined, runge_kutta_step
 from jaxplatoon.rollout.results import Rollout, Status, Trajectory
@@ -60,6 +61,7 @@ def simulate(
     choice, reason = choose(batch, method or batch.study.run.method)
     _require_room(batch, choice.integrator, keep)
     batch = refusing_blind_gradients(batch)
+    sharded &= choice.integrator.shards_gradients or not is_traced(batch.study)
     rollout = _compiled(choice, placed(batch) if sharded else batch, keep, single, sharded)
     return dataclasses.replace(rollout, reason=reason)
 

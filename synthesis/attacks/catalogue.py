@@ -68,11 +68,11 @@ def threats(spec: StudySpec) -> list[Threat]:
     return [Threat("", HONEST, "", ()), *listed]
 
 
-Entry = tuple[str, str, tuple[AttackTable, ...]] | tuple[str, str, tuple[AttackTable, ...], float]
+Entry = tuple[str, str, tuple[AttackTable, ...], float | None]
 
 
 def _one(attack: str, size: str, kind: str, **keys: Any) -> Entry:
-    return attack, size, ({"kind": kind, **keys},)
+    return attack, size, ({"kind": kind, **keys},), None
 
 
 def _offsets(attack: str, kind: str, component: int, sizes: Iterable[float]) -> Iterator[Entry]:
@@ -100,7 +100,7 @@ def _f2md() -> Iterator[Entry]:
     yield from _offsets("Random position offset", "random", 0, (35,))
     yield from _offsets("Speed offset", "step", 1, (3.15, 10.85))
     at_rest = {"kind": "overwrite", "speed": 0.0}, {"kind": "overwrite", "acceleration": 0.0}
-    yield "Sudden stop", "", ({"kind": "freeze"}, *at_rest)
+    yield "Sudden stop", "", ({"kind": "freeze"}, *at_rest), None
     yield _one("A neighbour's messages", "", "impersonate")
 
 

@@ -1,5 +1,9 @@
 """A user's own diffrax solver, and a user's own call to `diffeqsolve`."""
 
+import os
+import subprocess
+import sys
+
 import diffrax
 import equinox as eqx
 import jax
@@ -52,6 +56,22 @@ def test_a_users_adjoint_gives_forward_derivatives(study):
     ours = jax.jacfwd(lambda start: error(start, adjoint=diffrax.ForwardMode()))(0.9)
     difference = (error(np.asarray(0.9001)) - error(np.asarray(0.8999))) / 2e-4
     assert abs(ours) > 0.01 and ours == pytest.approx(float(difference), rel=1e-4)
+
+
+ON_TWO_DEVICES = """
+import jax, jaxplatoon
+study = jaxplatoon.load("paper", {"platoon.followers": 1, "run.duration": 1.0})
+def total(headways):
+    batch = jaxplatoon.vary(study, lambda each: each.platoon.headway, headways)
+    return jaxplatoon.simulate(batch, method="adaptive").metrics.min_gap.sum()
+print(jax.device_count(), jax.eval_shape(jax.grad(total), jax.numpy.array([1.0, 1.2])).shape)
+"""
+
+
+def test_a_batch_has_a_gradient_on_several_devices():
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_ENABLE_X64": "1"}
+    printed = subprocess.check_output([sys.executable, "-c", ON_TWO_DEVICES], env=environment)
+    assert printed.split() == [b"2", b"(2,)"]
 
 
 def test_the_studys_term_goes_straight_into_diffeqsolve(study, exact):

@@ -81,7 +81,9 @@ def stopping_at(
     Its `tolerance` is for the iterations of an implicit solver.
     """
     if isinstance(controller, diffrax.ConstantStepSize):
-        controller = _EvenSteps(jnp.asarray(length), tolerance, tolerance, optimistix.rms_norm)
+        controller = _EvenSteps(
+            length=jnp.asarray(length), rtol=tolerance, atol=tolerance, norm=optimistix.rms_norm
+        )
     if not isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
         raise InputError(
             f"stepsize_controller: the steps of a {type(controller).__name__} cannot be cut at the "

@@ -67,9 +67,9 @@ def first_gain(spec: StudySpec, figures: Mapping[str, Any], name: str) -> float 
         return figures[name]
     leader = spec.leader
     if leader.kind == "cruise" or (leader.kind == "brake" and leader.rise > 0):
-        return figures["leader_gain"]
+        return figures.get("leader_gain")
     # A sine sends its jerk, but not that of its first jump, so neither figure is about it.
-    return figures["trace_gain"] if leader.kind in ("trace", "brake") else None
+    return figures.get("trace_gain") if leader.kind in ("trace", "brake") else None
 
 
 def superseded(spec: StudySpec, proved: Proved) -> list[str]:
