@@ -63,8 +63,8 @@ def plan_run(study: Study, breakpoints: Float[np.ndarray, " breakpoint"]) -> Pla
     return Plan(
         start=start.reshape(-1, per_stretch),
         kind=kind.reshape(-1, per_stretch),
-        time=time.reshape(-1, per_stretch, np.size(time, 1)),
-        sample=sample.reshape(-1, per_stretch, sample.shape[-1]),
+        time=time.reshape(-1, per_stretch, time.shape[1]),
+        sample=sample.reshape(-1, per_stretch, np.size(sample, 1)),
         # The last step holds the final sample alone. It needs a length only to place its inputs.
         length=np.where(spans[:, 0] > 0, spans[:, 0], 1e-3),
         exponential=exponential.reshape(spans.shape),
