@@ -42,6 +42,7 @@ from jaxplatoon.rollout.integrators.timeline import (
     continuous_events,
     event_times,
     in_stretches_of,
+    is_traced,
 )
 from jaxplatoon.rollout.metrics import Samples
 from jaxplatoon.rollout.resolution import is_resolved, node_spacing, runge_kutta_step
@@ -153,14 +154,23 @@ def _events(study: Study) -> list[Event]:
     return events
 
 
+def _history_span(study: Study) -> float:
+    """Each step copies the history, so the long delays that packets serve must not lengthen it."""
+    run, delay = study.run, study.platoon.actuator_delay
+    if delay is None or is_traced(delay) or remembered_delays(study) != ["actuator_delay"]:
+        return run.lookback
+    short = min(2 * run.longest_actuation, run.lookback)
+    return short if np.all(np.asarray(delay) <= short) else run.lookback
+
+
 def _history_slots(batch: Batch, timeline: Timeline) -> int:
     """The most known steps within the longest delay, and twice the moving events' share."""
-    run, nodes = batch.study.run, timeline.nodes
-    known = np.arange(nodes.size) - np.searchsorted(nodes, nodes - run.lookback) + 2
+    run, nodes, span = batch.study.run, timeline.nodes, _history_span(batch.study)
+    known = np.arange(nodes.size) - np.searchsorted(nodes, nodes - span) + 2
     shapes = eqx.filter_eval_shape(
         lambda study: [jnp.asarray(event_times(study, each)) for each in timeline.moving],
         batch.layout(),
     )
-    share = 2 * run.lookback / run.duration
+    share = 2 * span / run.duration
     moving = sum(min(each.size, math.ceil(each.size * share) + 20) for each in shapes)
     return 8 * math.ceil((int(known[nodes < run.end].max()) + 2 + moving) / 8)
