@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 
 import equinox as eqx
 import jax
+import jaxlib.version
 import numpy as np
 from jaxtyping import Array
 
@@ -25,6 +26,10 @@ from synthesis.attacks.trials import DURATION, Trial, braking_leader, defences, 
 AFTER_THE_RUN = 2 * DURATION
 WORKERS = 2
 """Defences that run at once. Tracing holds Python's lock, so more would gain little."""
+QUICK_COMPILATION = (
+    {"xla_cpu_use_fusion_emitters": False} if jaxlib.version.__version_info__ <= (0, 10, 2) else {}
+)
+"""Compiling takes longer than running, and XLA's older code generator is quicker while it lasts."""
 
 
 def assess(
@@ -84,7 +89,7 @@ def _members(batch: Batch, rows: np.ndarray) -> Batch:
     return Batch(batch.member(rows), batch.varied, rows.size)
 
 
-@eqx.filter_jit
+@eqx.filter_jit(compiler_options=QUICK_COMPILATION)  # pyright: ignore[reportCallIssue]
 def _scored(choice: Choice, batch: Batch) -> dict[str, Array]:
     """The trajectories are reduced here, so XLA never stores the parts that no score reads."""
     return jax.vmap(scores_of)(run_integrator(choice, batch, keep=True, sharded=False))
