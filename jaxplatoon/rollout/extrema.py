@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxplatoon.model.order import larger, smaller
-from jaxplatoon.rollout.results import squared_tracking_error
+from jaxplatoon.rollout.metrics import squared_tracking_error
 
 Values = Float[Array, "... #follower #batch"]
 Motion = list[Values]

@@ -14,8 +14,8 @@ from jaxplatoon.model import loop
 from jaxplatoon.model.loop import Skews
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch
-from jaxplatoon.rollout.metrics import Samples, Spacing, Totals
 from jaxplatoon.rollout.resolution import time_nudge
+from jaxplatoon.rollout.totals import Samples, Spacing, Totals
 
 State = TypeVar("State")
 

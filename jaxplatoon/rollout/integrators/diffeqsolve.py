@@ -44,13 +44,13 @@ from jaxplatoon.rollout.integrators.timeline import (
     merged,
     moving_sources,
 )
-from jaxplatoon.rollout.metrics import DIVERGED_ACCELERATION, Samples, Spacing, Totals
 from jaxplatoon.rollout.resolution import (
     has_resolvable_features,
     node_spacing,
     runge_kutta_step,
     time_nudge,
 )
+from jaxplatoon.rollout.totals import DIVERGED_ACCELERATION, Samples, Spacing, Totals
 
 if TYPE_CHECKING:
     import diffrax

@@ -52,7 +52,6 @@ from jaxplatoon.rollout.integrators.timeline import (
     continuous_events,
     in_stretches_of,
 )
-from jaxplatoon.rollout.metrics import Samples, mean_over_links
 from jaxplatoon.rollout.resolution import (
     is_resolved,
     node_spacing,
@@ -60,6 +59,7 @@ from jaxplatoon.rollout.resolution import (
     taylor_order,
     time_nudge,
 )
+from jaxplatoon.rollout.totals import Samples, mean_over_links
 
 STEPS_PER_STRETCH = 8
 

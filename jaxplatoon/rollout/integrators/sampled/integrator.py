@@ -44,8 +44,8 @@ from jaxplatoon.rollout.integrators.timeline import (
     in_stretches_of,
     is_traced,
 )
-from jaxplatoon.rollout.metrics import Samples
 from jaxplatoon.rollout.resolution import is_resolved, node_spacing, runge_kutta_step
+from jaxplatoon.rollout.totals import Samples
 
 LONGEST_DEFAULT_STEP = 0.02
 """In s. Saturation is not an event, and this keeps the error at its kinks small."""

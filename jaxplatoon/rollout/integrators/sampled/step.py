@@ -21,8 +21,8 @@ from jaxplatoon.rollout.integrators.sampled.delay_line import STAGES, History, R
 from jaxplatoon.rollout.integrators.sampled.network import Network, count, first_scenes
 from jaxplatoon.rollout.integrators.sampled.stops import with_stops
 from jaxplatoon.rollout.integrators.timeline import Steps, Timeline, delays_of
-from jaxplatoon.rollout.metrics import DIVERGED_ACCELERATION, Activity
 from jaxplatoon.rollout.resolution import time_nudge
+from jaxplatoon.rollout.totals import DIVERGED_ACCELERATION, Activity
 
 Tree = TypeVar("Tree")
 STABILITY_LIMIT = 2.5

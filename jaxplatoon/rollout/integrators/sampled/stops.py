@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxplatoon.model.order import smaller
 from jaxplatoon.model.signal import safe_inverse
 from jaxplatoon.model.vehicle import Platoon
-from jaxplatoon.rollout.results import safe_sqrt
+from jaxplatoon.rollout.metrics import safe_sqrt
 
 
 def with_stops(

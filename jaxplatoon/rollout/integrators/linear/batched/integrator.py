@@ -65,8 +65,8 @@ from jaxplatoon.rollout.integrators.timeline import (
     signals_of,
     stretch_length,
 )
-from jaxplatoon.rollout.metrics import Samples, mean_over_links
 from jaxplatoon.rollout.resolution import NODES, cubic_step, divides, is_resolved, time_nudge
+from jaxplatoon.rollout.totals import Samples, mean_over_links
 
 MOST_FOLLOWERS = 20
 """Past this, the platoon's dense table costs more than it saves."""

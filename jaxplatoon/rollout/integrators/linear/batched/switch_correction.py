@@ -38,8 +38,8 @@ from jaxplatoon.rollout.integrators.linear.batched.intervals import (
 from jaxplatoon.rollout.integrators.linear.batched.repeat import repeat_while
 from jaxplatoon.rollout.integrators.linear.batched.switches import Switches
 from jaxplatoon.rollout.integrators.linear.batching import select_mode
-from jaxplatoon.rollout.metrics import Spacing
 from jaxplatoon.rollout.resolution import NODES
+from jaxplatoon.rollout.totals import Spacing
 
 TERMS = 9
 """Of the Taylor series of a vehicle's motion over part of an interval."""

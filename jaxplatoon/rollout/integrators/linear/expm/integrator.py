@@ -42,8 +42,8 @@ from jaxplatoon.rollout.integrators.timeline import (
     known_times,
     moving_sources,
 )
-from jaxplatoon.rollout.metrics import Samples
 from jaxplatoon.rollout.resolution import NODES, is_resolved, time_nudge
+from jaxplatoon.rollout.totals import Samples
 
 WIDEST_TABLE = 160
 MOST_EXPONENTIALS = 200
