@@ -1,0 +1,55 @@
+site_name: jaxplatoon
+site_dir: build/manual
+strict: true
+use_directory_urls: false  # so that it reads from disk, with no server
+theme:
+  name: readthedocs
+  highlightjs: false  # it would load from the network
+hooks: [scripts/manual_hooks.py]
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            heading_level: 2
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            show_signature_annotations: true
+            members_order: source
+            filters: ["!^_", "^__call__$"]
+
+nav:
+  - Overview: index.md
+  - Tutorial: tutorial.md
+  - How to:
+      - Identify a vehicle: identify.md
+      - Tune a design: tuning.md
+      - Guard against a sender that lies: safety.md
+      - Sweep a study: sweeps.md
+      - Export a controller: export.md
+      - Work in Python: python.md
+      - Add a law or an attack: extending.md
+  - Reference:
+      - Commands: commands.md
+      - Study file: study.md
+      - Recordings: traces.md
+      - Radios, vehicles, attacks and baselines: realism.md
+      - Outputs and metrics: outputs.md
+      - Certificates: certificates.md
+      - API: api.md
+      - Benchmarks: benchmarks.md
+  - Derivations:
+      - The proofs: proofs.md
+      - The paper: paper.md
+  - Development:
+      - Contributing: CONTRIBUTING.md
+      - Architecture: architecture.md
