@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxplatoon.model.order import largest
 
-def safe_sqrt(square: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """A square root whose gradient at zero is zero, not NaN."""
-    return jnp.where(square == 0, 0.0, jnp.sqrt(jnp.where(square == 0, 1.0, square)))
+AT_REST = 1e-6
+"""In SI units. A smaller RMS acceleration, or closing speed over gap, is rounding and no motion."""
 
 
 class Metrics(eqx.Module):
     """`docs/outputs.md` defines them. Means are over the output samples; extrema are the motion's.
 
     With no collision, `collision_time` is infinite and `collision_follower` is 0. With no alarm,
-    `first_alarm_time` is infinite.
+    `first_alarm_time` is infinite, and so is `min_time_to_collision` if no gap ever closes.
     """
 
     final_tracking_error: Float[Array, "*batch"]
@@ -31,10 +31,20 @@ class Metrics(eqx.Module):
     intervention_share: Float[Array, "*batch"] | None = None
     alarms: Int[Array, "*batch"] | None = None
     first_alarm_time: Float[Array, "*batch"] | None = None
+    rms_spacing_error: Float[Array, "*batch"] | None = None
+    peak_spacing_error: Float[Array, "*batch"] | None = None
+    amplification: Float[Array, "*batch"] | None = None
+    min_time_to_collision: Float[Array, "*batch"] | None = None
+    peak_jerk: Float[Array, "*batch"] | None = None
 
     def as_dict(self) -> dict[str, np.ndarray]:
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return {name: np.asarray(value) for name, value in values.items() if value is not None}
+
+
+def safe_sqrt(square: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """A square root whose gradient at zero is zero, not NaN."""
+    return jnp.where(square == 0, 0.0, jnp.sqrt(jnp.where(square == 0, 1.0, square)))
 
 
 def squared_tracking_error(
@@ -45,3 +55,36 @@ def squared_tracking_error(
     """Of x_i - [s_0 - i (d + h v_0), v_0, a_0], from deviations. `time_gaps` is i h."""
     position = time_gaps * leader[1] + followers[0] - leader[0]
     return position**2 + (followers[1] - leader[1]) ** 2 + (followers[2] - leader[2]) ** 2
+
+
+def spacing_error(
+    gap: Float[Array, "*axes"], speed: Float[Array, "*axes"], headway: Float[Array, "*#axes"]
+) -> Float[Array, "*axes"]:
+    """gap - d - h v, from the deviations of the gap and of the follower's speed."""
+    return gap - headway * speed
+
+
+def amplification(mean_squares: Float[Array, "vehicle *batch"]) -> Float[Array, "*batch"]:
+    """The largest ratio of a follower's RMS acceleration to that of the vehicle ahead.
+
+    A follower of a vehicle that never accelerates amplifies nothing, and counts as 0.
+    """
+    moves = ~(mean_squares[:-1] <= AT_REST**2)
+    ratios = jnp.where(moves, mean_squares[1:] / jnp.where(moves, mean_squares[:-1], 1.0), 0.0)
+    return safe_sqrt(largest(ratios, 0))
+
+
+def closing_rate(
+    gap: Float[Array, "*axes"], closing_speed: Float[Array, "*axes"]
+) -> Float[Array, "*axes"]:
+    """The inverse of the time to collision. It stays finite as a gap stops closing."""
+    return closing_speed / jnp.where(gap > 0, gap, jnp.inf)
+
+
+def time_to_collision(
+    peak_closing_rate: Float[Array, "*batch"], min_gap: Float[Array, "*batch"]
+) -> Float[Array, "*batch"]:
+    """The least gap over closing speed. It is 0 after a collision."""
+    closes = ~(peak_closing_rate <= AT_REST)
+    time = jnp.where(closes, 1 / jnp.where(closes, peak_closing_rate, 1.0), jnp.inf)
+    return jnp.where(min_gap <= 0, 0.0, time)

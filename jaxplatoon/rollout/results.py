@@ -10,7 +10,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxplatoon.rollout.metrics import Metrics, safe_sqrt, squared_tracking_error
+from jaxplatoon.rollout.metrics import Metrics, safe_sqrt, spacing_error, squared_tracking_error
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -102,8 +102,8 @@ class Trajectory(eqx.Module):
     @property
     def spacing_error(self) -> Float[Array, "*batch time follower"]:
         """zeta: the gap less the one that the follower's own speed calls for."""
-        extra_gap = _spread(self.headway) * self.deviation[..., 1:, 1]
-        return self.gap - _spread(self.cruise_gap) - extra_gap
+        gap, speed = self.gap - _spread(self.cruise_gap), self.deviation[..., 1:, 1]
+        return spacing_error(gap, speed, _spread(self.headway))
 
     @property
     def closing_speed(self) -> Float[Array, "*batch time follower"]:

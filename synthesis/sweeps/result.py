@@ -13,7 +13,7 @@ from jaxplatoon.rollout.results import Status
 from jaxplatoon.study.build.sampling import SEED_KEY, Overrides
 from jaxplatoon.wording import counted, printable
 from synthesis.certificates.assumptions import Caveats, caveats_of
-from synthesis.sweeps.rows import GUARD_METRICS, MEASURES, METRICS, Rows
+from synthesis.sweeps.rows import GUARD_METRICS, LATER_METRICS, LOW_IS_BAD, MEASURES, METRICS, Rows
 from synthesis.sweeps.samples import Samples, is_monte_carlo
 from synthesis.sweeps.statistics import CONFIDENCE, Rate, distribution
 
@@ -71,9 +71,9 @@ class Sweep:
         return self.samples.study(index)
 
     def worst(self, metric: str = "min_gap", count: int = 5) -> list[int]:
-        """The finished samples with the minimum gap, or with the most of another metric."""
+        """The finished samples with the least gap or time to collision, or the most of another."""
         values, finished = self._measure(metric), np.flatnonzero(self.ok)
-        badness = values[finished] if metric == "min_gap" else -values[finished]
+        badness = values[finished] if metric in LOW_IS_BAD else -values[finished]
         return finished[np.argsort(badness, kind="stable")[:count]].tolist()
 
     def caveats(self) -> Caveats:
@@ -90,12 +90,12 @@ class Sweep:
         seeds = self.samples.seeds or self.values.get(SEED_KEY, self.samples.source.spec.run.seed)
         return {
             **self.values,
-            **{name: x for name, x in self.metrics.items() if name not in GUARD_METRICS},
+            **{name: x for name, x in self.metrics.items() if name not in LATER_METRICS},
             "collided": self.collided.astype(int),
             "status": names[self.rows["status"]],
             "seed": np.broadcast_to(seeds, len(self)),
             "sample": self.rows["sample"],
-            **{name: self.rows[name] for name in GUARD_METRICS},
+            **{name: self.rows[name] for name in LATER_METRICS},
         }
 
     def summary(self) -> dict[str, Any]:

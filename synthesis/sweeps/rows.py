@@ -11,19 +11,24 @@ from synthesis.sweeps.samples import Indices
 Rows = Shaped[np.ndarray, " sample"]
 METRICS = tuple(field.name for field in dataclasses.fields(Metrics))
 GUARD_METRICS = ("intervention_share", "alarms", "first_alarm_time")
+LATER_METRICS = METRICS[METRICS.index(GUARD_METRICS[0]) :]
+"""Those that the first release did not have. They come last in `samples.csv`."""
 MEASURES = tuple(name for name in METRICS if not ("collision_" in name or "alarm" in name))
-"""The metrics that every finished run has a finite real value of."""
+"""The metrics that every finished run has a real value of. A time to collision may be infinite."""
+LOW_IS_BAD = ("min_gap", "min_time_to_collision")
 ROW = np.dtype(
     [("sample", "<i8"), ("status", "<i8")]
     + [(name, "<i8" if name in ("collision_follower", "alarms") else "<f8") for name in METRICS]
 )
-FIRST_ROW = np.dtype([field for field in ROW.descr if field[0] not in GUARD_METRICS])
+FIRST_ROW = np.dtype([field for field in ROW.descr if field[0] not in LATER_METRICS])
 """As the first release stored it."""
 
 
 def widened(rows: Rows) -> Rows:
-    """From `FIRST_ROW`. Those studies had no filter and no monitor."""
+    """From `FIRST_ROW`. Those studies had no guard, and the other later metrics are unknown."""
     whole = np.zeros(rows.size, ROW)
+    for name in set(LATER_METRICS) - set(GUARD_METRICS):
+        whole[name] = np.nan
     whole["first_alarm_time"] = np.inf
     for name in rows.dtype.names or ():
         whole[name] = rows[name]

@@ -2,11 +2,14 @@
 
 _NAMES = {
     "s": "lags headway dwell average dwells dwell_sets actuator_delay mode_delay delay start end "
-    "rise period correlation_time duration output_step step time first_alarm_time",
-    "m": "standstill_gap length position amplitude min_gap gap_error margin",
+    "rise period correlation_time duration output_step step time first_alarm_time "
+    "min_time_to_collision",
+    "m": "standstill_gap length position amplitude min_gap gap_error margin rms_spacing_error "
+    "peak_spacing_error",
     "m/s": "cruise_speed speed speed_drop slope speed_error max_speed",
     "m/s²": "max_acceleration max_braking acceleration deceleration peak_acceleration "
     "braking_ahead",
+    "m/s³": "peak_jerk",
     "rad/s": "omega",
     "Hz": "rate",
     "packets": "burst",

@@ -14,8 +14,9 @@ from jaxplatoon.model import loop
 from jaxplatoon.model.loop import Skews
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch
+from jaxplatoon.rollout.extrema import Spacing
 from jaxplatoon.rollout.resolution import time_nudge
-from jaxplatoon.rollout.totals import Samples, Spacing, Totals
+from jaxplatoon.rollout.totals import Samples, Totals
 
 State = TypeVar("State")
 

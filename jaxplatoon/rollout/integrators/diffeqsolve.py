@@ -24,6 +24,7 @@ from jaxplatoon.model import loop
 from jaxplatoon.model.loop import LoopState
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch
+from jaxplatoon.rollout.extrema import Spacing
 from jaxplatoon.rollout.integrators.base import (
     AbstractIntegrator,
     Cost,
@@ -50,7 +51,7 @@ from jaxplatoon.rollout.resolution import (
     runge_kutta_step,
     time_nudge,
 )
-from jaxplatoon.rollout.totals import DIVERGED_ACCELERATION, Samples, Spacing, Totals
+from jaxplatoon.rollout.totals import DIVERGED_ACCELERATION, Samples, Totals
 
 if TYPE_CHECKING:
     import diffrax
@@ -121,10 +122,10 @@ class Diffrax(AbstractIntegrator):
             steps.sample,
             steps.start,
             steps.length,
-            followers.swapaxes(1, 2),
-            followers[-1].swapaxes(0, 1),
+            list(jnp.moveaxis(followers, 2, 0)),
+            list(followers[-1].swapaxes(0, 1)),
             leader_ends(batch, steps.start, steps.length, dict(plan.timeline.skews)),
-            jnp.take_along_axis(error, jnp.maximum(steps.sample, 0), axis=0),
+            jnp.take_along_axis(error, jnp.maximum(steps.sample, 0), axis=0)[:, None],
         )
         totals = Totals.empty(batch).add(samples, batch.study.run, Spacing.of(batch))
         return Solution(totals, record if keep else None, resolved)

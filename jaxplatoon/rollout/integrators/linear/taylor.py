@@ -59,7 +59,7 @@ from jaxplatoon.rollout.resolution import (
     taylor_order,
     time_nudge,
 )
-from jaxplatoon.rollout.totals import Samples, mean_over_links
+from jaxplatoon.rollout.totals import Samples, squared_norm
 
 STEPS_PER_STRETCH = 8
 
@@ -184,7 +184,7 @@ class Stepper:
 
         steps, batch = stretch[0], self.batch
         state, seen = jax.lax.scan(step, state, (*stretch, self.forcing(steps)))
-        followers, estimate, observers = jnp.stack(seen[0], axis=1), *seen[1:]
+        followers, estimate, observers = seen
         times = steps.start + time_nudge(batch.study.run)
         attack = self.to_streams(sources_at(batch, times).swapaxes(1, 2)[:, :3])
         samples = Samples(
@@ -192,11 +192,11 @@ class Stepper:
             steps.start,
             steps.length,
             followers,
-            jnp.stack(state[0]),
+            state[0],
             leader_ends(batch, steps.start, steps.length, dict(self.timeline.skews)),
-            mean_over_links(self.to_links(attack - estimate)),
+            squared_norm([self.to_links(attack[:, k] - estimate[:, k]) for k in range(3)]),
         )
-        return state, samples, (followers, observers) if keep else None
+        return state, samples, (jnp.stack(followers, axis=1), observers) if keep else None
 
 
 class Taylor(AbstractIntegrator):

@@ -105,10 +105,10 @@ class SampledRK4(AbstractIntegrator):
                 steps.sample,
                 steps.start,
                 steps.length,
-                record.followers.swapaxes(1, 2),
-                carry.state.followers.swapaxes(0, 1),
+                list(jnp.moveaxis(record.followers, 2, 0)),
+                list(carry.state.followers.swapaxes(0, 1)),
                 leader_ends(batch, steps.start, steps.length, dict(timeline.skews)),
-                3 * jnp.mean((record.injected - record.estimated)[:, :, :3] ** 2, axis=(1, 2)),
+                jnp.sum((record.injected - record.estimated)[:, :, :3] ** 2, axis=2),
             )
             return carry, samples, record if keep else None
 

@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, Int
 from jaxplatoon.model.leader import Cruise
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch
+from jaxplatoon.rollout.extrema import Peaks
 from jaxplatoon.rollout.integrators.base import (
     AbstractIntegrator,
     Cost,
@@ -66,7 +67,7 @@ from jaxplatoon.rollout.integrators.timeline import (
     stretch_length,
 )
 from jaxplatoon.rollout.resolution import NODES, cubic_step, divides, is_resolved, time_nudge
-from jaxplatoon.rollout.totals import Samples, mean_over_links
+from jaxplatoon.rollout.totals import Samples, squared_norm
 
 MOST_FOLLOWERS = 20
 """Past this, the platoon's dense table costs more than it saves."""
@@ -142,7 +143,7 @@ class Stepper:
         inputs: Float[Array, "step node*follower batch"],
         modes: Int[Array, "step #batch"],
         bounds: Int[Array, "step 2"] | None,
-    ) -> tuple[Followers, Float[Array, "step state batch"], Float[Array, "2 batch"] | None]:
+    ) -> tuple[Followers, Float[Array, "step state batch"], Peaks | None]:
         """The followers at the end and at each start, and the peaks around switches in between."""
         correction, table, moves = self.tables.correction, self.tables.platoon, None
         if correction and self.switches and bounds is not None:
@@ -187,18 +188,21 @@ class Stepper:
         errors = [
             -each[:, :, -3 // channels :].reshape(index.size, 3, *each.shape[3:])
             if states
-            else jnp.zeros(())
+            else jnp.zeros((1, 3, 1, 1))
             for each in stretch.states
         ]
         errors[0] += sources_at(batch, start + time_nudge(run)).swapaxes(1, 2)[:, :3]
+        is_inside = index < run.samples
         return Samples(
-            jnp.where(index < run.samples, index, -1)[:, None],
+            jnp.where(is_inside, index, -1)[:, None],
             start,
             length,
-            jnp.where((index < run.samples)[:, None, None, None], followers, final),
-            final,
+            [jnp.where(is_inside[:, None, None], followers[:, k], final[k]) for k in range(3)],
+            list(final),
             leader_ends(batch, start, length),
-            mean_over_links(on_links(self.filters.weights, errors)),
+            squared_norm(
+                [on_links(self.filters.weights, [x[:, k] for x in errors]) for k in range(3)]
+            ),
         )
 
 

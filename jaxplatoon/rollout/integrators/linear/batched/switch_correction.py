@@ -8,6 +8,7 @@ where f_p(s) is what the links add by time s in mode p. That term is found for m
 once, ahead of the followers, so that little is left to do in each interval.
 """
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
@@ -21,8 +22,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxplatoon.model.order import larger, largest
 from jaxplatoon.model.study import Study
+from jaxplatoon.rollout import extrema
 from jaxplatoon.rollout.batch import Batch
-from jaxplatoon.rollout.extrema import peaks_between
+from jaxplatoon.rollout.extrema import Peaks, Spacing
 from jaxplatoon.rollout.integrators.linear.batched.filters import (
     Filters,
     Intervals,
@@ -39,7 +41,6 @@ from jaxplatoon.rollout.integrators.linear.batched.repeat import repeat_while
 from jaxplatoon.rollout.integrators.linear.batched.switches import Switches
 from jaxplatoon.rollout.integrators.linear.batching import select_mode
 from jaxplatoon.rollout.resolution import NODES
-from jaxplatoon.rollout.totals import Spacing
 
 TERMS = 9
 """Of the Taylor series of a vehicle's motion over part of an interval."""
@@ -151,13 +152,10 @@ class SwitchCorrection(eqx.Module):
         switches: Switches,
         moves: Moves,
         count: Int[Array, ""],
-    ) -> Float[Array, "2 batch"]:
-        """Of the squared tracking error and the acceleration, on both sides of each switch.
-
-        An acceleration has a kink at a switch, and often its peak.
-        """
+    ) -> Peaks:
+        """On both sides of each switch. An acceleration has a kink there, and often its peak."""
         run, group, states = batch.study.run, max(batch.size // 2, 4), origins.shape[1]
-        time_gaps = Spacing.of(batch).time_gaps[:, :1]
+        spacing = Spacing.of(batch)
 
         def measure(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             done, reached, peaks = carry
@@ -176,22 +174,20 @@ class SwitchCorrection(eqx.Module):
             motion = jnp.stack([previous, now, jnp.where(own.is_last, closing, now)])
             motion = motion.reshape(3, 3, -1, group)
             leader = _leader_at(stretch, step, own.member, times / run.output_step)
-            ends, ahead = [
-                ([x[:-1, k] for k in range(3)], [x[1:, k] for k in range(3)])
-                for x in (motion, leader)
-            ]
-            length = jnp.diff(times, axis=0)[:, None]
-            found = peaks_between(
-                ends, ahead, length, length > SHORTEST_PART * run.output_step, time_gaps
+            length = jnp.diff(times, axis=0)
+            theirs = jax.tree.map(lambda x: x.at[..., own.member].get(mode="clip"), spacing)
+            parts = extrema.Intervals.of(
+                list(motion.swapaxes(0, 1)), (leader[:-1], leader[1:]), length, theirs
             )
-            found = jnp.stack([largest(largest(each, 1), 0) for each in found])
+            found = jax.tree.leaves(parts.peaks(length[:, None] > SHORTEST_PART * run.output_step))
+            found = largest(jnp.stack(found).reshape(len(found), -1, group), 1)
             is_own = (rows < count)[:, None] & (own.member[:, None] == np.arange(batch.size))
             found = largest(jnp.where(is_own, found[..., None], 0.0), 1)
             return done + group, reached, larger(peaks, found)
 
-        start = 0 * count, origins, jnp.zeros((2, batch.size))
+        start = 0 * count, origins, jnp.zeros((len(dataclasses.fields(Peaks)), batch.size))
         turns = math.ceil(switches.room * batch.size / group)
-        return repeat_while(lambda carry: carry[0] < count, measure, start, turns)[2]
+        return Peaks(*repeat_while(lambda carry: carry[0] < count, measure, start, turns)[2])
 
     def _moves(self, study: Study, switches: Switches, intervals: Intervals) -> Moves:
         lanes, terms = switches.time.size, _terms(switches.time, TERMS + 1)
@@ -239,13 +235,13 @@ def _leader_at(
     step: Int[Array, " lane"],
     member: Int[Array, " lane"],
     shares: Float[Array, "point lane"],
-) -> Float[Array, "point 3 1 #lane"]:
+) -> Float[Array, "point 3 #lane"]:
     """On the cubic through its values at the nodes of each lane's interval."""
     if stretch.leader is None:
-        return jnp.zeros((len(shares), 3, 1, 1))
+        return jnp.zeros((len(shares), 3, 1))
     values = stretch.leader.at[step, ..., member].get(mode="clip")
     basis = shares[..., None] ** np.arange(NODES.size)[::-1] @ np.linalg.inv(np.vander(NODES))
-    return jnp.einsum("pln,lnc->pcl", basis, values)[:, :, None]
+    return jnp.einsum("pln,lnc->pcl", basis, values)
 
 
 def _terms(time: Float[Array, " lane"], count: int) -> Float[Array, "term lane"]:

@@ -27,6 +27,7 @@ from jaxplatoon.rollout.integrators.base import (
     leader_ends,
     link_seconds,
 )
+from jaxplatoon.rollout.integrators.linear.batching import mixed
 from jaxplatoon.rollout.integrators.linear.expm.plan import Plan, plan_run, stack_plans
 from jaxplatoon.rollout.integrators.linear.expm.table import Sizes, Table, table_of
 from jaxplatoon.rollout.integrators.linear.inputs import sources_at
@@ -42,8 +43,9 @@ from jaxplatoon.rollout.integrators.timeline import (
     known_times,
     moving_sources,
 )
+from jaxplatoon.rollout.metrics import safe_sqrt
 from jaxplatoon.rollout.resolution import NODES, is_resolved, time_nudge
-from jaxplatoon.rollout.totals import Samples
+from jaxplatoon.rollout.totals import Samples, squared_norm
 
 WIDEST_TABLE = 160
 MOST_EXPONENTIALS = 200
@@ -86,8 +88,8 @@ class Expm(AbstractIntegrator):
 
     def run(self, plan: Plan, prepared: Table, batch: Batch, keep: bool) -> Solution:
         study, size = batch.member(0), batch.size
-        sizes, weights = Sizes.of(study), study.attack_weights()
-
+        sizes = Sizes.of(study)
+        spread = _spread(study.attack_weights())
         flipped = jax.tree.map(lambda table: table.mT, prepared)
 
         # Else a gradient would store a copy of each step's matrices.
@@ -108,21 +110,20 @@ class Expm(AbstractIntegrator):
             inputs = _inputs(batch, sizes, start[:, None] + plan.length[kind, None] * NODES[None])
             state, (*motion, estimates) = jax.lax.scan(step, state, (kind, inputs))
             time, length, sample = (each.reshape(-1, 1) for each in (time, length, sample))
-            followers = jnp.stack([each.reshape(sample.size, -1, size) for each in motion], axis=1)
+            followers = [each.reshape(sample.size, -1, size) for each in motion]
             shape = (sample.size, sizes.sources, sizes.packet if keep else 3, size)
             estimates = estimates.reshape(shape)
             error = sources_at(batch, time + time_nudge(study.run))[:, :, :3] - estimates[:, :, :3]
-            overlap = (weights @ weights.T / weights.shape[1])[..., None, None]
             samples = Samples(
                 sample,
                 time,
                 length,
                 followers,
-                state[: 3 * sizes.followers].reshape(3, -1, size),
+                list(state[: 3 * sizes.followers].reshape(3, -1, size)),
                 leader_ends(batch, time, length),
-                jnp.sum(overlap * error[:, :, None] * error[:, None], axis=(1, 2, 3)),
+                squared_norm([mixed(spread[..., None], error[:, :, k]) for k in range(3)]),
             )
-            return state, samples, (followers, estimates) if keep else None
+            return state, samples, (jnp.stack(followers, axis=1), estimates) if keep else None
 
         initial = batch.map(lambda each: each.initial.T.ravel(), reads=lambda each: each.initial)
         state = jnp.zeros((sizes.states, size)).at[: 3 * sizes.followers].set(initial)
@@ -135,6 +136,11 @@ class Expm(AbstractIntegrator):
 
         recorded = batch.map(record, *(array[plan.row] for array in kept)) if keep else None
         return Solution(totals, recorded, batch.map(is_resolved))
+
+
+def _spread(weights: Float[Array, "source link"]) -> Float[Array, "source #link"]:
+    """Weights with the same mean square over the links. A lone source needs but one link."""
+    return safe_sqrt(jnp.mean(weights**2, axis=1, keepdims=True)) if len(weights) == 1 else weights
 
 
 @jax.custom_jvp
