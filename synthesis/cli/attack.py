@@ -7,10 +7,10 @@ import typer
 
 from jaxplatoon.files import write_text
 from synthesis.cli import options, terminal
-from synthesis.cli.certificate_files import simulate_command
 from synthesis.cli.folder import claim_folder
 from synthesis.cli.inputs import read_source, require_positive
 from synthesis.cli.runtime import start_jax
+from synthesis.report.core.commands import command_line, study_arguments
 
 FILES = ("attack.csv", "study.toml", "metrics.json", "report.html")
 
@@ -67,14 +67,13 @@ def attack(
     write_csv(folder / "attack.csv", list(worst.columns), rows)
     write_text(folder / "study.toml", replay_study(worst, "attack.csv"))
     write_json(folder / "metrics.json", attack_record(worst, harm))
-    replay = simulate_command(folder / "study.toml")
+    replay = command_line("simulate", *study_arguments(folder / "study.toml"))
     page = attack_page(worst, harm, replay, provenance(context.obj, source))
     write_page(folder / "report.html", page)
 
     terminal.show_verdict(page.verdict)
     terminal.show_notices(page.notices)
     terminal.show_table(reaches_table(harm))
-    terminal.say(f"To replay it: {replay}")
     terminal.show_report(folder / "report.html")
     if harm.outcome.status is not Status.OK:
         raise typer.Exit(1)

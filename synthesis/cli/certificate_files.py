@@ -1,6 +1,5 @@
 """The files and the option that go with a certificate, for every command that has one."""
 
-import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,6 +8,7 @@ import typer
 from jaxplatoon.files import write_text
 from synthesis.cli import terminal
 from synthesis.cli.folder import warn_of_leftovers
+from synthesis.report.core.commands import command_line, study_arguments
 
 if TYPE_CHECKING:
     from synthesis.certificates.checker.certificate import Certificate
@@ -36,15 +36,11 @@ def write_certificate(folder: Path, certificate: "Certificate") -> dict[str, str
     for claim, text in certificate.counterexamples().items():
         path = folder / _counterexample(claim)
         write_text(path, text)
-        replays[claim] = simulate_command(path)
+        replays[claim] = command_line("simulate", *study_arguments(path))
     warn_of_leftovers(
         folder, certificate_files(), ["certificate.json", *map(_counterexample, replays)]
     )
     return replays
-
-
-def simulate_command(study: Path) -> str:
-    return shlex.join(["jaxplatoon", "simulate", *["--"] * str(study).startswith("-"), str(study)])
 
 
 def show_replays(replays: dict[str, str]) -> None:

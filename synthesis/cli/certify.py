@@ -15,6 +15,7 @@ from synthesis.cli.certificate_files import (
 from synthesis.cli.folder import claim_folder, warn_of_leftovers
 from synthesis.cli.inputs import read_source
 from synthesis.cli.runtime import start_jax
+from synthesis.report.core.commands import study_arguments
 
 
 class Format(enum.StrEnum):
@@ -60,7 +61,9 @@ def certify(
     if export:
         write_design_mat(folder / "design.mat", source.spec, certificate.verdict, certificate)
     evidence, probed = Evidence.of(certificate), probe(certificate)
-    origin = provenance(context.obj, source)
+    origin = provenance(
+        context.obj, source, arguments=study_arguments(study, settings, design, leader)
+    )
     page = certification_page(source, certificate, evidence, probed, replays, origin)
     write_page(folder / "report.html", page)
 

@@ -10,6 +10,7 @@ from synthesis.cli.folder import claim_folder, warn_of_leftovers
 from synthesis.cli.inputs import read_source
 from synthesis.cli.runtime import start_jax
 from synthesis.exporting.formats import FILES
+from synthesis.report.core.commands import command_line, study_arguments
 
 
 class Format(enum.StrEnum):
@@ -44,15 +45,19 @@ def export(
     start_jax()
 
     import synthesis
-    from synthesis.report.certify.claims import certificate_verdict, status_table
+    from synthesis.report.certify.answers import certificate_verdict
+    from synthesis.report.certify.claims import failure_notice
+    from synthesis.report.core.page import Step
 
     with terminal.stages() as progress:
         progress("Certifying and compiling", 0, 0)
         exported = synthesis.export(source, form.value, follower)
     exported.save(folder)
 
-    terminal.show_verdict(certificate_verdict(exported.certificate))
-    terminal.show_table(status_table(exported.certificate))
+    written = study_arguments(folder / "certificate.json", design=folder / "study.toml")
+    recheck = Step("Anyone can recheck the proofs:", command_line("verify", *written))
+    terminal.show_verdict(certificate_verdict(exported.certificate, [recheck]))
+    terminal.show_notices([failure_notice(exported.certificate)])
     for note in exported.notes:
         terminal.say(note)
     terminal.say(f"Design digest: {exported.digest}")

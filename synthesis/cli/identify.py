@@ -1,6 +1,5 @@
 """`jaxplatoon identify`."""
 
-import shlex
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +8,7 @@ import typer
 from synthesis.cli import options, terminal
 from synthesis.cli.folder import claim_folder, warn_of_leftovers
 from synthesis.cli.runtime import start_jax
+from synthesis.report.core.commands import command_line, study_arguments
 
 FILES = ("study.toml", "metrics.json", "report.html")
 
@@ -52,7 +52,7 @@ def identify(
         found = synthesis.identify(logs, overrides)
     for note in found.notes:
         terminal.say(note)
-    tune = f"jaxplatoon tune {shlex.quote(str(folder / 'study.toml'))}"
+    tune = command_line("tune", *study_arguments(folder / "study.toml"))
     page = identify_page(found, tune, provenance(context.obj, *[found.source] if found.ok else []))
     if found.ok:
         found.save(folder / "study.toml")
@@ -60,10 +60,8 @@ def identify(
     write_page(folder / "report.html", page)
 
     terminal.show_verdict(page.verdict)
-    terminal.show_notices(page.notices)
     if found.ok:
         terminal.show_table(parameter_table(found))
-        terminal.say(f"Next: {tune}")
     warn_of_leftovers(folder, FILES, FILES if found.ok else FILES[1:])
     terminal.show_report(folder / "report.html")
     if not found.ok:

@@ -43,7 +43,7 @@ def reproduce(
     figures = paper_figures(runs)
     for file, name in images.items():
         write_figure(folder / file, figures[name])
-    page = reproduction_page(result, figures, provenance(context.obj, *runs.sources))
+    page = reproduction_page(result, certificate, figures, provenance(context.obj, *runs.sources))
     write_page(folder / "report.html", page)
 
     terminal.show_verdict(page.verdict)

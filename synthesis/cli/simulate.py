@@ -9,6 +9,7 @@ from synthesis.cli import options, terminal
 from synthesis.cli.folder import claim_folder, warn_of_leftovers
 from synthesis.cli.inputs import read_source
 from synthesis.cli.runtime import start_jax
+from synthesis.report.core.commands import study_arguments
 
 
 class Format(enum.StrEnum):
@@ -57,7 +58,10 @@ def simulate(
         write_trajectory(folder / name, exported_arrays(trajectory))
     write_json(folder / "metrics.json", outcome.as_dict())
     findings, caveats = Findings.of(trajectory), caveats_of(source.spec)
-    page = simulation_page(outcome, findings, caveats, provenance(context.obj, source))
+    origin = provenance(
+        context.obj, source, arguments=study_arguments(study, settings, design, leader)
+    )
+    page = simulation_page(outcome, findings, caveats, origin)
     write_page(folder / "report.html", page)
 
     terminal.show_verdict(page.verdict)

@@ -15,6 +15,7 @@ from synthesis.cli import options, terminal
 from synthesis.cli.folder import claim_folder
 from synthesis.cli.hosts import CoordinatorOption, Hosts, ProcessesOption, ProcessIdOption
 from synthesis.cli.inputs import read_source
+from synthesis.report.core.commands import command_line, study_arguments
 
 FILES = ("samples.csv", "metrics.json", "report.html")
 CHUNKS = "chunks"
@@ -94,15 +95,17 @@ def sweep(
         columns = result.columns()
         write_csv(folder / "samples.csv", list(columns), zip(*columns.values(), strict=True))
         write_json(folder / "metrics.json", sweep_record(result, replay))
-        page = sweep_page(result, replay, provenance(context.obj, source))
+        origin = provenance(
+            context.obj, source, arguments=study_arguments(study, settings, design, leader)
+        )
+        page = sweep_page(result, replay, origin)
         write_page(folder / "report.html", page)
         if samples and len(result) < samples:
             terminal.warn(f"The grid has {len(result):,} points and nothing random. Each ran once.")
         terminal.show_verdict(page.verdict)
         terminal.show_notices(page.notices)
-        for index in result.worst(count=1):
+        if result.ok.any():
             terminal.show_table(distribution_table(result, ["min", "median", "max"]))
-            terminal.say(f"To replay the minimum gap: {replay(index)}")
         terminal.show_report(folder / "report.html")
     if not result.ok.any():
         raise typer.Exit(1)
@@ -124,15 +127,10 @@ def replay_command(
     overrides: Mapping[str, int | float],
 ) -> str:
     """The `simulate` command of one sample, quoted for a POSIX shell."""
-    words = ["jaxplatoon", "simulate", f".{os.sep}{study}" if study.startswith("-") else study]
-    for option, file in (("--design", design), ("--leader", leader)):
-        words += [] if file is None else [option, file]
-    for setting in settings:
-        key = setting.partition("=")[0].strip()
-        words += [] if key in overrides or key.startswith("vary.") else ["--set", setting]
-    for key, value in overrides.items():
-        words += ["--set", f"{key}={value!r}"]
-    return shlex.join(words)
+    keys = {setting: setting.partition("=")[0].strip() for setting in settings}
+    kept = [x for x in settings if keys[x] not in overrides and not keys[x].startswith("vary.")]
+    drawn = [f"{key}={value!r}" for key, value in overrides.items()]
+    return command_line("simulate", *study_arguments(study, kept + drawn, design, leader))
 
 
 def _claim(context: typer.Context, out: Path | None, force: bool, resume: bool, name: str) -> Path:

@@ -11,7 +11,7 @@ from jaxplatoon.wording import printable
 if TYPE_CHECKING:
     from rich.console import Console
 
-    from synthesis.report.core.page import Notice, Table, Verdict
+    from synthesis.report.core.page import Answers, Notice, Table, Verdict
 
 _STYLES = {"good": "bold green", "caution": "bold yellow", "bad": "bold red", "plain": ""}
 
@@ -44,6 +44,23 @@ def show_verdict(verdict: "Verdict") -> None:
     say(verdict.headline, _STYLES[verdict.tone])
     for detail in verdict.details:
         say(detail)
+    if verdict.answers:
+        _show_answers(verdict.answers)
+
+
+def _show_answers(answers: "Answers") -> None:
+    from rich.text import Text
+
+    say("")
+    for question, answer in answers.by_question().items():
+        short = (_shown(f"{answer.short}."), _STYLES[answer.tone])
+        line = Text.assemble((question, "bold"), " ", short, _shown(f" {answer.reason}".rstrip()))
+        _console().print(line, soft_wrap=True)
+    if answers.assumptions:
+        say(" ".join(["Assuming:", *answers.assumptions]))
+    for step in answers.steps:
+        say(f"Next: {step.words} {step.command}".rstrip())
+    say("")
 
 
 def show_notices(notices: Iterable["Notice"]) -> None:

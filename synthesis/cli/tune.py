@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import os
-import shlex
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -21,6 +20,7 @@ from synthesis.cli.certificate_files import (
 from synthesis.cli.folder import claim_folder
 from synthesis.cli.hosts import CoordinatorOption, Hosts, ProcessesOption, ProcessIdOption
 from synthesis.cli.inputs import read_source
+from synthesis.report.core.commands import command_line, study_arguments
 
 if TYPE_CHECKING:
     from jaxplatoon.study.io.reader import Source
@@ -69,29 +69,23 @@ def tune(
 
     import synthesis
 
-    given = [("--design", design), ("--leader", leader), *(("--set", x) for x in settings or [])]
-    given += [("--coordinator", coordinator), ("--processes", processes)]
-    given += [("--process-id", process_id), ("--out", folder)]
-    flags = " --strict" * strict + " --shortest-headway" * shortest_headway
+    again = study_arguments(study, settings, design, leader)
+    given = {"--coordinator": coordinator, "--processes": processes, "--process-id": process_id}
+    for name, value in (given | {"--out": folder}).items():
+        again += [] if value is None else [name, str(value)]
+    again += ["--resume"] + ["--strict"] * strict + ["--shortest-headway"] * shortest_headway
     verb = (
         functools.partial(synthesis.tune, shortest_headway=True)
         if shortest_headway
         else synthesis.tune
     )
-    with _resumable(folder, resume_command(study, given) + flags):
+    with _resumable(folder, command_line("tune", *again)):
         with terminal.stages() if hosts.is_first else contextlib.nullcontext() as progress:
             tuned = verb(source, checkpoint=folder / CHECKPOINT, resume=resume, progress=progress)
         if hosts.is_first:
             _report(folder, source, tuned, context.obj, shortest_headway)
     if not (tuned.certified and tuned.certificate.passes(strict)):
         raise typer.Exit(1)
-
-
-def resume_command(study: str, given: list[tuple[str, object]]) -> str:
-    """Quoted for a POSIX shell. Options whose value is None were not given."""
-    words = [word for name, value in given if value is not None for word in (name, str(value))]
-    named = f"./{study}" if study.startswith("-") else study
-    return shlex.join(["jaxplatoon", "tune", named, *words, "--resume"])
 
 
 def _claim(context: typer.Context, out: Path | None, force: bool, resume: bool, name: str) -> Path:
@@ -127,7 +121,7 @@ def _report(folder: Path, source: "Source", tuned: "Tuned", line: str, by_headwa
     from synthesis.report.tune.headway import HeadwayComparison, headway_table
     from synthesis.report.tune.improvement import Improvement
     from synthesis.report.tune.page import tuning_page
-    from synthesis.report.tune.summary import summary_table, tuning_record
+    from synthesis.report.tune.summary import tuning_record
 
     certificate, improvement = tuned.certificate, Improvement.of(tuned)
     tuned.save(folder / "design.toml")
@@ -137,14 +131,13 @@ def _report(folder: Path, source: "Source", tuned: "Tuned", line: str, by_headwa
     shortest = {"shortest_headways": headways.record()} if headways else {}
     write_json(folder / "metrics.json", tuning_record(tuned, improvement) | shortest)
     pairs, evidence = paired_envelopes(tuned.before, tuned.after), Evidence.of(certificate)
-    page = tuning_page(
-        tuned, improvement, pairs, evidence, replays, provenance(line, source), headways
-    )
+    origin = provenance(line, source, arguments=study_arguments(folder / "design.toml"))
+    page = tuning_page(tuned, improvement, pairs, evidence, replays, origin, headways)
     write_page(folder / "report.html", page)
 
     terminal.show_verdict(page.verdict)
-    terminal.show_notices(page.notices)
-    terminal.show_table(summary_table(improvement))
+    # The cautions repeat what the verdict lists as not covered.
+    terminal.show_notices(notice for notice in page.notices if notice.tone != "caution")
     if headways:
         terminal.show_table(headway_table(headways))
     show_replays(replays)

@@ -22,13 +22,13 @@ def verify(
 ) -> None:
     """Recheck a certificate in exact arithmetic, with no solver."""
     import synthesis
+    from synthesis.report.certify.answers import certificate_verdict
     from synthesis.report.certify.claims import (
-        certificate_verdict,
         failure_notice,
         status_table,
         strict_notice,
     )
-    from synthesis.report.core.page import Notice, Verdict
+    from synthesis.report.core.page import Notice, Step, Verdict
 
     verification = synthesis.verify(certificate, design)
     checked, problems = verification.certificate, verification.problems
@@ -37,7 +37,8 @@ def verify(
         terminal.show_verdict(Verdict("bad", "The certificate is not valid"))
         terminal.show_notices([Notice("These fail the check:", points, "bad")])
     else:
-        terminal.show_verdict(certificate_verdict(checked))
+        confirm = Step("To confirm that it is about your design, add --design FILE.")
+        terminal.show_verdict(certificate_verdict(checked, [] if design else [confirm]))
         terminal.show_table(status_table(checked))
         terminal.show_notices([failure_notice(checked), strict_notice(checked, strict)])
         about = f", and the design is that of {design}" if design else ""

@@ -14,12 +14,15 @@ from synthesis.attacks.scorecard import Scorecard
 from synthesis.attacks.trials import Trial
 from synthesis.report.assess.replay import Replays
 from synthesis.report.core.page import (
+    Answer,
+    Answers,
     Cell,
     Code,
     HeatMap,
     Notice,
     Page,
     Section,
+    Step,
     Table,
     Tile,
     Verdict,
@@ -60,9 +63,9 @@ def assessment_page(study: Source, card: Scorecard, replays: Replays, origin: Pr
     return Page(
         kind="Assessment",
         title=study.name,
-        verdict=_verdict(card),
-        sections=[
-            Section("Attack against defence", [_heat_map(card, replays)]),
+        verdict=_verdict(card, replays),
+        sections=[Section("Attack against defence", [_heat_map(card, replays)])],
+        folded=[
             Section("Over all runs", [totals_table(card), *_unnoticed(card)]),
             Section("When reading these results", [reading_notice(study.spec, card), BLIND_SPOT]),
             Section("What was run", [_scenario_table(study.spec), _defences_table(card), _CREDIT]),
@@ -71,7 +74,7 @@ def assessment_page(study: Source, card: Scorecard, replays: Replays, origin: Pr
     )
 
 
-def _verdict(card: Scorecard) -> Verdict:
+def _verdict(card: Scorecard, replays: Replays) -> Verdict:
     totals = card.summary()
     clear = [name for name, each in totals.items() if not each["collisions"] + each["unfinished"]]
     counts = ", ".join(f"“{name}” {each['collisions']}" for name, each in totals.items())
@@ -87,15 +90,48 @@ def _verdict(card: Scorecard) -> Verdict:
         for name, collided in zip(totals, card.collided, strict=True)
         if collided[honest].any()
     ]
-    details.append(
-        "These runs prove nothing about other attacks. `certify` proves a safety filter."
-    )
+    answers = _answers(card, clear, replays)
     if len(clear) == len(totals):
-        return Verdict("good", "No attack in the catalogue causes a collision", details)
+        return Verdict("good", "No attack in the catalogue causes a collision", details, answers)
     if not clear:
-        return Verdict("bad", "No defence withstands the whole catalogue", details)
-    names = ", ".join(f"“{name}”" for name in clear)
-    return Verdict("caution", f"No attack in the catalogue collides {names}", details)
+        return Verdict("bad", "No defence withstands the whole catalogue", details, answers)
+    headline = f"Only {_names(clear)} withstand{'' if clear[1:] else 's'} the whole catalogue"
+    return Verdict("caution", headline, details, answers)
+
+
+def _names(names: list[str]) -> str:
+    return ", ".join(f"“{name}”" for name in names)
+
+
+def _answers(card: Scorecard, clear: list[str], replays: Replays) -> Answers:
+    totals = card.summary()
+    failed = {name: each["collisions"] + each["unfinished"] for name, each in totals.items()}
+    fewest = min(failed.values())
+    best = [name for name in failed if failed[name] == fewest]
+    better = Answer(
+        "plain",
+        f"{_names(best)} {'tie' if best[1:] else 'does best'}",
+        f"{fewest} of {counted(len(card.trials), 'run')} collide or fail to finish.",
+    )
+    steps = [Step("Click a cell of the report for the command that replays it.")]
+    if clear:
+        gaps = ", ".join(f"{number(totals[name]['min_gap'], 3)} m" for name in clear)
+        reason = f"Minimum gap: {gaps}. These runs prove nothing about other attacks."
+        safe = Answer("plain", f"No collision seen with {_names(clear)}", reason)
+    else:
+        verb = "collides or fails to finish"
+        tone, short = ("bad", "No") if card.collided.any(axis=1).all() else ("caution", "Not shown")
+        safe = Answer(tone, short, f"Each defence {verb} in some run.")
+    if guarded := [k for k, each in enumerate(card.defences) if each.spec.active_safety]:
+        words = f"See whether the safety filter of “{card.defences[guarded[0]].name}” is proved:"
+        steps.append(Step(words, replays.certify_command(guarded[0])))
+    else:
+        steps.append(Step("To try a monitor and a safety filter, add --with observer+guard."))
+    assumed = [
+        f"The catalogue's attacks, in runs of {trials.DURATION:g} s behind a leader that cruises "
+        "or brakes. They take the place of the study's own."
+    ]
+    return Answers(safe, None, better if len(totals) > 1 else None, assumed, steps)
 
 
 def _heat_map(card: Scorecard, replays: Replays) -> HeatMap:

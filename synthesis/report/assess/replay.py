@@ -2,7 +2,6 @@
 
 import dataclasses
 import re
-import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -10,6 +9,7 @@ from jaxplatoon.files import write_text
 from jaxplatoon.study.io.reader import Source, as_document
 from jaxplatoon.study.io.writer import inline_text, study_text
 from synthesis.attacks.trials import Trial
+from synthesis.report.core.commands import command_line, study_arguments
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,8 +30,12 @@ class Replays:
             write_text(self.folder / name, study_text(as_document(source.spec), heading))
 
     def command(self, defence: int, trial: Trial) -> str:
-        path = str(self.folder / self.files[defence])
-        words = ["jaxplatoon", "simulate", f"./{path}" if path.startswith("-") else path]
-        for key, value in trial.settings(self.defences[defence].spec).items():
-            words += ["--set", f"{key}={inline_text(value)}"]
-        return shlex.join(words)
+        settings = trial.settings(self.defences[defence].spec)
+        changes = [f"{key}={inline_text(value)}" for key, value in settings.items()]
+        return command_line("simulate", *study_arguments(self._path(defence), changes))
+
+    def certify_command(self, defence: int) -> str:
+        return command_line("certify", *study_arguments(self._path(defence)))
+
+    def _path(self, defence: int) -> Path:
+        return self.folder / self.files[defence]

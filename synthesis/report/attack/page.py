@@ -10,12 +10,24 @@ from jaxplatoon.study.io.writer import study_text
 from jaxplatoon.wording import number
 from synthesis.attacks.worst import WorstAttack
 from synthesis.report.attack.summary import Harm
+from synthesis.report.certify import answers
 from synthesis.report.certify.claims import in_full
 from synthesis.report.certify.figures import effects_figure
-from synthesis.report.core.page import Block, Code, Notice, Page, Picture, Section, Table, Verdict
+from synthesis.report.core.page import (
+    Answer,
+    Answers,
+    Block,
+    Notice,
+    Page,
+    Picture,
+    Section,
+    Step,
+    Table,
+    Verdict,
+)
 from synthesis.report.core.provenance import Provenance
 from synthesis.report.core.scenario import scenario_table
-from synthesis.report.simulate.page import attack_pictures, collision_words, run_verdict
+from synthesis.report.simulate.page import attack_pictures, collision_words, run_safety, run_verdict
 from synthesis.report.tune.changes import METRICS
 
 _AIMS = {"gap": "the minimum gap", "estimation": "the estimation error"}
@@ -49,7 +61,7 @@ def attack_page(worst: WorstAttack, harm: Harm, replay: str, provenance: Provena
     return Page(
         kind="Worst attack",
         title=worst.source.name,
-        verdict=attack_verdict(worst, harm),
+        verdict=dataclasses.replace(_verdict(worst, harm), answers=_answers(worst, harm, replay)),
         notices=[
             Notice(
                 "The bounds are proved for the ideal model only, and may fail with these options:",
@@ -57,17 +69,17 @@ def attack_page(worst: WorstAttack, harm: Harm, replay: str, provenance: Provena
             ),
             Notice("These bounds are not available:", harm.unproved),
         ],
-        sections=[
-            Section("Beside the proved bounds", _bounds(harm)),
+        sections=[Section("Beside the proved bounds", _bounds(harm))],
+        folded=[
             Section("Motion", [Picture(plot_curves(findings.curves), motion)]),
             Section("The attack", attack_pictures(spec, findings.worst_link)),
-            Section("What was run", [scenario_table(spec), "This replays it:", Code(replay)]),
+            Section("What was run", [scenario_table(spec)]),
         ],
         provenance=provenance,
     )
 
 
-def attack_verdict(worst: WorstAttack, harm: Harm) -> Verdict:
+def _verdict(worst: WorstAttack, harm: Harm) -> Verdict:
     outcome, figures = harm.outcome, harm.figures
     if outcome.status is not Status.OK:
         return run_verdict(outcome, harm.findings)
@@ -75,23 +87,35 @@ def attack_verdict(worst: WorstAttack, harm: Harm) -> Verdict:
     harms = {
         "gap": f"leaves a least gap of {gap} m",
         "estimation": f"causes an estimation error of {number(figures['estimation_error'])}, "
-        f"and a least gap of {gap} m",
+        f"and a minimum gap of {gap} m",
     }
-    details = [
-        f"With no attack, the minimum gap is {calm} m. The search covers this study's run and "
-        "schedule; only a proved bound covers every attack."
-    ]
-    if harm.margin is not None:
-        details.append(
-            f"The safety filter is proved to keep every gap at {harm.margin:g} m or more, at any "
-            "rate and with all of the study's options (collision_freedom)."
-        )
+    details = [f"With no attack, the minimum gap is {calm} m."]
     headline = f"At rate {worst.rate:g}, the worst attack found {harms[worst.aim]}"
     verdict = Verdict("plain", headline, details)
     if not outcome.collision:
         return verdict
     crash = f"Collision: {collision_words(outcome.collision)}."
     return dataclasses.replace(verdict, tone="bad", details=[crash, *verdict.details])
+
+
+def _answers(worst: WorstAttack, harm: Harm, replay: str) -> Answers:
+    certificate, safe = harm.certificate, run_safety(harm.outcome)
+    assumed = [
+        f"False data on every link starts from zero, and changes at a rate of at most "
+        f"{worst.rate:g}. The search covers this study's run and schedule only."
+    ]
+    if harm.not_covered:
+        assumed.append("The bounds are of the ideal model, which this study is not.")
+    if safe.tone == "plain":
+        safe = Answer("plain", safe.short, "A search proves nothing about other attacks.")
+        if certificate and harm.margin is not None:
+            reason = (
+                f"The safety filter is proved to keep every gap at {harm.margin:g} m or more, at "
+                "any rate."
+            )
+            safe = dataclasses.replace(answers.safety(certificate), reason=reason)
+            assumed += answers.margin_assumptions(certificate)
+    return Answers(safe, assumptions=assumed, steps=[Step("Replay this attack:", replay)])
 
 
 def reaches_table(harm: Harm) -> Table:

@@ -7,13 +7,14 @@ import numpy as np
 from jaxplatoon.errors import InputError
 from jaxplatoon.plot.curves import on_host
 from jaxplatoon.rollout.results import Status
-from jaxplatoon.study.schema.tables import StudySpec
 from synthesis.attacks.worst import WorstAttack
 from synthesis.certificates.assumptions import uncovered_options
 from synthesis.certificates.certify import certify
+from synthesis.certificates.checker.certificate import Certificate
 from synthesis.outcome import Findings, Outcome
 from synthesis.report.certify.bounds import Bounds, Reach
 from synthesis.report.certify.effects import Effects
+from synthesis.report.simulate.answers import disturbances
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Harm:
         unproved: why each missing bound is missing.
         not_covered: options under which no bound is sure to hold.
         disturbances: what else moves the gaps, which the safe rate leaves out.
-        margin: the gap that the safety filter is proved to keep, whatever the attack.
+        certificate: None for a design that is too large to certify.
     """
 
     outcome: Outcome
@@ -37,14 +38,20 @@ class Harm:
     unproved: list[str]
     not_covered: list[str]
     disturbances: list[str]
-    margin: float | None
+    certificate: Certificate | None
+
+    @property
+    def margin(self) -> float | None:
+        """The gap that the safety filter is proved to keep, whatever the attack."""
+        proved = self.certificate.proved if self.certificate else {}
+        return proved.get("collision_freedom", {}).get("margin")
 
     @staticmethod
     def of(worst: WorstAttack) -> "Harm":
         rollout, calm, spec = worst.rollout, worst.unattacked.trajectory, worst.source.spec
         assert rollout.trajectory is not None and calm is not None
         run, outcome = on_host(rollout.trajectory), Outcome.of(worst.source, rollout)
-        bounds, margin, unproved = _proved_bounds(worst)
+        bounds, certificate, unproved = _proved_bounds(worst)
         with np.errstate(all="ignore"):  # a diverged run overflows, and its status says so
             figures, effects = worst.figures, Effects.of(run, on_host(calm))
         if outcome.status is not Status.OK:
@@ -60,12 +67,12 @@ class Harm:
             reaches,
             unproved,
             uncovered_options(spec),
-            disturbances(spec),
-            margin,
+            disturbances(spec) + ["a leader that does not cruise"] * (spec.leader.kind != "cruise"),
+            certificate,
         )
 
 
-def _proved_bounds(worst: WorstAttack) -> tuple[Bounds, float | None, list[str]]:
+def _proved_bounds(worst: WorstAttack) -> tuple[Bounds, Certificate | None, list[str]]:
     try:
         certificate = certify(worst.source)
     except InputError as error:  # a design too large to certify can still be attacked
@@ -79,19 +86,6 @@ def _proved_bounds(worst: WorstAttack) -> tuple[Bounds, float | None, list[str]]
             f"to a loss of {bounds.gap_loss or np.inf:.6g} m."
         )
         bounds = dataclasses.replace(bounds, gap_loss=None, spacing_error=None)
-    if not worst.source.spec.active_safety:
-        return bounds, None, unproved
-    guard = claims["collision_freedom"]
-    if guard.status != "proved":
-        return bounds, None, [f"collision_freedom: {guard.reason}", *unproved]
-    return bounds, guard.figures["margin"], unproved
-
-
-def disturbances(spec: StudySpec) -> list[str]:
-    offsets = any(any(values[: spec.platoon.followers]) for _, values in spec.initial)
-    present = {
-        "initial offsets": offsets,
-        "a leader that does not cruise": spec.leader.kind != "cruise",
-        "noise": spec.noise.enabled,
-    }
-    return [words for words, is_present in present.items() if is_present]
+    if "collision_freedom" in certificate.failures:
+        unproved.insert(0, f"collision_freedom: {claims['collision_freedom'].reason}")
+    return bounds, certificate, unproved

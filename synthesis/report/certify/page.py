@@ -13,19 +13,20 @@ from jaxplatoon.wording import counted, number
 from synthesis.certificates.assumptions import caveats_of
 from synthesis.certificates.checker.certificate import Certificate
 from synthesis.report.certify import figures
+from synthesis.report.certify.answers import certificate_verdict, certified_steps
 from synthesis.report.certify.bounds import Bounds
 from synthesis.report.certify.claims import (
-    certificate_verdict,
     claims_table,
     failure_notice,
     figures_table,
     in_full,
     over_platoon,
+    scope_words,
 )
 from synthesis.report.certify.design import design_section
 from synthesis.report.certify.effects import Effects
 from synthesis.report.certify.evidence import Evidence, HeadwayCurves
-from synthesis.report.core.page import Block, Code, Notice, Page, Picture, Section, Table
+from synthesis.report.core.page import Block, Code, Notice, Page, Picture, Section, Step, Table
 from synthesis.report.core.provenance import Provenance
 from synthesis.report.core.scenario import caveat_notices
 
@@ -42,6 +43,8 @@ STRING_ASSUMPTIONS = (
     "No packet is lost. A loss makes the newest packet older than the ages that are covered.",
     "No command saturates and no vehicle stands still. Past a limit, the loop is no longer linear.",
 )
+_GUARD = "collision_freedom"
+"""No choice of gains bears on it."""
 _STRING_GAINS = {
     "frozen_gain": "In each frozen mode",
     "switched_gain": "Under switching",
@@ -61,9 +64,10 @@ def certification_page(
     return Page(
         kind="Certificate",
         title=source.name,
-        verdict=certificate_verdict(certificate),
+        verdict=certificate_verdict(certificate, _steps(source.spec, certificate, provenance)),
         notices=[failure_notice(certificate), *assumption_notices(source.spec)],
-        sections=[
+        sections=[],
+        folded=[
             claims_section(certificate, replays),
             *bound_sections(certificate),
             Section("The bounds against a run", _probe(certificate, probed) if probed else []),
@@ -74,13 +78,22 @@ def certification_page(
     )
 
 
+def _steps(spec: StudySpec, certificate: Certificate, provenance: Provenance) -> list[Step]:
+    if certificate.certified:
+        return certified_steps(certificate, provenance.on_study)
+    steps = [Step("Read why each claim fails, below.")]
+    if spec.runs_observer and spec.platoon.headway > 0 and certificate.failures != [_GUARD]:
+        steps.append(Step("Search for gains that pass:", provenance.on_study("tune")))
+    return steps
+
+
 def assumption_notices(spec: StudySpec) -> list[Notice]:
     """Less the options that no theorem covers, which the verdict has already listed."""
     return caveat_notices(dataclasses.replace(caveats_of(spec), options=[]))
 
 
 def claims_section(certificate: Certificate, replays: Mapping[str, str]) -> Section:
-    blocks: list[Block] = [claims_table(certificate)]
+    blocks: list[Block] = [*scope_words(certificate), claims_table(certificate)]
     for name, command in replays.items():
         blocks += [f"This replays the counterexample to {name}:", Code(command)]
     return Section("Claims", blocks)
@@ -106,7 +119,7 @@ def evidence_sections(certificate: Certificate, evidence: Evidence) -> list[Sect
             "Monodromy eigenvalues",
             _eigenvalues(certificate, evidence) if evidence.eigenvalues else [],
         ),
-        Section("The certificate's figures", [stated] if stated.rows else []),
+        Section("The certificate's values", [stated] if stated.rows else []),
     ]
 
 

@@ -55,12 +55,12 @@ class Entrant:
         return self.outcome.source.name
 
     @property
-    def is_safe(self) -> bool:
+    def is_clear(self) -> bool:
         return self.outcome.status is Status.OK and self.outcome.collision is None
 
 
 def leading(entrants: Sequence[Entrant], metric: str, sign: int = 1) -> list[Entrant]:
-    """Of the safe runs, those with the least `sign * metric`. A thousandth apart is a tie."""
-    scored = [(sign * each.outcome.metrics[metric], each) for each in entrants if each.is_safe]
+    """The clear runs with the least `sign * metric`. A thousandth apart is a tie."""
+    scored = [(sign * each.outcome.metrics[metric], each) for each in entrants if each.is_clear]
     best = min((score for score, _ in scored), default=0.0)
     return [each for score, each in scored if score <= best + 1e-3 * abs(best) + 1e-9]

@@ -12,17 +12,36 @@ from jaxplatoon.study.io.reader import Source
 from jaxplatoon.wording import number
 from synthesis.certificates.assumptions import Caveats
 from synthesis.report.compare.entrants import Entrant, leading
-from synthesis.report.core.page import Cell, Notice, Page, Picture, Section, Table, Verdict
+from synthesis.report.core.metrics import METRICS, NORMS
+from synthesis.report.core.page import (
+    Answer,
+    Answers,
+    Cell,
+    Notice,
+    Page,
+    Picture,
+    Section,
+    Step,
+    Table,
+    Verdict,
+)
 from synthesis.report.core.provenance import Provenance
 from synthesis.report.core.scenario import caveat_notices, controller_words, scenario_table
+from synthesis.report.simulate.answers import amplification_answer, ratio_words
 from synthesis.report.simulate.page import (
-    METRICS,
-    NORMS,
     collision_words,
     reversal_words,
     shown_metrics,
 )
 
+_CHIEF_METRICS = (
+    "min_gap",
+    "min_time_to_collision",
+    "rms_spacing_error",
+    "amplification",
+    "peak_jerk",
+    "rms_tracking_error",
+)
 _LEGEND_COLUMNS = 3
 _UNBROKEN = "\N{NO-BREAK SPACE}"
 
@@ -38,10 +57,11 @@ def comparison_page(
     return Page(
         kind="Comparison",
         title=study.name,
-        verdict=_verdict(entrants),
+        verdict=_verdict(study, entrants),
         notices=[*_fairness_notices(study, entrants), *caveat_notices(caveats)],
-        sections=[
-            Section("Results", [results_table(entrants)]),
+        sections=[Section("Results", [results_table(entrants, _CHIEF_METRICS)])],
+        folded=[
+            Section("Every metric", [_metrics_table(entrants)]),
             Section("What was run", setup),
             Section("Motion", [over_time, along]),
         ],
@@ -49,24 +69,50 @@ def comparison_page(
     )
 
 
-def _verdict(entrants: Sequence[Entrant]) -> Verdict:
-    failures = [_failure(each) for each in entrants if not each.is_safe]
+def _verdict(study: Source, entrants: Sequence[Entrant]) -> Verdict:
+    failures = [_failure(each) for each in entrants if not each.is_clear]
+    clear = [each for each in entrants if each.is_clear]
+    safe = Answer("bad", "No", "No run ends well.")
+    if clear:
+        short = f"No collision seen with {_names(clear)}" if failures else "No collision seen"
+        safe = Answer("caution" if failures else "plain", short, "One run each proves nothing.")
+    answers = Answers(
+        safe,
+        _string_stability(entrants),
+        _best(entrants),
+        [f"One leader and one set of attacks for all, with seed {study.spec.run.seed}."],
+        [Step("Run sweep or assess before you choose, and certify for a proof.")],
+    )
+    if not clear:
+        return Verdict("bad", "Every run collides or diverges", failures, answers)
+    if failures:
+        count = f"{len(failures)} of {len(entrants)} runs collide or diverge"
+        return Verdict("caution", count, failures, answers)
+    return Verdict("good", f"None of the {len(entrants)} runs collides", [], answers)
+
+
+def _string_stability(entrants: Sequence[Entrant]) -> Answer:
+    finished = [each for each in entrants if each.outcome.status is Status.OK]
+    if not finished:
+        return Answer("caution", "Unknown", "No run finished.")
+    ratios = {each.name: each.outcome.metrics["amplification"] for each in finished}
+    listed = ", ".join(f"{ratio_words(ratio)} with “{name}”" for name, ratio in ratios.items())
+    found = f"The amplification of RMS acceleration is {listed}."
+    specs = (each.outcome.source.spec for each in finished)
+    return amplification_answer(specs, max(ratios.values()), found)
+
+
+def _best(entrants: Sequence[Entrant]) -> Answer:
     closest, widest = leading(entrants, "rms_tracking_error"), leading(entrants, "min_gap", -1)
     if not closest:
-        return Verdict("bad", "Every run collides or diverges", failures)
+        return Answer("plain", "None", "No run is left to rank.")
     error = number(closest[0].outcome.metrics["rms_tracking_error"])
     gap = number(widest[0].outcome.metrics["min_gap"])
-    count = f"{len(failures)} of {len(entrants)} runs collide or diverge"
-    among = "Of the rest, the least" if failures else "The least"
-    return Verdict(
-        "caution" if failures else "good",
-        count if failures else f"None of the {len(entrants)} runs collides",
-        [
-            *failures,
-            f"{among} RMS tracking error is {error} ({_names(closest)}), and the most room is a "
-            f"minimum gap of {gap} m ({_names(widest)}).",
-        ],
+    reason = (
+        f"Of the runs with no collision, that is the least RMS tracking error: {error}. The "
+        f"largest minimum gap is {gap} m ({_names(widest)})."
     )
+    return Answer("plain", f"{_names(closest)} {'tie' if closest[1:] else 'tracks best'}", reason)
 
 
 def _names(entrants: Sequence[Entrant]) -> str:
@@ -108,7 +154,7 @@ def _fairness_notices(study: Source, entrants: Sequence[Entrant]) -> list[Notice
     ]
 
 
-def results_table(entrants: Sequence[Entrant], metrics: Sequence[str] = tuple(METRICS)) -> Table:
+def results_table(entrants: Sequence[Entrant], metrics: Sequence[str]) -> Table:
     headings = [
         f"{METRICS[name][0]} ({METRICS[name][1].replace(' ', _UNBROKEN)})" for name in metrics
     ]
@@ -116,13 +162,22 @@ def results_table(entrants: Sequence[Entrant], metrics: Sequence[str] = tuple(ME
         (each.name, _ending(each), *(shown_metrics(each.outcome)[name] for name in metrics))
         for each in entrants
     ]
-    return Table(["Run", "Outcome", *headings], rows, NORMS)
+    return Table(["Run", "Outcome", *headings], rows)
+
+
+def _metrics_table(entrants: Sequence[Entrant]) -> Table:
+    columns = [shown_metrics(each.outcome) for each in entrants]
+    rows = [
+        (label, *(column[name] for column in columns), unit)
+        for name, (label, unit) in METRICS.items()
+    ]
+    return Table(["", *(each.name for each in entrants), "Unit"], rows, NORMS)
 
 
 def _ending(entrant: Entrant) -> Cell:
     if entrant.outcome.status is not Status.OK:
         return Cell(entrant.outcome.status.name.capitalize(), "bad")
-    return Cell("Clear", "good") if entrant.is_safe else Cell("Collides", "bad")
+    return Cell("Clear", "good") if entrant.is_clear else Cell("Collides", "bad")
 
 
 def _controllers_table(entrants: Sequence[Entrant]) -> Table:

@@ -17,12 +17,47 @@ Tone = Literal["good", "caution", "bad", "plain"]
 
 
 @dataclasses.dataclass(frozen=True)
+class Answer:
+    """`short` is a few words. Only a proof earns the tone "good" for safety or string stability."""
+
+    tone: Tone
+    short: str
+    reason: str
+
+
+@dataclasses.dataclass(frozen=True)
+class Step:
+    words: str
+    command: str = ""
+
+
+@dataclasses.dataclass(frozen=True)
+class Answers:
+    """What a reader asks first of any result. None is a question that the command cannot judge."""
+
+    safe: Answer | None = None
+    string_stable: Answer | None = None
+    better: Answer | None = None
+    assumptions: Sequence[str] = ()
+    steps: Sequence[Step] = ()
+
+    def by_question(self) -> dict[str, Answer]:
+        """The questions that have no answer share one entry, so that none passes in silence."""
+        asked = {"Safe?": self.safe, "String stable?": self.string_stable, "Better?": self.better}
+        answered = {question: answer for question, answer in asked.items() if answer}
+        if rest := [question for question in asked if question not in answered]:
+            answered[" ".join(rest)] = Answer("plain", "Not judged by this command", "")
+        return answered
+
+
+@dataclasses.dataclass(frozen=True)
 class Verdict:
-    """The answer, which comes first on the page and in the terminal."""
+    """The result, which comes first on the page and in the terminal."""
 
     tone: Tone
     headline: str
     details: Sequence[str] = ()
+    answers: Answers | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,7 +162,11 @@ class Section:
 
 @dataclasses.dataclass(frozen=True)
 class Page:
-    """`kind` says what was done, and `title` to what. `notices` follow the verdict."""
+    """`kind` says what was done, and `title` to what.
+
+    The verdict, the notices of faults and `sections` show at once. The other notices, and each of
+    `folded`, open on a click and in print.
+    """
 
     kind: str
     title: str
@@ -135,3 +174,4 @@ class Page:
     sections: Sequence[Section]
     provenance: "Provenance"
     notices: Sequence[Notice] = ()
+    folded: Sequence[Section] = ()

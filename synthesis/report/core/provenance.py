@@ -8,6 +8,7 @@ from importlib import metadata
 import jaxplatoon
 from jaxplatoon.study.io.reader import Source, as_document
 from jaxplatoon.study.io.writer import study_text
+from synthesis.report.core.commands import command_line
 
 LIBRARIES = (
     "jax",
@@ -35,17 +36,24 @@ class StudyRecord:
 
 @dataclasses.dataclass(frozen=True)
 class Provenance:
+    """`arguments` are those of `command` that name the study and change it."""
+
     command: str
     studies: Sequence[StudyRecord]
     versions: dict[str, str]
+    arguments: Sequence[str]
+
+    def on_study(self, verb: str, *options: str) -> str:
+        """Another command on the same study."""
+        return command_line(verb, *self.arguments, *options)
 
 
-def provenance(command: str, *sources: Source) -> Provenance:
+def provenance(command: str, *sources: Source, arguments: Sequence[str] = ("STUDY",)) -> Provenance:
     studies = [
         StudyRecord(each.name, each.spec.run.seed, study_text(as_document(each.spec)), each.notes)
         for each in sources
     ]
-    return Provenance(command, studies, versions())
+    return Provenance(command, studies, versions(), arguments)
 
 
 def versions() -> dict[str, str]:

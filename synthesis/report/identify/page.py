@@ -5,7 +5,17 @@ from synthesis.identification.estimate import FOLDS, Interval
 from synthesis.identification.experiment import WINDOW
 from synthesis.identification.result import Identified, trivial_error
 from synthesis.identification.study import UNCERTAINTY_RANGE, lag_share
-from synthesis.report.core.page import Block, Code, Notice, Page, Picture, Section, Table, Verdict
+from synthesis.report.core.page import (
+    Answer,
+    Answers,
+    Block,
+    Page,
+    Picture,
+    Section,
+    Step,
+    Table,
+    Verdict,
+)
 from synthesis.report.core.provenance import Provenance
 
 MOST_PICTURES = 6
@@ -26,32 +36,35 @@ def identify_page(found: Identified, tune: str, provenance: Provenance) -> Page:
     ]
     model = "The model is lag × da/dt = gain × u(t − delay) + bias − a, for a command u."
     fitted: list[Block] = [model, parameter_table(found)] if found.ok else []
-    study: list[Block] = ["This tunes a controller for the vehicle:", Code(tune)]
     return Page(
         kind="Identification",
         title=found.name + (f" and {len(spans) - 1} more" if spans[1:] else ""),
-        verdict=identify_verdict(found),
-        notices=[Notice("Keep in mind:", _caveats(found) if found.ok else [])],
-        sections=[
-            Section("Powertrain", fitted),
+        verdict=_verdict(found, tune),
+        sections=[Section("Powertrain", fitted)],
+        folded=[
             Section("Measured against fitted", [*_error_table(found), *pictures]),
             Section("Data", [_data_table(found), *found.notes]),
-            Section("Next", study if found.ok else []),
         ],
         provenance=provenance,
     )
 
 
-def identify_verdict(found: Identified) -> Verdict:
+def _verdict(found: Identified, tune: str) -> Verdict:
     if not found.ok:
-        advice = "No study is written." + ("" if found.misfit else f" {ADVICE}")
-        return Verdict("bad", found.verdict, [*found.problems, advice])
-    error = found.powertrain.estimate.held_out_error
-    detail = (
-        f"On data that the fit did not see, its RMS error is {error:.3f} m/s², against "
-        f"{trivial_error(found.experiment):.3f} for a = u."
+        advice = "Check the columns and their units." if found.misfit else ADVICE
+        details = [*found.problems, "No study is written."]
+        return Verdict("bad", found.verdict, details, Answers(steps=[Step(advice)]))
+    reason = (
+        f"On data that the fit did not see, its RMS error is "
+        f"{found.powertrain.estimate.held_out_error:.3f} m/s², against "
+        f"{trivial_error(found.experiment):.3f}."
     )
-    return Verdict("good" if found.powertrain.separable else "caution", found.verdict, [detail])
+    answers = Answers(
+        better=Answer("good", "Yes, than the model a = u", reason),
+        assumptions=["The vehicle keeps the load and the road of its logs.", *_caveats(found)],
+        steps=[Step("Tune and certify a controller for it:", tune)],
+    )
+    return Verdict("good" if found.powertrain.separable else "caution", found.verdict, [], answers)
 
 
 def parameter_table(found: Identified) -> Table:
@@ -85,10 +98,11 @@ def _caveats(found: Identified) -> list[str]:
     if found.choice and found.choice.undetermined:
         modes = ", ".join(map(repr, found.choice.undetermined))
         points.append(f"The log shows too little of these modes to give each its own lag: {modes}.")
-    points += [
-        f"Commands near or past vehicles.{key} = {number(limit, 3)} m/s² are left out as saturated."
-        for key, limit in found.limits.items()
-    ]
+    if found.limits and found.left_out.get("saturation"):
+        limits = (f"vehicles.{key} = {number(limit, 3)}" for key, limit in found.limits.items())
+        points.append(
+            f"Commands near or past {' or '.join(limits)} m/s² are left out as saturated."
+        )
     if "max_braking" in found.limits and "vehicles.max_braking" not in found.changes:
         points.append(
             "The braking limit is an estimate for this road, and may be too high. A safety filter "

@@ -5,8 +5,22 @@ from collections.abc import Iterable, Mapping
 
 from matplotlib.figure import Figure
 
+from jaxplatoon.wording import number
+from synthesis.certificates.checker.certificate import Certificate
 from synthesis.paper.printed import Printed, Reproduction, Rule
-from synthesis.report.core.page import Cell, Notice, Page, Picture, Section, Table, Verdict
+from synthesis.report.certify import answers
+from synthesis.report.core.page import (
+    Answer,
+    Answers,
+    Cell,
+    Notice,
+    Page,
+    Picture,
+    Section,
+    Step,
+    Table,
+    Verdict,
+)
 from synthesis.report.core.provenance import Provenance
 
 _TITLES = {
@@ -40,7 +54,10 @@ _METHOD = (
 
 
 def reproduction_page(
-    result: Reproduction, figures: Mapping[str, Figure], provenance: Provenance
+    result: Reproduction,
+    certificate: Certificate,
+    figures: Mapping[str, Figure],
+    provenance: Provenance,
 ) -> Page:
     sections = [
         Section(
@@ -64,22 +81,46 @@ def reproduction_page(
     return Page(
         kind="Reproduction",
         title="The simulations of Eslami and Yu",
-        verdict=_verdict(result),
+        verdict=_verdict(result, certificate),
         notices=[Notice("Where the printed digits need care:", notes, "plain")],
-        sections=sections,
+        sections=[],
+        folded=sections,
         provenance=provenance,
     )
 
 
-def _verdict(result: Reproduction) -> Verdict:
+def _answers(result: Reproduction, certificate: Certificate) -> Answers:
+    resilient, undefended = (
+        result.numbers()[f"ramp.{run}_final_tracking_error"].ours
+        for run in ("resilient", "uncompensated")
+    )
+    reason = (
+        f"Under the ramp attack, the final tracking error is {number(resilient)} with the "
+        f"published observer, and {number(undefended)} with no defence."
+    )
+    if resilient < undefended:
+        better = Answer("good", "Yes, than no defence", reason)
+    else:
+        better = Answer("caution", "No", reason)
+    return Answers(
+        answers.safety(certificate),
+        answers.string_stability(certificate),
+        better,
+        answers.assumptions(certificate),
+        [Step("Tune the same platoon, and compare:", "jaxplatoon tune paper")],
+    )
+
+
+def _verdict(result: Reproduction, certificate: Certificate) -> Verdict:
     agreed, differing, apart = (len(result.with_agreement(each)) for each in (True, False, None))
     details = [_METHOD + (f" {apart} more cannot be compared." if apart else "")]
+    given = _answers(result, certificate)
     if differing:
         headline = f"Not reproduced: {differing} of {agreed + differing} numbers differ"
-        return Verdict("bad", headline, details)
+        return Verdict("bad", headline, details, given)
     cut = sum(each.rule is Rule.ROUNDED_DOWN for each in result.numbers().values())
     but = f", {cut} of them by rounding down" if cut else ""
-    return Verdict("good", f"Reproduced: {agreed} numbers agree{but}", details)
+    return Verdict("good", f"Reproduced: {agreed} numbers agree{but}", details, given)
 
 
 def numbers_table(numbers: Iterable[Printed]) -> Table:

@@ -1,33 +1,34 @@
 """The report of one run."""
 
+import dataclasses
+
 from jaxplatoon.plot.rollout import plot_curves
 from jaxplatoon.rollout.results import Status
 from jaxplatoon.study.schema.tables import StudySpec
 from jaxplatoon.wording import number
 from synthesis.certificates.assumptions import Caveats
 from synthesis.outcome import Event, Findings, LinkSignals, Outcome
-from synthesis.report.core.page import Block, Notice, Page, Picture, Section, Table, Verdict
+from synthesis.report.core.metrics import METRICS, NORMS
+from synthesis.report.core.page import (
+    Answer,
+    Answers,
+    Block,
+    Notice,
+    Page,
+    Picture,
+    Section,
+    Step,
+    Table,
+    Verdict,
+)
 from synthesis.report.core.provenance import Provenance
 from synthesis.report.core.scenario import BLIND_SPOT, caveat_notices, scenario_table
+from synthesis.report.simulate.answers import amplification_answer, certify_step, ratio_words
 from synthesis.report.simulate.figures import (
     attack_figure,
     command_figure,
     guard_figure,
     space_time_figure,
-)
-
-METRICS = {
-    "min_gap": ("Minimum gap", "m"),
-    "final_tracking_error": ("Final tracking error", "SI norm"),
-    "peak_tracking_error": ("Peak tracking error", "SI norm"),
-    "rms_tracking_error": ("RMS tracking error", "SI norm"),
-    "rms_estimation_error": ("RMS estimation error", "SI norm"),
-    "peak_acceleration": ("Peak acceleration", "m/s²"),
-}
-NORMS = (
-    "An SI norm is the length of a vector of position (m), speed (m/s) and acceleration (m/s²). "
-    "The tracking error is a follower's state less its ideal one behind the leader. "
-    "The estimation error is the attack less its estimate."
 )
 
 
@@ -38,10 +39,14 @@ def simulation_page(
     return Page(
         kind="Simulation",
         title=outcome.source.name,
-        verdict=run_verdict(outcome, findings),
+        verdict=dataclasses.replace(
+            run_verdict(outcome, findings), answers=_answers(outcome, provenance)
+        ),
         notices=[*caveat_notices(caveats), reversal_notice(findings.reversal)],
         sections=[
             Section("Results", [metrics_table(outcome)] if outcome.status is Status.OK else []),
+        ],
+        folded=[
             Section("What was run", [scenario_table(spec)]),
             Section("Motion", motion_pictures(findings)),
             Section("Monitor and safety filter", guard_pictures(findings)),
@@ -66,9 +71,32 @@ def run_verdict(outcome: Outcome, findings: Findings) -> Verdict:
         f"No collision: the minimum gap is {number(outcome.metrics['min_gap'])} m",
         [
             f"Vehicle {closest.vehicle} comes that close to vehicle {closest.vehicle - 1} at "
-            f"{closest.time:g} s. This is one run; it proves nothing about others."
+            f"{closest.time:g} s."
         ],
     )
+
+
+def run_safety(outcome: Outcome) -> Answer:
+    if outcome.status is Status.UNRESOLVED:
+        return Answer("caution", "Unknown", "The run did not finish.")
+    if outcome.status is Status.DIVERGED or outcome.collision:
+        return Answer("bad", "No", f"This run {'collides' if outcome.collision else 'diverges'}.")
+    return Answer("plain", "No collision seen", "One run proves nothing about others.")
+
+
+def _answers(outcome: Outcome, provenance: Provenance) -> Answers:
+    spec, string = outcome.source.spec, Answer("caution", "Unknown", "The run did not finish.")
+    if outcome.status is Status.OK:
+        ratio = outcome.metrics["amplification"]
+        found = f"The amplification of RMS acceleration is {ratio_words(ratio)}."
+        string = amplification_answer([spec], ratio, found)
+    steps = [certify_step(provenance)]
+    if not spec.is_baseline and spec.platoon.headway > 0:
+        steps.append(
+            Step("Set it beside Ploeg's CACC:", provenance.on_study("compare", "--with", "ploeg"))
+        )
+    assumed = [f"The study's model, leader and attacks, with seed {spec.run.seed}."]
+    return Answers(run_safety(outcome), string, None, assumed, steps)
 
 
 def collision_words(collision: Event) -> str:

@@ -9,10 +9,23 @@ from jaxplatoon.rollout.results import Status
 from jaxplatoon.study.build.sampling import SEED_KEY, grid_size
 from jaxplatoon.study.schema.tuning import Distribution
 from jaxplatoon.wording import counted, number
-from synthesis.report.core.page import Block, Cell, Code, Page, Picture, Section, Table, Verdict
+from synthesis.report.core.metrics import METRICS, NORMS
+from synthesis.report.core.page import (
+    Answer,
+    Answers,
+    Block,
+    Cell,
+    Code,
+    Page,
+    Picture,
+    Section,
+    Step,
+    Table,
+    Verdict,
+)
 from synthesis.report.core.provenance import Provenance
 from synthesis.report.core.scenario import caveat_notices, scenario_table
-from synthesis.report.simulate.page import METRICS, NORMS
+from synthesis.report.simulate.answers import amplification_answer, certify_step, ratio_words
 from synthesis.sweeps import plot
 from synthesis.sweeps.result import Sweep
 from synthesis.sweeps.units import with_unit
@@ -44,10 +57,13 @@ def sweep_page(result: Sweep, replay: Replay, provenance: Provenance) -> Page:
     return Page(
         kind="Sweep",
         title=source.name,
-        verdict=sweep_verdict(result),
+        verdict=_verdict(result, replay, provenance),
         notices=caveat_notices(result.caveats()),
         sections=[
-            Section("Distributions", _distributions(result) if result.ok.any() else []),
+            Section("Results", [distribution_table(result)] if result.ok.any() else []),
+        ],
+        folded=[
+            Section("Distributions", [_histograms(result)] if result.ok.any() else []),
             Section("What was run", [_varied_table(result), *_scenario(result)]),
             Section("Against each varied key", _dependence(result) if result.values else []),
             Section("The worst samples", _worst(result, replay)),
@@ -56,14 +72,8 @@ def sweep_page(result: Sweep, replay: Replay, provenance: Provenance) -> Page:
     )
 
 
-def sweep_verdict(result: Sweep) -> Verdict:
-    rate, total = result.collision_rate, counted(len(result), "sample")
-    details = [
-        f"The collision rate is {rate}. It holds for these distributions, and for no others."
-        if rate.interval
-        else "The samples lie on a grid and were not drawn at random, so their collision rate "
-        f"of {rate} has no confidence interval."
-    ]
+def _verdict(result: Sweep, replay: Replay, provenance: Provenance) -> Verdict:
+    rate, total, details = result.collision_rate, counted(len(result), "sample"), []
     for index in result.worst(count=1):
         gap = result.metrics["min_gap"][index]
         overlap = " Below zero, vehicles have passed through each other." if gap < 0 else ""
@@ -85,7 +95,40 @@ def sweep_verdict(result: Sweep) -> Verdict:
     else:
         headline = f"No collision in {total}"
     headline += f"; {lost:,} did not finish" if lost else ""
-    return Verdict("bad" if rate.count or lost else "good", headline, details)
+    return Verdict(
+        "bad" if rate.count or lost else "good",
+        headline,
+        details,
+        _answers(result, replay, provenance),
+    )
+
+
+def _answers(result: Sweep, replay: Replay, provenance: Provenance) -> Answers:
+    rate = result.collision_rate
+    reason = (
+        f"The collision rate is {rate}."
+        if rate.interval
+        else "The samples lie on a grid and were not drawn at random, so their collision rate "
+        f"of {rate} has no confidence interval."
+    )
+    if rate.count or result.count(Status.DIVERGED):
+        safe = Answer("bad", "No", reason)
+    elif not result.ok.all():
+        safe = Answer("caution", "Unknown", "Some samples did not finish.")
+    else:
+        safe = Answer("plain", "No collision seen", f"{reason} Samples prove nothing more.")
+    string = Answer("caution", "Unknown", "No sample finished.")
+    if result.ok.any():
+        ratios = result.metrics["amplification"][result.ok]
+        found = (
+            f"The amplification of RMS acceleration passes 1 in {(ratios > 1).sum():,} of "
+            f"{counted(ratios.size, 'sample')}. The largest is {ratio_words(ratios.max())}."
+        )
+        string = amplification_answer([result.samples.spec(0)], ratios.max(), found)
+    steps = [Step("Replay the minimum gap:", replay(index)) for index in result.worst(count=1)]
+    varied = ", ".join([*result.values, *[SEED_KEY] * bool(result.samples.seeds)])
+    assumed = [f"The study's model, and its distributions of {varied}. Nothing else varies."]
+    return Answers(safe, string, None, assumed, [*steps, certify_step(provenance)])
 
 
 def _shown_metrics(result: Sweep) -> list[str]:
@@ -104,10 +147,10 @@ def distribution_table(result: Sweep, quantiles: Sequence[str] = tuple(_QUANTILE
     return Table([over, *(_QUANTILES[each] for each in quantiles), "Unit"], rows, NORMS)
 
 
-def _distributions(result: Sweep) -> list[Block]:
+def _histograms(result: Sweep) -> Picture:
     measures = {name: result.metrics[name] for name in _shown_metrics(result)}
     caption = "The metrics of the samples that finished, named as in samples.csv."
-    return [distribution_table(result), Picture(plot.histograms(measures), caption)]
+    return Picture(plot.histograms(measures), caption)
 
 
 def _varied_table(result: Sweep) -> Table:

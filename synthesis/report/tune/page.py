@@ -33,6 +33,7 @@ def tuning_page(
     provenance: Provenance,
     headways: HeadwayComparison | None = None,
 ) -> Page:
+    """The `arguments` of `provenance` name the design that is written."""
     certificate, setbacks = tuned.certificate, improvement.setbacks
     loss = (
         "The objective at each step, from the best start that the searches found. "
@@ -41,14 +42,15 @@ def tuning_page(
     return Page(
         kind="Tuning",
         title=tuned.source.name,
-        verdict=tuning_verdict(tuned, improvement),
+        verdict=tuning_verdict(tuned, improvement, provenance.on_study),
         notices=[
             Notice("These constraints are not met either:", tuned.unmet[1:], "bad"),
             crash_notice(improvement),
             *certification.assumption_notices(tuned.source.spec),
             Notice("About this tuning:", tuned.notes, "plain"),
         ],
-        sections=[
+        sections=[],
+        folded=[
             certification.claims_section(certificate, replays),
             *([headway_section(headways, tuned.source.spec)] if headways else []),
             Section("Before and after, under attack", _under_attack(improvement, pairs)),
@@ -86,7 +88,7 @@ def _under_attack(improvement: Improvement, pairs: Mapping[str, Pair]) -> list[B
         Picture(
             figures.estimate_figure(pairs, _ATTACKS),
             "The attack against each design's estimate of it, on the link that is estimated worst. "
-            "A solid band is a ripple at the pace of the auxiliary cycle.",
+            "A solid band is a ripple at the rate of the auxiliary cycle.",
         ),
     ]
 

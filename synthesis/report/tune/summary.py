@@ -1,49 +1,82 @@
-"""A tuning in brief: its verdict, the terminal's table, and `metrics.json`."""
+"""A tuning in brief: its verdict and `metrics.json`."""
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
-from jaxplatoon.wording import number
-from synthesis.report.certify.claims import certificate_verdict, ideal_only
-from synthesis.report.core.page import Notice, Table, Verdict
+from jaxplatoon.wording import counted, number
+from synthesis.report.certify import answers
+from synthesis.report.certify.claims import not_covered_words
+from synthesis.report.core.page import Answer, Answers, Notice, Step, Verdict
 from synthesis.report.tune import changes
 from synthesis.report.tune.improvement import Improvement
 from synthesis.tuning.result import Tuned
 
-_SUMMARY = (
-    ("low_frequency", "late_rms_tracking_error", "Low frequency: late RMS tracking error"),
-    ("ramp", "late_rms_tracking_error", "Ramp: late RMS tracking error"),
-    ("braking", "rms_spacing_error", "Braking: RMS spacing error (m)"),
-    ("drive_cycle", "rms_spacing_error", "Drive cycle: RMS spacing error (m)"),
-    ("study", "rms_spacing_error", "The study: RMS spacing error (m)"),
-    ("study", "min_gap", "The study: minimum gap (m)"),
-)
 
-
-def tuning_verdict(tuned: Tuned, improvement: Improvement) -> Verdict:
-    if not tuned.certified:
-        binding = f"The demand that binds: {tuned.unmet[0].removesuffix('.')}."
-        kept = "This is the best attempt, and design.toml is marked as uncertified."
-        caution = ideal_only(tuned.certificate.not_covered)
-        return Verdict("bad", tuned.verdict, [*caution, binding, kept])
-    verdict, details = certificate_verdict(tuned.certificate), []
-    errors = improvement.held_out["rms_tracking_error"]
-    best, median, worst = map(changes.ratio_words, improvement.spread("rms_tracking_error"))
-    if any(each.ratio > 0 for each in errors):
-        details.append(
-            f"On {len(errors)} attacks that it was not trained on, the median RMS tracking error "
-            f"is {median} (at best {best}, at worst {worst})."
-        )
-    setbacks = improvement.setbacks
-    worse = f"worse on {len(setbacks) or 'none'} of {improvement.metric_count} metrics"
-    is_weaker = any(each.where == "worst_attack" for each in setbacks)
-    details.append(
-        f"It keeps every budget. It is {worse}"
-        + ", a worst attack among them" * is_weaker
-        + ("; the report lists them." if setbacks else ".")
+def tuning_verdict(tuned: Tuned, improvement: Improvement, command: Callable[..., str]) -> Verdict:
+    """`command(verb, *options)` is that command on the design that is written."""
+    certificate = tuned.certificate
+    given = Answers(
+        tuned_safety(tuned, improvement),
+        answers.string_stability(certificate),
+        _better(tuned, improvement),
+        answers.assumptions(certificate),
+        answers.certified_steps(certificate, command) if tuned.certified else [_remedy(tuned)],
     )
-    return dataclasses.replace(verdict, details=[*verdict.details, *details])
+    if tuned.certified:
+        return dataclasses.replace(answers.certificate_verdict(certificate), answers=given)
+    binding = f"The demand that binds: {tuned.unmet[0].removesuffix('.')}."
+    kept = "This is the best attempt, and design.toml is marked as uncertified."
+    caution = not_covered_words(certificate.not_covered)
+    return Verdict("bad", tuned.verdict, [*caution, binding, kept], given)
+
+
+def tuned_safety(tuned: Tuned, improvement: Improvement) -> Answer:
+    proved = answers.safety(tuned.certificate)
+    if not improvement.crashes:
+        return proved
+    runs = f"It collides or diverges in {counted(len(improvement.crashes), 'run')} that judged it."
+    is_guarded = "collision_freedom" in tuned.certificate.proved
+    if not is_guarded or any(each.where == "study" for each in improvement.crashes):
+        return Answer("bad", "No", runs)
+    unguarded = f"{runs} Only the study's own scenario is run with the safety filter."
+    return Answer("caution", proved.short, f"{proved.reason} {unguarded}")
+
+
+def _better(tuned: Tuned, improvement: Improvement) -> Answer:
+    errors, setbacks = improvement.held_out["rms_tracking_error"], improvement.setbacks
+    braking = improvement.cases["braking"]["rms_spacing_error"]
+    _, median, worst = improvement.spread("rms_tracking_error")
+    sentences = ["Against the design that it started from:"]
+    if not math.isnan(median):
+        sentences.append(
+            f"on {len(errors)} attacks that it was not trained on, the median RMS tracking error "
+            f"is {changes.ratio_words(median)} (at worst {changes.ratio_words(worst)})."
+        )
+    sentences.append(f"RMS spacing error in braking: {changes.change_cell(braking).text}.")
+    is_weaker = any(each.where == "worst_attack" for each in setbacks)
+    sentences.append(
+        f"It is worse on {len(setbacks) or 'none'} of {improvement.metric_count} metrics"
+        + ", a worst attack among them" * is_weaker
+        + ", and keeps every budget" * all(each.met for each in tuned.budgets.values())
+        + "."
+    )
+    gains, losses = (sum(getattr(x, way) for x in errors) for way in ("is_better", "is_worse"))
+    reason = " ".join(sentences)
+    if gains > len(errors) / 2 and not losses and not is_weaker:
+        return Answer("good", "Yes, under attack" if setbacks else "Yes", reason)
+    if gains or braking.is_better:
+        return Answer("caution", "In part", reason)
+    return Answer("caution", "No", reason)
+
+
+def _remedy(tuned: Tuned) -> Step:
+    if (headway := tuned.certifiable_headway) is not None:
+        return Step(f"Tune again with --set platoon.headway={headway:g}.")
+    if missed := [each.key for each in tuned.budgets.values() if not each.met]:
+        return Step(f"Raise {' and '.join(dict.fromkeys(missed))}, or tune.steps, and tune again.")
+    return Step("Change the study as the failed claim's reason says, and tune again.")
 
 
 def crash_notice(improvement: Improvement) -> Notice:
@@ -54,16 +87,6 @@ def crash_notice(improvement: Improvement) -> Notice:
         for gap in [each.change.after]
     ]
     return Notice("The new design collides or diverges in these runs:", points, "bad")
-
-
-def summary_table(improvement: Improvement) -> Table:
-    """The short form, for the terminal."""
-    rows = [
-        (words, *changes.change_entries(improvement.cases[case][name]))
-        for case, name, words in _SUMMARY
-        if case in improvement.cases
-    ]
-    return Table(["", "Before", "After", "Change"], rows)
 
 
 def tuning_record(tuned: Tuned, improvement: Improvement) -> dict[str, Any]:

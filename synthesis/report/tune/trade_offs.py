@@ -1,5 +1,6 @@
 """The report of `tradeoff`."""
 
+import collections
 import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,10 +9,23 @@ from matplotlib.figure import Figure
 
 from jaxplatoon.plot import drawing
 from jaxplatoon.wording import counted
-from synthesis.report.certify.claims import ideal_only
-from synthesis.report.core.page import Cell, Notice, Page, Picture, Section, Table, Verdict
+from synthesis.report.certify import answers
+from synthesis.report.certify.claims import not_covered_words
+from synthesis.report.core.page import (
+    Answer,
+    Answers,
+    Cell,
+    Notice,
+    Page,
+    Picture,
+    Section,
+    Step,
+    Table,
+    Verdict,
+)
 from synthesis.report.core.provenance import Provenance
-from synthesis.report.tune.improvement import finite_or_nan
+from synthesis.report.tune.improvement import Improvement, finite_or_nan
+from synthesis.report.tune.summary import tuned_safety
 from synthesis.tuning.result import Tuned
 from synthesis.tuning.trade_offs import TradeOffs
 
@@ -87,7 +101,7 @@ def trade_off_page(
         title=title,
         verdict=_verdict(list(points.values())),
         notices=[
-            Notice("The demand that binds at each uncertified point:", unmet, "bad"),
+            Notice("The constraint that binds at each uncertified point:", unmet, "bad"),
             Notice("About some of these tunings:", list(notes), "plain"),
         ],
         sections=[
@@ -102,15 +116,31 @@ def trade_off_page(
 
 
 def _verdict(points: Sequence[Tuned]) -> Verdict:
-    caution = ideal_only(points[0].certificate.not_covered)
-    details = [
-        *caution,
-        "Each point was tuned by itself. Its design and certificate are in a subfolder.",
-    ]
+    certificates = [each.certificate for each in points]
+    gaps = dict.fromkeys(gap for each in certificates for gap in each.not_covered)
+    assumed = dict.fromkeys(point for each in certificates for point in answers.assumptions(each))
+    given = Answers(
+        _tally([tuned_safety(each, Improvement.of(each)) for each in points]),
+        _tally([answers.string_stability(each) for each in certificates]),
+        Answer("plain", "Yours to choose", "Each point was tuned by itself, to its own setting."),
+        list(assumed),
+        [Step("Choose a point below. Its design.toml and its certificate are in a subfolder.")],
+    )
+    details = not_covered_words(list(gaps))
     total, failed = counted(len(points), "point"), sum(not each.certified for each in points)
     if failed:
-        return Verdict("bad", f"Not certified: {failed} of {total}", details)
-    return Verdict("caution" if caution else "good", f"{points[0].verdict}: {total}", details)
+        return Verdict("bad", f"Not certified: {failed} of {total}", details, given)
+    weakest = max(points, key=lambda each: len(each.certificate.not_covered))
+    return Verdict("caution" if gaps else "good", f"{weakest.verdict}: {total}", details, given)
+
+
+def _tally(found: Sequence[Answer]) -> Answer:
+    """One answer for all the points, with the tone of the worst."""
+    tone = min((each.tone for each in found), key=("bad", "caution", "plain", "good").index)
+    counts = collections.Counter(each.short for each in found)
+    short = "; ".join(f"{words} at {counted(count, 'point')}" for words, count in counts.items())
+    is_shared = len({each.reason for each in found}) == 1
+    return Answer(tone, short, found[0].reason if is_shared else "Each certificate says why.")
 
 
 def _rows(result: TradeOffs, name: str) -> list[Row]:
@@ -131,7 +161,7 @@ def points_table(result: TradeOffs, name: str) -> Table:
         tuned = points[point_name(name, row["setting"])]
         status = Cell("Certified", "good") if tuned.certified else Cell("Not certified", "bad")
         if tuned.certified and tuned.certificate.not_covered:
-            status = Cell("Ideal model only", "caution")
+            status = Cell(tuned.verdict, "caution")
         rows.append((row["setting"], *map(row.get, columns), status))
     return Table([curve.setting, *(_COLUMNS[each] for each in columns), "Verdict"], rows)
 
