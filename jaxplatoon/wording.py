@@ -27,6 +27,21 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def quoted(names: Iterable[str]) -> str:
+    return ", ".join(f"“{name}”" for name in names)
+
+
+def consecutive(numbers: Iterable[int]) -> list[tuple[int, int]]:
+    """The first and the last of each run of numbers that follow on, or repeat."""
+    runs: list[tuple[int, int]] = []
+    for each in numbers:
+        if runs and 0 <= each - runs[-1][1] <= 1:
+            runs[-1] = runs[-1][0], each
+        else:
+            runs.append((each, each))
+    return runs
+
+
 def nearest(word: str, valid: Iterable[str]) -> str:
     choices = {choice.lower(): choice for choice in valid}
     return choices[difflib.get_close_matches(word.lower(), choices, n=1, cutoff=0)[0]]

@@ -53,14 +53,14 @@ def plain(heading: str) -> str:
     return re.sub(r" ?/ ?", "/", re.sub(r"(?:[^\w/]|_)+", " ", text.lower())).strip()
 
 
-def _has(pattern: str, heading: str) -> bool:
+def has_word(pattern: str, heading: str) -> bool:
     return re.search(rf"\b(?:{pattern})\b", plain(heading)) is not None
 
 
 def speed_unit(heading: str) -> str | None:
-    if _has(r"(?:h|mph|kph|kmh)/s(?:ec)?", heading):  # an acceleration
+    if has_word(r"(?:h|mph|kph|kmh)/s(?:ec)?", heading):  # an acceleration
         return None
-    found = [unit for unit, pattern in _SPEED_SPELLINGS.items() if _has(pattern, heading)]
+    found = [unit for unit, pattern in _SPEED_SPELLINGS.items() if has_word(pattern, heading)]
     # In one letter case, as in CYCMPS, nothing parts the unit from the name.
     if not found and (glued := re.search(r"(?<!a)(?<!ju)(mps|mph|kph|kmh)$", plain(heading))):
         return speed_unit(glued[1])
@@ -71,14 +71,14 @@ def time_unit(heading: str) -> str | None:
     if speed_unit(heading) or re.search(_NOT_A_TIME, plain(heading)):
         return None
     for unit, pattern in _TIME_SPELLINGS.items():
-        if _has(pattern, heading):
+        if has_word(pattern, heading):
             return unit
     glued = re.search(r"(?:time(ms|s)|(sec(?:ond)?s))$", plain(heading))
     return time_unit(glued[1] or glued[2]) if glued else None
 
 
 def names_time(heading: str) -> bool:
-    return (_has(_TIME, heading) and not speed_unit(heading)) or time_unit(heading) is not None
+    return (has_word(_TIME, heading) and not speed_unit(heading)) or time_unit(heading) is not None
 
 
 def names_only_time(heading: str) -> bool:
@@ -88,7 +88,7 @@ def names_only_time(heading: str) -> bool:
 
 
 def names_span(heading: str) -> bool:
-    return _has(_SPAN, heading)
+    return has_word(_SPAN, heading)
 
 
 def names_counter(heading: str) -> bool:
@@ -104,9 +104,9 @@ def series_kind(heading: str) -> str | None:
 
 
 def names_speed(heading: str) -> bool:
-    symbol = _has("v|vx", re.sub(r"[(\[]\s*[mk]?V\s*[)\]]", "", heading))
-    named = _has(_SPEED, heading) or (symbol and not _has(_NOT_A_SPEED, heading))
-    return (named and not _has(_OTHER_UNIT, heading)) or speed_unit(heading) is not None
+    symbol = has_word("v|vx", re.sub(r"[(\[]\s*[mk]?V\s*[)\]]", "", heading))
+    named = has_word(_SPEED, heading) or (symbol and not has_word(_NOT_A_SPEED, heading))
+    return (named and not has_word(_OTHER_UNIT, heading)) or speed_unit(heading) is not None
 
 
 def is_unit(cell: str) -> bool:

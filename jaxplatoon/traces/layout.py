@@ -163,12 +163,12 @@ def _require_aligned(path: Path, rows: Sequence[Row], width: int, separator: str
         extra = any(map(cells.is_number, row.cells[width:]))
         short = separator == " " and 1 < len(row.cells) < width
         if (extra or short) and not cells.is_text(row.cells[0]) and not _is_comment(row):
-            mend = (
+            remedy = (
                 "Write NaN for a missing value."
                 if short
                 else "Give each column a heading. With decimal commas, separate by semicolons."
             )
             raise InputError(
                 f"{path}, row {row.number}: has {len(row.cells)} cells, but the table has "
-                f"{width} columns. {mend}"
+                f"{width} columns. {remedy}"
             )

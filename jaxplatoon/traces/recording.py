@@ -50,8 +50,8 @@ def read_recording(
     own_time = not times.is_clock and bool(((known >= 0) & (known <= LONGEST_RECORDING)).all())
     filled = np.isnan(samples).sum(axis=0) == 0
     timeline = mend_timeline(table, times.seconds, filled, from_zero=not own_time)
-    mend = "Fill in the rows between."
-    refuse_long_gaps(table, timeline, timeline.longest_gap, mend, spacing_is_free=True)
+    remedy = "Fill in the rows between."
+    refuse_long_gaps(table, timeline, timeline.longest_gap, remedy, spacing_is_free=True)
     time, samples = timeline.time, samples[:, timeline.kept]
     if abs(samples).max() > LARGEST:
         row = int(timeline.kept[abs(samples).max(axis=0).argmax()])

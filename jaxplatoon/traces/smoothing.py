@@ -30,8 +30,8 @@ def default_window(time: Samples, speed: Samples) -> float:
     if not is_noisy(time, speed):
         return 0.0
     windows = [min(window, float(time[-1])) for window in WINDOWS]
-    calm = (each for each in windows if not is_noisy(time, moving_average(time, speed, each)))
-    return next(calm, windows[-1])
+    smooth = (each for each in windows if not is_noisy(time, moving_average(time, speed, each)))
+    return next(smooth, windows[-1])
 
 
 def moving_average(time: Samples, speed: Samples, window: float) -> Samples:

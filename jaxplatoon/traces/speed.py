@@ -75,8 +75,8 @@ def read_speed_trace(
     values = table.signal(chosen, times.seconds) * headings.SPEED_UNITS[unit]
     timeline = mend_timeline(table, times.seconds, np.isfinite(values), from_zero=True)
     refuse_shared_stamps(table, times.seconds, values)
-    mend = f"Keep one side of it, or allow it with --set {key}.max_gap=SECONDS."
-    refuse_long_gaps(table, timeline, max_gap or timeline.longest_gap, mend)
+    remedy = f"Keep one side of it, or allow it with --set {key}.max_gap=SECONDS."
+    refuse_long_gaps(table, timeline, max_gap or timeline.longest_gap, remedy)
     time, recorded = timeline.time, values[timeline.kept]
     speed_warnings = _doubt_speed(table, timeline, recorded, key)
     speed, treatment = _smooth(time, recorded, smoothing, key)
@@ -146,8 +146,8 @@ def _smooth(time: Samples, speed: Samples, setting: float | None, key: str) -> t
         f"{abs(accelerations(time, smooth)).max():.2f} m/s²."
     )
     if setting is None:
-        mend = f"--set {key}.smoothing=SECONDS changes that, and 0 turns it off."
-        return smooth, f"The speed is noisy, so it is smoothed: a {effect} {mend}"
+        remedy = f"--set {key}.smoothing=SECONDS changes that, and 0 turns it off."
+        return smooth, f"The speed is noisy, so it is smoothed: a {effect} {remedy}"
     return smooth, f"The speed is smoothed: a {effect}"
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxplatoon.errors import InputError
 from jaxplatoon.traces import cells
 from jaxplatoon.traces.rows import Row, spread
+from jaxplatoon.wording import consecutive
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,12 +66,7 @@ class Table:
 
     def name_rows(self, indices: Iterable[int | np.integer], most: int = 10) -> str:
         """Such as `rows 4, 9 to 12`, as the file numbers them."""
-        runs: list[list[int]] = []
-        for number in (self.rows[index].number for index in indices):
-            if runs and 0 <= number - runs[-1][1] <= 1:
-                runs[-1][1] = number
-            else:
-                runs.append([number, number])
+        runs = consecutive(self.rows[index].number for index in indices)
         names = [str(first) if first == last else f"{first} to {last}" for first, last in runs]
         more = sum(last - first + 1 for first, last in runs[most:])
         plural = "s" if runs[0][0] != runs[-1][1] else ""

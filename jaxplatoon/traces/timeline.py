@@ -71,7 +71,7 @@ def mend_timeline(
 
 
 def refuse_long_gaps(
-    table: Table, timeline: Timeline, limit: float, mend: str, *, spacing_is_free: bool = False
+    table: Table, timeline: Timeline, limit: float, remedy: str, *, spacing_is_free: bool = False
 ) -> None:
     """With `spacing_is_free`, only rows that were left out make a gap."""
     steps = np.diff(timeline.time)
@@ -80,7 +80,7 @@ def refuse_long_gaps(
         first = np.argmax(long)
         raise table.error(
             f"follows a gap of {steps[first]:g} s since {table.name_rows([timeline.kept[first]])}, "
-            f"and at most {limit:g} s is bridged. {mend}",
+            f"and at most {limit:g} s is bridged. {remedy}",
             timeline.kept[first + 1],
         )
 

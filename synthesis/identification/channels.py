@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable
 
 from jaxplatoon.traces import cells, columns, headings
+from jaxplatoon.traces.headings import has_word
 from jaxplatoon.traces.questions import Questions
 from jaxplatoon.traces.table import Table
 from synthesis.identification.settings import KEY, Heading, LogSpec
@@ -38,17 +39,17 @@ class Channels:
     warnings: list[str]
 
 
-def _has(pattern: str, heading: str) -> bool:
-    return re.search(rf"\b(?:{pattern})\b", headings.plain(heading)) is not None
-
-
 def _is_command(heading: str) -> bool:
-    foreign = headings.names_speed(heading) or _has(f"{_OTHER_AXIS}|{_OTHER_VEHICLE}", heading)
-    return _has(_COMMAND, heading) and not (foreign or _is_flag(heading) or _has("gear", heading))
+    foreign = headings.names_speed(heading) or has_word(f"{_OTHER_AXIS}|{_OTHER_VEHICLE}", heading)
+    return has_word(_COMMAND, heading) and not (
+        foreign or _is_flag(heading) or has_word("gear", heading)
+    )
 
 
 def _is_own(heading: str) -> bool:
-    return not (_has(f"{_COMMAND}|{_OTHER_AXIS}|{_OTHER_VEHICLE}", heading) or _is_flag(heading))
+    return not (
+        has_word(f"{_COMMAND}|{_OTHER_AXIS}|{_OTHER_VEHICLE}", heading) or _is_flag(heading)
+    )
 
 
 def _is_flag(heading: str) -> bool:
@@ -72,7 +73,9 @@ def speeds(table: Table, taken: set[int], spec: LogSpec) -> list[int]:
 def accelerations(table: Table, taken: set[int], spec: LogSpec) -> list[int]:
     def test(heading: str) -> bool:
         return (
-            _has(_ACCELERATION, heading) and _is_own(heading) and not headings.names_speed(heading)
+            has_word(_ACCELERATION, heading)
+            and _is_own(heading)
+            and not headings.names_speed(heading)
         )
 
     return _candidates(table, taken, spec.acceleration, "acceleration", test)
@@ -92,7 +95,7 @@ def find_channels(table: Table, taken: set[int], spec: LogSpec, asks: Questions)
         return (likely or free)[0]
 
     commands = _candidates(table, taken, spec.command, "command", _is_command)
-    commands = [c for c in commands if _has(_ACCELERATION, table.headings[c])] or commands
+    commands = [c for c in commands if has_word(_ACCELERATION, table.headings[c])] or commands
     command = choose("command", commands, "the acceleration command")
     taken = taken | set(commands)
     likely, measured = speeds(table, taken, spec), accelerations(table, taken, spec)
@@ -157,4 +160,4 @@ def acceleration_factor(heading: str) -> float:
         r"mph/s(?:ec)?": 0.44704,
         r"g$": 9.80665,
     }
-    return next((factor for unit, factor in factors.items() if _has(unit, heading)), 1.0)
+    return next((factor for unit, factor in factors.items() if has_word(unit, heading)), 1.0)
