@@ -91,10 +91,12 @@ def _settle(name: str, system: System, proved: dict[str, Figures]) -> Claim:
     except (Rejected, ArithmeticError, ValueError, ArpackError) as error:  # as after an overflow
         trouble = f"The search broke down ({error})."
     if missing:
-        trouble, mend = f"It rests on {' and '.join(missing)}.", "Fix that first."
+        trouble, remedy = f"It rests on {' and '.join(missing)}.", "Fix that first."
     else:
-        mend = "The design may be very stiff, or at the edge of what holds; `tune` leaves a margin."
-    return Claim(status="unknown", reason=f"{trouble} {mend}")
+        remedy = (
+            "The design may be very stiff, or at the edge of what holds; `tune` leaves a margin."
+        )
+    return Claim(status="unknown", reason=f"{trouble} {remedy}")
 
 
 def _claim(name: str, finding: Finding, stated: dict[str, Any], design: Design) -> Claim:

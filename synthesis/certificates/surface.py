@@ -42,7 +42,7 @@ def _slid(gains: Gains, headway: float, anchor: Sequence[float], digits: int) ->
 
 
 def nearest_on_surface(gains: Gains, headway: float) -> list[list[float]]:
-    """Gains with few digits that lie on the surface exactly, and about as near as any do.
+    """Nearby gains, with few digits, whose (1 - k2 h) / k1 is exactly the same in every mode.
 
     Gains that are on it already come back unchanged. Every k1 must be positive.
     """

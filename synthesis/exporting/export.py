@@ -49,6 +49,7 @@ class Exported:
     warnings: list[str]
 
     def save(self, folder: PathLike) -> None:
+        """Writes the files and the certificate into a folder."""
         for name, content in self.files.items():
             with atomic_file(Path(folder, name)) as file:
                 file.write(content)

@@ -50,20 +50,24 @@ class Identified:
 
     @property
     def ok(self) -> bool:
+        """Whether the logs determine the model."""
         return not self.problems
 
     @property
     def name(self) -> str:
+        """That of the first log's file."""
         return Path(self.experiment.spans[0][0]).stem
 
     @property
     def powertrain(self) -> Powertrain:
+        """The fit. Its `lags`, `delay`, `gain` and `bias` have a `value`, a `low` and a `high`."""
         if self.choice is None or not self.ok:
             raise InputError(f"{self.verdict}. {' '.join(self.problems)}")
         return self.choice.powertrain
 
     @property
     def verdict(self) -> str:
+        """The estimates in words, or why there are none."""
         if not self.ok:
             cause = "does not fit the model" if self.misfit else "has too little excitation"
             return f"Not identified: the log {cause}"
@@ -76,12 +80,13 @@ class Identified:
 
     @property
     def source(self) -> Source:
+        """The study that `save` writes."""
         source = fitted_study(self.powertrain, self.limits, self.changes, self.name)
         return dataclasses.replace(source, notes=(*self.notes, *source.notes))
 
     @property
     def study(self) -> Study:
-        """It has no gains yet: `tune` finds them."""
+        """A platoon of the fitted vehicle. It has no gains yet: `tune` finds them."""
         return build(self.source)
 
     @property

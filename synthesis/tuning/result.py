@@ -55,6 +55,7 @@ class Tuned:
 
     @property
     def study(self) -> Study:
+        """The tuned study, ready for `simulate`, with any law and attacks of your own."""
         return self.own.added_to(build(self.source))
 
     @property
@@ -99,6 +100,7 @@ class Tuned:
 
     @property
     def verdict(self) -> str:
+        """The certificate's verdict, unless a budget is missed or a part is your own."""
         if self.own.controller is not None:
             return "Not covered by the proofs"
         if not self.certified:

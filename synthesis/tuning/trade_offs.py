@@ -26,6 +26,7 @@ class TradeOffs:
     headway: dict[float, Tuned]
 
     def rows(self) -> list[dict[str, Any]]:
+        """One for each point, with the columns of `tradeoffs.csv`."""
         return [
             {
                 "curve": curve,

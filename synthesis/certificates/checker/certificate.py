@@ -49,7 +49,14 @@ class Claim(BaseModel):
 
 
 class Certificate(BaseModel):
-    """`design` is a study. `not_covered` lists what the claims leave out of it."""
+    """What is proved, refuted or unknown of one design.
+
+    Attributes:
+        format: the version of the file's format.
+        design: the study that the claims are about.
+        not_covered: what they leave out of it, in words.
+        claims: by name.
+    """
 
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True)
 
@@ -85,6 +92,7 @@ class Certificate(BaseModel):
 
     @property
     def verdict(self) -> str:
+        """The result in words, as `docs/certificates.md` lists them."""
         if not self.certified:
             return "Not certified"
         if not self.not_covered:
@@ -105,9 +113,11 @@ class Certificate(BaseModel):
         return digest
 
     def digest_of(self, name: str, claim: Claim) -> str:
+        """The digest that this claim has in this certificate."""
         return self.digester()(name, claim)
 
     def sealed(self) -> "Certificate":
+        """A copy in which each claim has its digest."""
         digest = self.digester()
         claims = {
             name: claim.model_copy(update={"digest": digest(name, claim)})
@@ -128,6 +138,7 @@ class Certificate(BaseModel):
         return study_text({key: whole[key] for key in whole if key in document}, heading)
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes `certificate.json`, which `verify` reads."""
         write_text(Path(path), json.dumps(self.model_dump(), indent=1, allow_nan=False) + "\n")
 
     def __repr__(self) -> str:

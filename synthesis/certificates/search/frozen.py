@@ -25,11 +25,11 @@ def _instability(system: System) -> Finding | None:
     mode, follower = unstable[0]
     pole = max(np.linalg.eigvals(system.block(follower)[mode - 1]), key=lambda each: each.real)
     pushes_back = system.design.gains[mode - 1][0] > 0
-    mend = "Raise k2 or k3, or lower k1" if pushes_back else "Make k1 positive"
+    remedy = "Raise k2 or k3, or lower k1" if pushes_back else "Make k1 positive"
     return Finding(
         "refuted",
         f"Follower {follower} is not stable in mode {mode}: it has a pole at {complex(pole):.3g}. "
-        f"{mend} in that mode, or run `tune`.",
+        f"{remedy} in that mode, or run `tune`.",
         {"mode": mode, "follower": follower},
         {
             "switching.cycle": [mode],
@@ -60,11 +60,11 @@ def amplified_frequency(system: System) -> Finding | None:
         peaks.append((gains[best], mode + 1, decimals(omegas[best], 9)))
     _, mode, omega = max(peaks)
     least = frozen.least_headway(design)
-    mend = "Raise k3" if least is None else f"Raise the headway to {float(least)} s"
+    remedy = "Raise k3" if least is None else f"Raise the headway to {float(least)} s"
     return Finding(
         "refuted",
         f"In mode {mode}, each vehicle multiplies a wave of {omega:.4g} rad/s by $amplification. "
-        f"{mend}, or run `tune`.",
+        f"{remedy}, or run `tune`.",
         {"mode": mode, "frequency": omega},
         {
             "switching.cycle": [mode],

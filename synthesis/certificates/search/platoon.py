@@ -119,7 +119,7 @@ def _divergences(system: System) -> Iterator[Finding]:
         if radius < 1.001:
             continue
         cycle, dwells = [mode + 1 for mode, _ in signal], [dwell for _, dwell in signal]
-        mend = (
+        remedy = (
             "Run `tune`" if unstable_blocks(system.design) else "Switch less often, or run `tune`"
         )
         squarings = sdp.squarings_to_show(radius)
@@ -127,7 +127,7 @@ def _divergences(system: System) -> Iterator[Finding]:
         yield Finding(
             "refuted",
             f"Repeating the modes {cycle} for {dwells} s makes the error of follower {follower} "
-            f"grow, in the long run by at least $growth_per_cycle times each time round. {mend}.",
+            f"grow, in the long run by at least $growth_per_cycle times each time round. {remedy}.",
             {"follower": follower, "cycle": cycle, "dwells": dwells, "squarings": squarings},
             {"switching.cycle": cycle, "switching.dwell": dwells, **push},
         )
