@@ -113,14 +113,14 @@ class Findings:
             command=np.asarray(trajectory.command),
             spacing_error=in_pieces(trajectory, lambda piece: piece.spacing_error),
             closest=Event(float(curves.time[sample]), int(column) + 1),
-            reversal=first_reversal(curves),
+            reversal=_first_reversal(curves),
             worst_link=_worst_link(trajectory),
             alarm=cast(Any, trajectory.alarm),
             intervening=cast(Any, trajectory.intervening),
         )
 
 
-def first_reversal(curves: Curves) -> Event | None:
+def _first_reversal(curves: Curves) -> Event | None:
     backwards = curves.speed < -STANDSTILL
     sample, vehicle = np.unravel_index(backwards.argmax(), backwards.shape)
     return Event(float(curves.time[sample]), int(vehicle)) if backwards.any() else None

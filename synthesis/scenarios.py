@@ -137,9 +137,12 @@ def training_leaders(
     ]
 
 
+def has_offsets(spec: StudySpec) -> bool:
+    return any(any(values[: spec.platoon.followers]) for _, values in spec.initial)
+
+
 def offsets(spec: StudySpec) -> Document:
     """The study's initial offsets or, if it has none, a metre either way."""
-    initial = spec.initial.model_dump()
-    if any(any(values[: spec.platoon.followers]) for values in initial.values()):
-        return initial
+    if has_offsets(spec):
+        return spec.initial.model_dump()
     return {"position": [(-1.0) ** i for i in range(spec.platoon.followers)]}

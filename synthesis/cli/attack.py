@@ -53,7 +53,7 @@ def attack(
     import synthesis
     from jaxplatoon.rollout.results import Status
     from synthesis.report.attack.page import attack_page, attack_record, reaches_table, replay_study
-    from synthesis.report.attack.summary import Harm
+    from synthesis.report.attack.summary import AttackSummary
     from synthesis.report.core.exports import write_csv, write_json
     from synthesis.report.core.html import write_page
     from synthesis.report.core.provenance import provenance
@@ -62,18 +62,18 @@ def attack(
         progress("Searching for the worst attack", 0, 0)
         worst = synthesis.worst_attack(source, rate, aim.value)
         progress("Proving the bounds", 0, 0)
-        harm = Harm.of(worst)
+        summary = AttackSummary.of(worst)
     rows = zip(*worst.columns.values(), strict=True)
     write_csv(folder / "attack.csv", list(worst.columns), rows)
     write_text(folder / "study.toml", replay_study(worst, "attack.csv"))
-    write_json(folder / "metrics.json", attack_record(worst, harm))
+    write_json(folder / "metrics.json", attack_record(worst, summary))
     replay = command_line("simulate", *study_arguments(folder / "study.toml"))
-    page = attack_page(worst, harm, replay, provenance(context.obj, source))
+    page = attack_page(worst, summary, replay, provenance(context.obj, source))
     write_page(folder / "report.html", page)
 
     terminal.show_verdict(page.verdict)
     terminal.show_notices(page.notices)
-    terminal.show_table(reaches_table(harm))
+    terminal.show_table(reaches_table(summary))
     terminal.show_report(folder / "report.html")
-    if harm.outcome.status is not Status.OK:
+    if summary.outcome.status is not Status.OK:
         raise typer.Exit(1)

@@ -1,7 +1,6 @@
 """`jaxplatoon new`."""
 
 import os
-import shlex
 from pathlib import Path
 from typing import Annotated
 
@@ -11,6 +10,7 @@ from jaxplatoon.errors import InputError
 from jaxplatoon.files import write_text
 from synthesis.cli import terminal
 from synthesis.cli.options import DEFAULT_STUDY
+from synthesis.report.core.commands import command_line, study_arguments
 
 
 def new(
@@ -29,4 +29,5 @@ def new(
     if os.path.lexists(file) and not force:
         raise InputError(f"{file}: already exists. Choose another name, or pass --force.")
     write_text(file, text)
-    terminal.say(f"Wrote {file}. Edit it, then run: jaxplatoon simulate {shlex.quote(str(file))}")
+    simulate = command_line("simulate", *study_arguments(file))
+    terminal.say(f"Wrote {file}. Edit it, then run: {simulate}")

@@ -117,7 +117,6 @@ def _report(folder: Path, source: "Source", tuned: "Tuned", line: str, by_headwa
     from synthesis.report.core.exports import write_json
     from synthesis.report.core.html import write_page
     from synthesis.report.core.provenance import provenance
-    from synthesis.report.tune.envelopes import paired_envelopes
     from synthesis.report.tune.headway import HeadwayComparison, headway_table
     from synthesis.report.tune.improvement import Improvement
     from synthesis.report.tune.page import tuning_page
@@ -130,9 +129,8 @@ def _report(folder: Path, source: "Source", tuned: "Tuned", line: str, by_headwa
     headways = HeadwayComparison.of(tuned.source.spec) if by_headway else None
     shortest = {"shortest_headways": headways.record()} if headways else {}
     write_json(folder / "metrics.json", tuning_record(tuned, improvement) | shortest)
-    pairs, evidence = paired_envelopes(tuned.before, tuned.after), Evidence.of(certificate)
     origin = provenance(line, source, arguments=study_arguments(folder / "design.toml"))
-    page = tuning_page(tuned, improvement, pairs, evidence, replays, origin, headways)
+    page = tuning_page(tuned, improvement, Evidence.of(certificate), replays, origin, headways)
     write_page(folder / "report.html", page)
 
     terminal.show_verdict(page.verdict)

@@ -7,12 +7,13 @@ import numpy as np
 from jaxplatoon.rollout.results import Status
 from jaxplatoon.study.io.reader import Source
 from jaxplatoon.study.schema.tables import StudySpec
-from jaxplatoon.wording import counted, number
+from jaxplatoon.wording import counted, number, quoted
 from synthesis.attacks import trials
 from synthesis.attacks.catalogue import HONEST
 from synthesis.attacks.scorecard import Scorecard
 from synthesis.attacks.trials import Trial
 from synthesis.report.assess.replay import Replays
+from synthesis.report.core.metrics import labelled
 from synthesis.report.core.page import (
     Answer,
     Answers,
@@ -37,20 +38,20 @@ NEAR_MISS = 0.25
 _RUN_SCORES = {
     "collision_time": "Collision at (s)",
     "impact_speed": "Impact speed (m/s)",
-    "min_gap": "Minimum gap (m)",
-    "min_time_to_collision": "Minimum time to collision (s)",
+    "min_gap": labelled("min_gap"),
+    "min_time_to_collision": labelled("min_time_to_collision"),
     "detection_delay": "Detection delay (s)",
     "rms_acceleration": "RMS acceleration (m/s²)",
-    "peak_jerk": "Peak jerk (m/s³)",
+    "peak_jerk": labelled("peak_jerk"),
 }
 _TOTALS = {
     "max_impact_speed": "Hardest impact (m/s)",
-    "min_gap": "Minimum gap (m)",
-    "min_time_to_collision": "Minimum time to collision (s)",
+    "min_gap": labelled("min_gap"),
+    "min_time_to_collision": labelled("min_time_to_collision"),
     "detected": "Attacks detected",
     "median_detection_delay": "Median detection delay (s)",
     "median_rms_acceleration": "Median RMS acceleration (m/s²)",
-    "peak_jerk": "Peak jerk (m/s³)",
+    "peak_jerk": labelled("peak_jerk"),
 }
 _CREDIT = (
     "The kinds and sizes of attack follow VeReMi NextGen, F2MD, van der Heijden et al. (VNC 2017), "
@@ -95,12 +96,8 @@ def _verdict(card: Scorecard, replays: Replays) -> Verdict:
         return Verdict("good", "No attack in the catalogue causes a collision", details, answers)
     if not clear:
         return Verdict("bad", "No defence withstands the whole catalogue", details, answers)
-    headline = f"Only {_names(clear)} withstand{'' if clear[1:] else 's'} the whole catalogue"
+    headline = f"Only {quoted(clear)} withstand{'' if clear[1:] else 's'} the whole catalogue"
     return Verdict("caution", headline, details, answers)
-
-
-def _names(names: list[str]) -> str:
-    return ", ".join(f"“{name}”" for name in names)
 
 
 def _answers(card: Scorecard, clear: list[str], replays: Replays) -> Answers:
@@ -110,14 +107,14 @@ def _answers(card: Scorecard, clear: list[str], replays: Replays) -> Answers:
     best = [name for name in failed if failed[name] == fewest]
     better = Answer(
         "plain",
-        f"{_names(best)} {'tie' if best[1:] else 'does best'}",
+        f"{quoted(best)} {'tie' if best[1:] else 'does best'}",
         f"{fewest} of {counted(len(card.trials), 'run')} collide or fail to finish.",
     )
     steps = [Step("Click a cell of the report for the command that replays it.")]
     if clear:
         gaps = ", ".join(f"{number(totals[name]['min_gap'], 3)} m" for name in clear)
         reason = f"Minimum gap: {gaps}. These runs prove nothing about other attacks."
-        safe = Answer("plain", f"No collision seen with {_names(clear)}", reason)
+        safe = Answer("plain", f"No collision seen with {quoted(clear)}", reason)
     else:
         verb = "collides or fails to finish"
         tone, short = ("bad", "No") if card.collided.any(axis=1).all() else ("caution", "Not shown")

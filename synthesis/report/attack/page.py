@@ -9,7 +9,7 @@ from jaxplatoon.study.io.reader import as_document
 from jaxplatoon.study.io.writer import study_text
 from jaxplatoon.wording import number
 from synthesis.attacks.worst import WorstAttack
-from synthesis.report.attack.summary import Harm
+from synthesis.report.attack.summary import AttackSummary
 from synthesis.report.certify import answers
 from synthesis.report.certify.claims import in_full
 from synthesis.report.certify.figures import effects_figure
@@ -41,35 +41,39 @@ def replay_study(worst: WorstAttack, recording: str) -> str:
     return study_text(document, heading)
 
 
-def attack_record(worst: WorstAttack, harm: Harm) -> dict[str, Any]:
+def attack_record(worst: WorstAttack, summary: AttackSummary) -> dict[str, Any]:
     """What `metrics.json` holds."""
     return {
         "aim": worst.aim,
         "rate": worst.rate,
-        **harm.outcome.as_dict(),
-        **harm.figures,
-        "bounds": {name: reach.bound for name, reach in harm.reaches.items()},
-        "safe_rate": harm.bounds.safe_rate,
-        "not_covered": harm.not_covered,
-        "margin": harm.margin,
+        **summary.outcome.as_dict(),
+        **summary.figures,
+        "bounds": {name: reach.bound for name, reach in summary.reaches.items()},
+        "safe_rate": summary.bounds.safe_rate,
+        "not_covered": summary.not_covered,
+        "margin": summary.margin,
     }
 
 
-def attack_page(worst: WorstAttack, harm: Harm, replay: str, provenance: Provenance) -> Page:
-    spec, findings = worst.source.spec, harm.findings
+def attack_page(
+    worst: WorstAttack, summary: AttackSummary, replay: str, provenance: Provenance
+) -> Page:
+    spec, findings = worst.source.spec, summary.findings
     motion = "Each follower's gap, speed and tracking error under the attack."
     return Page(
         kind="Worst attack",
         title=worst.source.name,
-        verdict=dataclasses.replace(_verdict(worst, harm), answers=_answers(worst, harm, replay)),
+        verdict=dataclasses.replace(
+            _verdict(worst, summary), answers=_answers(worst, summary, replay)
+        ),
         notices=[
             Notice(
                 "The bounds are proved for the ideal model only, and may fail with these options:",
-                [f"{option[0].upper()}{option[1:]}." for option in harm.not_covered],
+                [f"{option[0].upper()}{option[1:]}." for option in summary.not_covered],
             ),
-            Notice("These bounds are not available:", harm.unproved),
+            Notice("These bounds are not available:", summary.unproved),
         ],
-        sections=[Section("Beside the proved bounds", _bounds(harm))],
+        sections=[Section("Beside the proved bounds", _bounds(summary))],
         folded=[
             Section("Motion", [Picture(plot_curves(findings.curves), motion)]),
             Section("The attack", attack_pictures(spec, findings.worst_link)),
@@ -79,18 +83,18 @@ def attack_page(worst: WorstAttack, harm: Harm, replay: str, provenance: Provena
     )
 
 
-def _verdict(worst: WorstAttack, harm: Harm) -> Verdict:
-    outcome, figures = harm.outcome, harm.figures
+def _verdict(worst: WorstAttack, summary: AttackSummary) -> Verdict:
+    outcome, figures = summary.outcome, summary.figures
     if outcome.status is not Status.OK:
-        return run_verdict(outcome, harm.findings)
-    gap, calm = number(figures["min_gap"]), number(figures["unattacked_min_gap"])
-    harms = {
+        return run_verdict(outcome, summary.findings)
+    gap, nominal = number(figures["min_gap"]), number(figures["unattacked_min_gap"])
+    effects = {
         "gap": f"leaves a least gap of {gap} m",
         "estimation": f"causes an estimation error of {number(figures['estimation_error'])}, "
         f"and a minimum gap of {gap} m",
     }
-    details = [f"With no attack, the minimum gap is {calm} m."]
-    headline = f"At rate {worst.rate:g}, the worst attack found {harms[worst.aim]}"
+    details = [f"With no attack, the minimum gap is {nominal} m."]
+    headline = f"At rate {worst.rate:g}, the worst attack found {effects[worst.aim]}"
     verdict = Verdict("plain", headline, details)
     if not outcome.collision:
         return verdict
@@ -98,30 +102,30 @@ def _verdict(worst: WorstAttack, harm: Harm) -> Verdict:
     return dataclasses.replace(verdict, tone="bad", details=[crash, *verdict.details])
 
 
-def _answers(worst: WorstAttack, harm: Harm, replay: str) -> Answers:
-    certificate, safe = harm.certificate, run_safety(harm.outcome)
+def _answers(worst: WorstAttack, summary: AttackSummary, replay: str) -> Answers:
+    certificate, safe = summary.certificate, run_safety(summary.outcome)
     assumed = [
         f"False data on every link starts from zero, and changes at a rate of at most "
         f"{worst.rate:g}. The search covers this study's run and schedule only."
     ]
-    if harm.not_covered:
+    if summary.not_covered:
         assumed.append("The bounds are of the ideal model, which this study is not.")
     if safe.tone == "plain":
         safe = Answer("plain", safe.short, "A search proves nothing about other attacks.")
-        if certificate and harm.margin is not None:
+        if certificate and summary.margin is not None:
             reason = (
-                f"The safety filter is proved to keep every gap at {harm.margin:g} m or more, at "
-                "any rate."
+                f"The safety filter is proved to keep every gap at {summary.margin:g} m or more, "
+                "at any rate."
             )
             safe = dataclasses.replace(answers.safety(certificate), reason=reason)
             assumed += answers.margin_assumptions(certificate)
     return Answers(safe, assumptions=assumed, steps=[Step("Replay this attack:", replay)])
 
 
-def reaches_table(harm: Harm) -> Table:
+def reaches_table(summary: AttackSummary) -> Table:
     rows = [
         (METRICS[name], reach.found, in_full(reach.bound), reach.slack)
-        for name, reach in harm.reaches.items()
+        for name, reach in summary.reaches.items()
     ]
     caption = (
         "The most that the attack itself changes each, against the same run with no attack. "
@@ -130,19 +134,19 @@ def reaches_table(harm: Harm) -> Table:
     return Table(["", "This attack", "Proved bound", "Bound ÷ attack"], rows, caption)
 
 
-def _bounds(harm: Harm) -> list[Block]:
-    blocks: list[Block] = [reaches_table(harm)]
-    if harm.bounds.safe_rate is not None:
+def _bounds(summary: AttackSummary) -> list[Block]:
+    blocks: list[Block] = [reaches_table(summary)]
+    if summary.bounds.safe_rate is not None:
         safe = (
-            f"In steady cruising at {harm.outcome.source.spec.cruise_speed:g} m/s, from "
+            f"In steady cruising at {summary.outcome.source.spec.cruise_speed:g} m/s, from "
             "equilibrium, no gap of the ideal model closes at any rate below "
-            f"{in_full(harm.bounds.safe_rate)}."
+            f"{in_full(summary.bounds.safe_rate)}."
         )
-        if harm.disturbances:
+        if summary.disturbances:
             safe += (
                 " That assumption does not hold for this study, which has "
-                f"{' and '.join(harm.disturbances)}: the bounds limit only what the attack adds."
+                f"{' and '.join(summary.disturbances)}: the bounds limit only what the attack adds."
             )
         blocks.append(safe)
     caption = "What the attack adds to the worst link's estimation error, and takes off each gap."
-    return [*blocks, Picture(effects_figure(harm.effects, harm.bounds), caption)]
+    return [*blocks, Picture(effects_figure(summary.effects, summary.bounds), caption)]

@@ -18,7 +18,7 @@ from synthesis.report.simulate.answers import disturbances
 
 
 @dataclasses.dataclass(frozen=True)
-class Harm:
+class AttackSummary:
     """The attacked run, and what the attack itself added to it.
 
     Attributes:
@@ -47,18 +47,18 @@ class Harm:
         return proved.get("collision_freedom", {}).get("margin")
 
     @staticmethod
-    def of(worst: WorstAttack) -> "Harm":
-        rollout, calm, spec = worst.rollout, worst.unattacked.trajectory, worst.source.spec
-        assert rollout.trajectory is not None and calm is not None
+    def of(worst: WorstAttack) -> "AttackSummary":
+        rollout, nominal, spec = worst.rollout, worst.unattacked.trajectory, worst.source.spec
+        assert rollout.trajectory is not None and nominal is not None
         run, outcome = on_host(rollout.trajectory), Outcome.of(worst.source, rollout)
         bounds, certificate, unproved = _proved_bounds(worst)
         with np.errstate(all="ignore"):  # a diverged run overflows, and its status says so
-            figures, effects = worst.figures, Effects.of(run, on_host(calm))
+            figures, effects = worst.figures, Effects.of(run, on_host(nominal))
         if outcome.status is not Status.OK:
             figures = dict.fromkeys(figures, np.nan)
         names = ["gap_loss", "spacing_error", *["estimation_error"] * spec.runs_observer]
         reaches = bounds.beside({name: figures[name] for name in names})
-        return Harm(
+        return AttackSummary(
             outcome,
             Findings.of(run),
             effects,

@@ -54,7 +54,7 @@ def safety(certificate: Certificate) -> Answer:
     reason = "With no safety filter, a sender that lies or a hard stop can close a gap."
     if (safe_rate := proved.get("spacing_bound", {}).get("safe_rate")) is not None:
         reason += (
-            " In steady cruising of the ideal model, no attack of a rate below "
+            " In the ideal model, cruising from equilibrium, no attack of a rate below "
             f"{in_full(safe_rate)} does."
         )
     return Answer("caution", "Not proved", reason)
@@ -88,7 +88,9 @@ def string_stability(certificate: Certificate) -> Answer:
     else:
         return Answer("caution", "Not proved", claims[(failed or ["string_stability"])[0]].reason)
     if gaps:
-        return Answer("caution", "Proved in part", f"{reason} The verdict says what is left out.")
+        return Answer(
+            "caution", "Proved in part", f"{reason} The proof leaves out what is listed above."
+        )
     return Answer("good", "Proved", reason)
 
 
@@ -113,7 +115,9 @@ def assumptions(certificate: Certificate) -> list[str]:
             "saturation."
         )
     if "estimation_bound" in proved:
-        points.append("The bounds under attack need false data of bounded rate.")
+        points.append(
+            "The bounds under attack need false data that starts from zero, at a bounded rate."
+        )
     return points
 
 

@@ -37,11 +37,11 @@ class Effects:
     def of(run: Trajectory, unattacked: Trajectory | None = None) -> "Effects":
         """Without `unattacked`, the attack is taken to be all that disturbs the run."""
         run = before_divergence(run)
-        gap, miss = run.cruise_gap, run.attack - run.estimate
+        gap, error = run.cruise_gap, run.attack - run.estimate
         if unattacked is not None:
-            calm = unattacked.window(slice(run.time.size))
-            gap, miss = calm.gap, miss + calm.estimate
-        worst = np.linalg.norm(miss, axis=-1).max(axis=1)
+            nominal = unattacked.window(slice(run.time.size))
+            gap, error = nominal.gap, error + nominal.estimate
+        worst = np.linalg.norm(error, axis=-1).max(axis=1)
         return Effects(np.asarray(run.time), worst, np.asarray(gap - run.gap))
 
 

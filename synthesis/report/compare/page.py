@@ -9,10 +9,10 @@ from matplotlib.ticker import MaxNLocator
 from jaxplatoon.plot import drawing
 from jaxplatoon.rollout.results import Status
 from jaxplatoon.study.io.reader import Source
-from jaxplatoon.wording import number
+from jaxplatoon.wording import number, quoted
 from synthesis.certificates.assumptions import Caveats
 from synthesis.report.compare.entrants import Entrant, leading
-from synthesis.report.core.metrics import METRICS, NORMS
+from synthesis.report.core.metrics import METRICS, NO_CLOSING, NORMS
 from synthesis.report.core.page import (
     Answer,
     Answers,
@@ -27,7 +27,7 @@ from synthesis.report.core.page import (
 )
 from synthesis.report.core.provenance import Provenance
 from synthesis.report.core.scenario import caveat_notices, controller_words, scenario_table
-from synthesis.report.simulate.answers import amplification_answer, ratio_words
+from synthesis.report.simulate.answers import amplification_answer
 from synthesis.report.simulate.page import (
     collision_words,
     reversal_words,
@@ -96,7 +96,7 @@ def _string_stability(entrants: Sequence[Entrant]) -> Answer:
     if not finished:
         return Answer("caution", "Unknown", "No run finished.")
     ratios = {each.name: each.outcome.metrics["amplification"] for each in finished}
-    listed = ", ".join(f"{ratio_words(ratio)} with “{name}”" for name, ratio in ratios.items())
+    listed = ", ".join(f"{number(ratio)} with “{name}”" for name, ratio in ratios.items())
     found = f"The amplification of RMS acceleration is {listed}."
     specs = (each.outcome.source.spec for each in finished)
     return amplification_answer(specs, max(ratios.values()), found)
@@ -116,7 +116,7 @@ def _best(entrants: Sequence[Entrant]) -> Answer:
 
 
 def _names(entrants: Sequence[Entrant]) -> str:
-    return ", ".join(f"“{each.name}”" for each in entrants)
+    return quoted(each.name for each in entrants)
 
 
 def _failure(entrant: Entrant) -> str:
@@ -162,7 +162,7 @@ def results_table(entrants: Sequence[Entrant], metrics: Sequence[str]) -> Table:
         (each.name, _ending(each), *(shown_metrics(each.outcome)[name] for name in metrics))
         for each in entrants
     ]
-    return Table(["Run", "Outcome", *headings], rows)
+    return Table(["Run", "Outcome", *headings], rows, NO_CLOSING)
 
 
 def _metrics_table(entrants: Sequence[Entrant]) -> Table:
@@ -193,7 +193,7 @@ def _time_figure(entrants: Sequence[Entrant]) -> Figure:
     for index, entrant in enumerate(entrants):
         run = entrant.envelope
         style = {"label": drawing.plain_label(entrant.name, 30), **drawing.line_style(index)}
-        curves = (run.min_gap, run.largest_tracking_error, run.largest_acceleration)
+        curves = (run.gap, run.tracking_error, run.acceleration)
         for axes, values in zip(panels, curves, strict=True):
             # A diverging run would flatten every other line, so it sets no scale.
             is_scaled = entrant.outcome.status is Status.OK or not _any_finished(entrants)

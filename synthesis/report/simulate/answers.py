@@ -1,13 +1,12 @@
 """What runs show of safety and string stability. They can refute the first, and prove neither."""
 
-import math
 from collections.abc import Iterable
 
 from jaxplatoon.study.schema.tables import StudySpec
-from jaxplatoon.wording import number
 from synthesis.certificates.assumptions import active_attacks
 from synthesis.report.core.page import Answer, Step
 from synthesis.report.core.provenance import Provenance
+from synthesis.scenarios import has_offsets
 
 CRUISING = Answer(
     "plain", "Not tested", "The leader cruises, so it sends no disturbance down the string."
@@ -16,12 +15,7 @@ CRUISING = Answer(
 
 def disturbances(spec: StudySpec) -> list[str]:
     """What moves the followers, besides the leader and the attacks."""
-    offsets = any(any(values[: spec.platoon.followers]) for _, values in spec.initial)
-    return ["initial offsets"] * offsets + ["noise"] * spec.noise.enabled
-
-
-def ratio_words(amplification: float) -> str:
-    return number(amplification) if math.isfinite(amplification) else "unbounded"
+    return ["initial offsets"] * has_offsets(spec) + ["noise"] * spec.noise.enabled
 
 
 def amplification_answer(specs: Iterable[StudySpec], largest: float, found: str) -> Answer:

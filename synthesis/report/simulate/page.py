@@ -8,7 +8,7 @@ from jaxplatoon.study.schema.tables import StudySpec
 from jaxplatoon.wording import number
 from synthesis.certificates.assumptions import Caveats
 from synthesis.outcome import Event, Findings, LinkSignals, Outcome
-from synthesis.report.core.metrics import METRICS, NORMS
+from synthesis.report.core.metrics import METRICS, NO_CLOSING, NORMS, reported
 from synthesis.report.core.page import (
     Answer,
     Answers,
@@ -23,7 +23,7 @@ from synthesis.report.core.page import (
 )
 from synthesis.report.core.provenance import Provenance
 from synthesis.report.core.scenario import BLIND_SPOT, caveat_notices, scenario_table
-from synthesis.report.simulate.answers import amplification_answer, certify_step, ratio_words
+from synthesis.report.simulate.answers import amplification_answer, certify_step
 from synthesis.report.simulate.figures import (
     attack_figure,
     command_figure,
@@ -88,7 +88,7 @@ def _answers(outcome: Outcome, provenance: Provenance) -> Answers:
     spec, string = outcome.source.spec, Answer("caution", "Unknown", "The run did not finish.")
     if outcome.status is Status.OK:
         ratio = outcome.metrics["amplification"]
-        found = f"The amplification of RMS acceleration is {ratio_words(ratio)}."
+        found = f"The amplification of RMS acceleration is {number(ratio)}."
         string = amplification_answer([spec], ratio, found)
     steps = [certify_step(provenance)]
     if not spec.is_baseline and spec.platoon.headway > 0:
@@ -119,12 +119,9 @@ def reversal_notice(reversal: Event | None) -> Notice:
 
 
 def shown_metrics(outcome: Outcome) -> dict[str, float | None]:
-    """With no observer there is no estimate to judge, and a failed run has no metrics."""
-    hidden = set() if outcome.source.spec.runs_observer else {"rms_estimation_error"}
-    return {
-        name: outcome.metrics[name] if outcome.status is Status.OK and name not in hidden else None
-        for name in METRICS
-    }
+    """A failed run has none."""
+    shown = reported(outcome.source.spec) if outcome.status is Status.OK else []
+    return {name: outcome.metrics[name] if name in shown else None for name in METRICS}
 
 
 def metrics_table(outcome: Outcome) -> Table:
@@ -139,7 +136,7 @@ def metrics_table(outcome: Outcome) -> Table:
     if spec.runs_monitor:
         rows.append(("Alarms", metrics["alarms"], ""))
         rows += [("First alarm", metrics["first_alarm_time"], "s")] * bool(metrics["alarms"])
-    return Table(["Over all followers", "Value", "Unit"], rows, NORMS)
+    return Table(["Over all followers", "Value", "Unit"], rows, f"{NO_CLOSING} {NORMS}")
 
 
 def guard_pictures(findings: Findings) -> list[Block]:

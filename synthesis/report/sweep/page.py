@@ -9,7 +9,7 @@ from jaxplatoon.rollout.results import Status
 from jaxplatoon.study.build.sampling import SEED_KEY, grid_size
 from jaxplatoon.study.schema.tuning import Distribution
 from jaxplatoon.wording import counted, number
-from synthesis.report.core.metrics import METRICS, NORMS
+from synthesis.report.core.metrics import METRICS, NORMS, reported
 from synthesis.report.core.page import (
     Answer,
     Answers,
@@ -25,7 +25,7 @@ from synthesis.report.core.page import (
 )
 from synthesis.report.core.provenance import Provenance
 from synthesis.report.core.scenario import caveat_notices, scenario_table
-from synthesis.report.simulate.answers import amplification_answer, certify_step, ratio_words
+from synthesis.report.simulate.answers import amplification_answer, certify_step
 from synthesis.sweeps import plot
 from synthesis.sweeps.result import Sweep
 from synthesis.sweeps.units import with_unit
@@ -117,12 +117,12 @@ def _answers(result: Sweep, replay: Replay, provenance: Provenance) -> Answers:
         safe = Answer("caution", "Unknown", "Some samples did not finish.")
     else:
         safe = Answer("plain", "No collision seen", f"{reason} Samples prove nothing more.")
-    string = Answer("caution", "Unknown", "No sample finished.")
-    if result.ok.any():
-        ratios = result.metrics["amplification"][result.ok]
+    string = Answer("caution", "Unknown", "No sample has an amplification.")
+    ratios = result.metrics["amplification"]
+    if (ratios := ratios[~np.isnan(ratios)]).size:
         found = (
             f"The amplification of RMS acceleration passes 1 in {(ratios > 1).sum():,} of "
-            f"{counted(ratios.size, 'sample')}. The largest is {ratio_words(ratios.max())}."
+            f"{counted(ratios.size, 'sample')}. The largest is {number(ratios.max())}."
         )
         string = amplification_answer([result.samples.spec(0)], ratios.max(), found)
     steps = [Step("Replay the minimum gap:", replay(index)) for index in result.worst(count=1)]
@@ -131,24 +131,20 @@ def _answers(result: Sweep, replay: Replay, provenance: Provenance) -> Answers:
     return Answers(safe, string, None, assumed, [*steps, certify_step(provenance)])
 
 
-def _shown_metrics(result: Sweep) -> list[str]:
-    """With no observer there is no estimate to judge."""
-    judged = result.samples.source.spec.runs_observer
-    return [name for name in METRICS if judged or name != "rms_estimation_error"]
-
-
 def distribution_table(result: Sweep, quantiles: Sequence[str] = tuple(_QUANTILES)) -> Table:
     spread = result.summary()["metrics"]
     rows = [
         (METRICS[name][0], *(spread[name][each] for each in quantiles), METRICS[name][1])
-        for name in _shown_metrics(result)
+        for name in reported(result.samples.source.spec)
     ]
     over = f"Over {counted(result.count(Status.OK), 'sample')}"
-    return Table([over, *(_QUANTILES[each] for each in quantiles), "Unit"], rows, NORMS)
+    caption = f"The time to collision is over the samples in which a gap closes. {NORMS}"
+    return Table([over, *(_QUANTILES[each] for each in quantiles), "Unit"], rows, caption)
 
 
 def _histograms(result: Sweep) -> Picture:
-    measures = {name: result.metrics[name] for name in _shown_metrics(result)}
+    shown = {name: result.metrics[name] for name in reported(result.samples.source.spec)}
+    measures = {name: values for name, values in shown.items() if np.isfinite(values).any()}
     caption = "The metrics of the samples that finished, named as in samples.csv."
     return Picture(plot.histograms(measures), caption)
 

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
-from jaxplatoon.wording import number
+from jaxplatoon.wording import consecutive, number
+from synthesis.report.core.metrics import labelled
 from synthesis.report.core.page import Cell, Entry, Table
 from synthesis.report.tune.improvement import NEARLY_USED, Change, Improvement, Setback, used_share
 from synthesis.tuning.budgets import Budget
@@ -21,11 +22,11 @@ METRICS = {
     "rms_tracking_error": "RMS tracking error",
     "peak_tracking_error": "Peak tracking error",
     "late_rms_estimation_error": "Late RMS estimation error",
-    "rms_spacing_error": "RMS spacing error (m)",
+    "rms_spacing_error": labelled("rms_spacing_error"),
     "rms_acceleration": "RMS acceleration (m/s²)",
     "late_rms_acceleration": "Late RMS acceleration (m/s²)",
     "peak_command": "Peak command (m/s²)",
-    "min_gap": "Minimum gap (m)",
+    "min_gap": labelled("min_gap"),
     "estimation_noise": "RMS estimation error under noise",
     "acceleration_noise": "RMS acceleration under noise (m/s²)",
     "command": "Peak command from the initial offsets (m/s²)",
@@ -156,7 +157,5 @@ def place_words(setback: Setback) -> str:
 
 
 def _ranges(numbers: Sequence[int]) -> str:
-    firsts = [each for each in numbers if each - 1 not in numbers]
-    lasts = [each for each in numbers if each + 1 not in numbers]
-    pairs = zip(firsts, lasts, strict=True)
+    pairs = consecutive(numbers)
     return ", ".join(f"{first}" if first == last else f"{first}–{last}" for first, last in pairs)

@@ -8,10 +8,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from jaxplatoon.plot import drawing
+from synthesis.report.core.envelope import Envelope
 from synthesis.report.tune.changes import CASES
-from synthesis.report.tune.envelopes import Pair
 from synthesis.report.tune.improvement import Change
 
+Pair = tuple[Envelope, Envelope]
+"""Before, and after."""
 _BEFORE = {"label": "Before", "color": drawing.ORANGE, "linewidth": 1.0}
 _AFTER = {"label": "After", "color": drawing.BLUE, "linewidth": 1.4}
 _LABELS = {
@@ -62,10 +64,10 @@ def cases_figure(pairs: Mapping[str, Pair], cases: Sequence[str], names: Sequenc
 
 
 def estimate_figure(pairs: Mapping[str, Pair], cases: Sequence[str]) -> Figure:
-    """The false position on the link that each design estimates worst, and what it misses."""
-    figure, (signals, misses) = _grid(["False position (m)", "Its error (m)"], cases)
-    for top, bottom, case in zip(signals, misses, cases, strict=True):
-        links = [run.findings.worst_link for run in pairs[case]]
+    """The false position on the link that each design estimates worst, and the error."""
+    figure, (signals, errors) = _grid(["False position (m)", "Its error (m)"], cases)
+    for top, bottom, case in zip(signals, errors, cases, strict=True):
+        links = [run.worst_link for run in pairs[case]]
         # A fast observer's ripple is wide, and would hide the line before.
         for link, style in zip(links, (_BEFORE | {"zorder": 3}, _AFTER), strict=True):
             if link is not None:

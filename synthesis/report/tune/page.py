@@ -2,18 +2,22 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
+from jaxplatoon.plot.curves import before_divergence, on_host
 from jaxplatoon.wording import number
 from synthesis.report.certify import page as certification
 from synthesis.report.certify.bounds import Bounds
 from synthesis.report.certify.claims import in_full
 from synthesis.report.certify.design import design_section
 from synthesis.report.certify.evidence import Evidence
+from synthesis.report.core.envelope import Envelope
 from synthesis.report.core.page import Block, Notice, Page, Picture, Section, Table
 from synthesis.report.core.provenance import Provenance
 from synthesis.report.core.scenario import scenario_table
 from synthesis.report.simulate.figures import space_time_figure
 from synthesis.report.tune import changes, figures
-from synthesis.report.tune.envelopes import Pair
+from synthesis.report.tune.figures import Pair
 from synthesis.report.tune.headway import HeadwayComparison, headway_section
 from synthesis.report.tune.improvement import Improvement
 from synthesis.report.tune.summary import crash_notice, tuning_verdict
@@ -27,7 +31,6 @@ _DRIVING = ("rms_spacing_error", "rms_acceleration", "peak_command", "min_gap")
 def tuning_page(
     tuned: Tuned,
     improvement: Improvement,
-    pairs: Mapping[str, Pair],
     evidence: Evidence,
     replays: Mapping[str, str],
     provenance: Provenance,
@@ -35,6 +38,10 @@ def tuning_page(
 ) -> Page:
     """The `arguments` of `provenance` name the design that is written."""
     certificate, setbacks = tuned.certificate, improvement.setbacks
+    pairs = {
+        case: (Envelope.of(tuned.before.runs[case]), Envelope.of(run))
+        for case, run in tuned.after.runs.items()
+    }
     loss = (
         "The objective at each step, from the best start that the searches found. "
         "The reference design scores 0, and lower is better."
@@ -54,7 +61,7 @@ def tuning_page(
             certification.claims_section(certificate, replays),
             *([headway_section(headways, tuned.source.spec)] if headways else []),
             Section("Before and after, under attack", _under_attack(improvement, pairs)),
-            Section("What the controller gains", _manoeuvres(improvement, pairs)),
+            Section("What the controller gains", _manoeuvres(tuned, improvement, pairs)),
             Section("The study's own scenario", _own_scenario(tuned, improvement, pairs)),
             Section("Budgets", [changes.budgets_table(tuned.budgets, improvement)]),
             Section("Attacks that it was not trained on", _held_out(tuned, improvement)),
@@ -93,7 +100,7 @@ def _under_attack(improvement: Improvement, pairs: Mapping[str, Pair]) -> list[B
     ]
 
 
-def _manoeuvres(improvement: Improvement, pairs: Mapping[str, Pair]) -> list[Block]:
+def _manoeuvres(tuned: Tuned, improvement: Improvement, pairs: Mapping[str, Pair]) -> list[Block]:
     caption = "There is no attack and no noise here, so any change comes from the controller."
     return [
         changes.cases_table(improvement, dict.fromkeys(_MANOEUVRES, _DRIVING), caption),
@@ -101,7 +108,7 @@ def _manoeuvres(improvement: Improvement, pairs: Mapping[str, Pair]) -> list[Blo
             figures.cases_figure(pairs, _MANOEUVRES, ["leader_speed", "spacing_error", "command"]),
             "The leader's speed, and the largest spacing error and command among the followers.",
         ),
-        _space_time(pairs, "drive_cycle"),
+        _space_time(tuned, "drive_cycle"),
     ]
 
 
@@ -117,14 +124,14 @@ def _own_scenario(tuned: Tuned, improvement: Improvement, pairs: Mapping[str, Pa
             figures.cases_figure(pairs, ["study"], ["leader_speed", "spacing_error", "gap"]),
             "The leader's speed, the largest spacing error and the minimum gap, at each time.",
         ),
-        _space_time(pairs, "study"),
+        _space_time(tuned, "study"),
     ]
 
 
-def _space_time(pairs: Mapping[str, Pair], case: str) -> Picture:
-    after = pairs[case][1]
+def _space_time(tuned: Tuned, case: str) -> Picture:
+    after = before_divergence(on_host(tuned.after.runs[case]))
     return Picture(
-        space_time_figure(after.time, after.findings.spacing_error),
+        space_time_figure(np.asarray(after.time), np.asarray(after.spacing_error)),
         f"{changes.CASES[case]} in space and time, under the new design, with the front at the "
         "top. Red is closer than the headway calls for, and blue is further back.",
     )
