@@ -93,6 +93,13 @@ def test_the_page_names_what_is_not_judged_and_folds_no_fault():
     assert "Fault" in shown and "Caution" in hidden and "three" in hidden
 
 
+def test_a_command_in_backticks_is_set_as_code():
+    words = "Run `tune`, not `<b>`."
+    verdict = Verdict("bad", "", [words], Answers(Answer("bad", "No", words)))
+    page = render(Page("", "", verdict, [Section("", [words])], provenance("")))
+    assert page.count("Run <code>tune</code>, not `&lt;b&gt;`.") == 3
+
+
 def test_a_next_step_keeps_the_study_and_its_settings():
     origin = provenance("", arguments=["my study.toml", "--set", "radio.loss=0.1"])
     assert origin.on_study("certify") == "jaxplatoon certify 'my study.toml' --set radio.loss=0.1"

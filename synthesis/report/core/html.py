@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -29,6 +30,7 @@ def render(page: Page) -> str:
     )
     environment.filters |= {
         "kind": lambda block: type(block).__name__,
+        "split_at_code": re.compile(r"`([a-z_ ]+)`").split,
         "figure_address": _figure_address,
         "text_address": lambda text: _address("application/toml", text.encode("utf-8", "replace")),
     }
