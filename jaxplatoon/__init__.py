@@ -6,6 +6,8 @@ from jaxplatoon.errors import InputError
 from jaxplatoon.lazy import lazy_exports
 
 if TYPE_CHECKING:
+    from jaxplatoon.linearisation.linearise import linearise
+    from jaxplatoon.linearisation.system import Linearisation
     from jaxplatoon.model.attack import AbstractInjection
     from jaxplatoon.model.controller import AbstractController, View
     from jaxplatoon.model.observer import explicit_auxiliary
@@ -28,6 +30,7 @@ __all__ = [
     "Diffrax",
     "Expm",
     "InputError",
+    "Linearisation",
     "Metrics",
     "Rollout",
     "SampledRK4",
@@ -38,6 +41,7 @@ __all__ = [
     "View",
     "explicit_auxiliary",
     "initial_value_problem",
+    "linearise",
     "load",
     "simulate",
     "stack",
@@ -47,6 +51,8 @@ __all__ = [
 __getattr__ = lazy_exports(
     __name__,
     {
+        "linearisation.linearise": ["linearise"],
+        "linearisation.system": ["Linearisation"],
         "model.attack": ["AbstractInjection"],
         "model.controller": ["AbstractController", "View"],
         "model.observer": ["explicit_auxiliary"],

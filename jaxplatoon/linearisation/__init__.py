@@ -1,0 +1,1 @@
+"""The closed loop as a linear time-invariant system."""
