@@ -28,6 +28,18 @@ def atomic_file(path: Path) -> Iterator[BinaryIO]:
             partial.unlink()
 
 
+def probe_folder(folder: Path) -> None:
+    """Raises `OSError` unless a file can be made there.
+
+    `tempfile` will not do: on Windows it takes a denial for a name in use, and tries some two
+    billion others (CPython issue 66305).
+    """
+    probe = folder / f".{uuid.uuid4().hex}.partial"
+    probe.touch(exist_ok=False)
+    with contextlib.suppress(OSError):  # a virus scanner may hold it open
+        probe.unlink()
+
+
 def write_text(path: Path, text: str) -> None:
     with atomic_file(path) as file:
         file.write(text.encode("utf-8", "backslashreplace"))

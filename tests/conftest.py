@@ -4,14 +4,14 @@ import os
 from pathlib import Path
 
 import jax
-import jaxlib.version
 import pytest
 
-# The suite's time is mostly compilation, which XLA's older code generator halves. Later releases
-# of XLA refuse the flag. The manual's examples run without it, as users run them.
-QUICK_COMPILATION = "--xla_cpu_use_fusion_emitters=false"
-if jaxlib.version.__version_info__ <= (0, 10, 2):
-    os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
+from jaxplatoon.xla import QUICK_COMPILATION
+
+# The suite's time is mostly compilation, which XLA's older code generator halves.
+# The manual's examples run without it, as users run them.
+FLAGS = [f"--{name}={str(value).lower()}" for name, value in QUICK_COMPILATION.items()]
+os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 
 jax.config.update("jax_enable_x64", True)
 

@@ -16,7 +16,7 @@ from jaxplatoon.rollout.integrators.base import AbstractIntegrator, Record
 from jaxplatoon.rollout.integrators.diffeqsolve import Diffrax
 from jaxplatoon.rollout.integrators.selection import Choice, choose
 from jaxplatoon.rollout.integrators.timeline import is_traced
-from jaxplatoon.rollout.memory import require_memory
+from jaxplatoon.rollout.memory import require_device_memory
 from jaxplatoon.rollout.resolution import refined, runge_kutta_step
 from jaxplatoon.rollout.results import Rollout, Status, Trajectory
 from jaxplatoon.rollout.sharding import placed, spread
@@ -59,7 +59,7 @@ def simulate(
         method = Diffrax(solver, stepsize_controller, adjoint)
     batch = refined(batch)
     choice, reason = choose(batch, method or batch.study.run.method)
-    _require_room(batch, choice.integrator, keep)
+    _require_room(batch, choice.integrator, keep, sharded)
     batch = refusing_blind_gradients(batch)
     sharded &= choice.integrator.shards_gradients or not is_traced(batch.study)
     rollout = _compiled(choice, placed(batch) if sharded else batch, keep, single, sharded)
@@ -73,14 +73,17 @@ def _require_design(study: Study) -> None:
             raise InputError(f"The study leaves out the {name}'s gains. Add them, or run `tune`.")
 
 
-def _require_room(batch: Batch, integrator: AbstractIntegrator, keep: bool) -> None:
+def _require_room(batch: Batch, integrator: AbstractIntegrator, keep: bool, sharded: bool) -> None:
     study = batch.study
     rows = max(study.run.samples, study.run.duration / runge_kutta_step(study.run))
     packets = 2 if study.noise is None else 4  # with noise, each link's observer is kept too
     width = 4 * study.graph.followers + packets * len(study.graph.links) * study.packet_size
     kept = 8 * (rows + study.run.samples) * width * keep
     advice = "Lengthen run.output_step, shorten the run, or keep metrics only (as `sweep` does)."
-    require_memory(batch.size * max(kept, integrator.cost(batch).memory), "This trajectory", advice)
+    needed = batch.size * max(kept, integrator.cost(batch).memory)
+    is_split = sharded and not (keep and jax.process_count() > 1)  # hosts gather their results
+    devices = min(batch.size, jax.device_count()) if is_split else 1
+    require_device_memory(needed, "This trajectory", advice, devices)
 
 
 @eqx.filter_jit

@@ -6,19 +6,19 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 
 import equinox as eqx
 import jax
-import jaxlib.version
 import numpy as np
 from jaxtyping import Array
 
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch, stack
 from jaxplatoon.rollout.integrators.selection import Choice, choose
-from jaxplatoon.rollout.memory import require_memory
+from jaxplatoon.rollout.memory import USABLE, accelerator_bytes, require_device_memory
 from jaxplatoon.rollout.sharding import LANES_IN_CACHE
 from jaxplatoon.rollout.simulate import run_integrator
 from jaxplatoon.study.build.modules import build
 from jaxplatoon.study.io.reader import PathLike, Source
 from jaxplatoon.study.load import source_of
+from jaxplatoon.xla import QUICK_COMPILATION
 from synthesis.attacks.catalogue import AttackTable
 from synthesis.attacks.scorecard import Scorecard, scores_of
 from synthesis.attacks.trials import DURATION, Trial, braking_leader, defences, trials
@@ -26,10 +26,8 @@ from synthesis.attacks.trials import DURATION, Trial, braking_leader, defences, 
 AFTER_THE_RUN = 2 * DURATION
 WORKERS = 2
 """Defences that run at once. Tracing holds Python's lock, so more would gain little."""
-QUICK_COMPILATION = (
-    {"xla_cpu_use_fusion_emitters": False} if jaxlib.version.__version_info__ <= (0, 10, 2) else {}
-)
-"""Compiling takes longer than running, and XLA's older code generator is quicker while it lasts."""
+LINK_BYTES = 4e5
+"""The memory that one run takes for each link."""
 
 
 def assess(
@@ -72,9 +70,13 @@ def scorecard(
 
 def _scores(source: Source, planned: Sequence[Trial]) -> dict[str, np.ndarray]:
     links = len(source.spec.links)
-    width = min(max(LANES_IN_CACHE // links, 1), len(planned))
+    room = accelerator_bytes()
+    lanes = LANES_IN_CACHE if room is None else USABLE * room / (WORKERS * LINK_BYTES)
+    width = max(int(min(lanes / links, len(planned))), 1)
     width = -(-len(planned) // -(-len(planned) // width))  # pieces of one size
-    require_memory(4e5 * links * width, "This assessment", "Assess a shorter platoon.")
+    require_device_memory(
+        LINK_BYTES * links * width, "This assessment", "Assess a shorter platoon."
+    )
     with jax.enable_x64(True):
         batch = _batch(source, planned)
         choice = choose(batch, "auto")[0]
@@ -89,6 +91,7 @@ def _members(batch: Batch, rows: np.ndarray) -> Batch:
     return Batch(batch.member(rows), batch.varied, rows.size)
 
 
+# Compiling this takes longer than running it.
 @eqx.filter_jit(compiler_options=QUICK_COMPILATION)  # pyright: ignore[reportCallIssue]
 def _scored(choice: Choice, batch: Batch) -> dict[str, Array]:
     """The trajectories are reduced here, so XLA never stores the parts that no score reads."""

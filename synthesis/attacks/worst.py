@@ -15,13 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxplatoon.display import card
 from jaxplatoon.errors import InputError
 from jaxplatoon.model.attack import RecordedAttack
 from jaxplatoon.model.controller import AbstractController
 from jaxplatoon.model.schedule import NEVER
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch, vary, without_source
-from jaxplatoon.rollout.memory import require_memory
+from jaxplatoon.rollout.memory import require_device_memory
 from jaxplatoon.rollout.resolution import refined
 from jaxplatoon.rollout.results import Rollout, Trajectory
 from jaxplatoon.rollout.simulate import simulate
@@ -71,7 +72,13 @@ class WorstAttack:
 
     def __repr__(self) -> str:
         lines = (f"\n  {name:<20}{value:.6g}" for name, value in self.figures.items())
-        return f"The worst attack found on the {self.aim}, at rate {self.rate:g}" + "".join(lines)
+        return self._title() + "".join(lines)
+
+    def _repr_html_(self) -> str:
+        return card(self._title(), ("Metric", "Value"), self.figures.items())
+
+    def _title(self) -> str:
+        return f"The worst attack found on the {self.aim}, at rate {self.rate:g}"
 
 
 def _integrated(
@@ -123,7 +130,7 @@ def _search(
         study = refined(Batch.of(dataclasses.replace(study, controller=controller))).study
     links, knots, run = len(study.graph.links), math.ceil(study.run.duration / KNOT), study.run
     shape = (TARGETS, knots, links, study.packet_size)
-    require_memory(8 * 40 * math.prod(shape), "This search", "Shorten run.duration.")
+    require_device_memory(8 * 40 * math.prod(shape), "This search", "Shorten run.duration.")
     blank = RecordedAttack(
         leaf(np.eye(links)),
         leaf(0),

@@ -4,13 +4,13 @@ import contextlib
 import itertools
 import os
 import re
-import tempfile
 from collections.abc import Container, Iterable
 from pathlib import Path
 
 import typer
 
 from jaxplatoon.errors import InputError
+from jaxplatoon.files import probe_folder
 from synthesis.cli import terminal
 
 RESULTS = Path("results")
@@ -33,7 +33,7 @@ def claim_folder(
             out.mkdir(parents=True, exist_ok=True)
         if is_new:
             context.call_on_close(lambda: _remove_if_empty(folder))
-        tempfile.TemporaryFile(dir=folder).close()
+        probe_folder(folder)
     except OSError as error:
         raise InputError(
             f"{out or RESULTS}: cannot be written in ({error.strerror}). "

@@ -17,6 +17,9 @@ import typer
 from jaxplatoon.errors import InputError
 from synthesis.cli.runtime import start_jax
 
+GLOO_PLATFORMS = ("linux", "darwin")
+"""Where jaxlib is built with Gloo, which carries arrays between CPU hosts."""
+
 CoordinatorOption = Annotated[
     str | None,
     typer.Option(
@@ -53,6 +56,11 @@ class Hosts:
                 f"--process-id: {self.processes} processes count from 0 to {self.processes - 1}."
             )
         _split_address(self.coordinator)
+        if sys.platform not in GLOO_PLATFORMS:
+            raise InputError(
+                "--coordinator: JAX links machines through Gloo, which it has on Linux and macOS "
+                "only. Leave the option out to run on this machine alone or, on Windows, use WSL 2."
+            )
 
     @property
     def is_first(self) -> bool:

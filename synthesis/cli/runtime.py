@@ -3,8 +3,9 @@
 import contextlib
 import os
 import sys
-import tempfile
 from pathlib import Path
+
+from jaxplatoon.files import probe_folder
 
 
 def start_jax() -> None:
@@ -41,7 +42,7 @@ def cache_folder() -> str | None:
     try:
         folder = Path(chosen) if chosen else _user_cache() / "jaxplatoon"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # JAX runs what it finds here
-        tempfile.TemporaryFile(dir=folder).close()
+        probe_folder(folder)
     except (OSError, RuntimeError):
         return None
     return str(folder)

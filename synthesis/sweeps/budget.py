@@ -6,9 +6,15 @@ import jax
 
 from jaxplatoon.errors import InputError
 from jaxplatoon.rollout.integrators.selection import named
-from jaxplatoon.rollout.memory import require_memory
+from jaxplatoon.rollout.memory import (
+    USABLE,
+    accelerator_bytes,
+    require_device_memory,
+    require_memory,
+)
 from jaxplatoon.rollout.resolution import runge_kutta_step
 from jaxplatoon.rollout.sharding import division
+from synthesis.sweeps.processes import least_of_all
 from synthesis.sweeps.recipe import Recipe
 
 RESERVED = 0.7e9
@@ -23,11 +29,22 @@ CHUNK_SECONDS = 3.0
 
 
 def chunk_size(recipe: Recipe, method: str, members: int, memory: float, wanted: int | None) -> int:
-    """At most `wanted`, or else what fits `memory`, and such that the chunks come out even."""
-    each = _bytes_per_sample(recipe, method)
+    """At most `wanted`, or else what fits the host's `memory` and any accelerator's own.
+
+    The chunks come out even.
+    """
+    each, room = _stored_bytes(recipe), accelerator_bytes()
+    working = named(method).cost(recipe.template).memory
+    if room is None:
+        each, suited = each + working, _brisk(recipe, method)
+    else:
+        working += each + _stretch_bytes(recipe)
+        suited = _filling(recipe, working, room)
     if wanted is not None:
-        require_memory(each * min(wanted, members), "A chunk of that size", "Make it smaller.")
-    most = wanted or min(_fitting(recipe, each, memory), _brisk(recipe, method))
+        count, words = min(wanted, members), ("A chunk of that size", "Make it smaller.")
+        require_memory(each * count, *words)
+        require_device_memory(working * count, *words, devices=jax.device_count())
+    most = wanted or min(_fitting(recipe, each, memory), suited)
     links = len(recipe.template.graph.links)
     most = _unpadded(range(min(most, 2 * members + jax.device_count()), 1, -1), links) or most
     even = math.ceil(members / math.ceil(members / most))
@@ -55,19 +72,28 @@ def _fitting(recipe: Recipe, each: float, memory: float) -> int:
 
 
 def _brisk(recipe: Recipe, method: str) -> int:
-    if jax.default_backend() != "cpu":  # an accelerator needs all the samples that it can get
-        return recipe.samples.count
     share = CHUNK_SECONDS / named(method).cost(recipe.template).seconds
     return jax.device_count() * min(math.ceil(share), 4096)
 
 
-def _bytes_per_sample(recipe: Recipe, method: str) -> float:
-    study, leaves = recipe.template, jax.tree.leaves(recipe.template)
+def _filling(recipe: Recipe, each: float, room: float) -> int:
+    """An accelerator needs all the samples that it can hold. Every process must cut alike."""
+    share = min(USABLE * least_of_all(room) / each, recipe.samples.count)
+    return jax.device_count() * max(int(share), 1)
+
+
+def _stored_bytes(recipe: Recipe) -> float:
+    """Of one sample's study and results."""
+    leaves = jax.tree.leaves(recipe.template)
     size = ROW + COPIES * sum(leaves[place].nbytes for place in recipe.varied)
     if recipe.slots is None:
         size += STUDY_OBJECTS + sum(leaf.nbytes for leaf in leaves)
+    return size
+
+
+def _stretch_bytes(recipe: Recipe) -> float:
+    """A CPU works through a chunk in small pieces. An accelerator holds every member's stretch."""
+    study = recipe.template
     steps = max(study.run.samples, study.run.duration / runge_kutta_step(study.run))
     state = 8 * (4 * study.graph.followers + 2 * len(study.graph.links) * study.packet_size)
-    size += named(method).cost(study).memory
-    # A CPU works through a chunk in small pieces. An accelerator holds every member's stretch.
-    return size if jax.default_backend() == "cpu" else size + 64 * steps + 200 * state
+    return 64 * steps + 200 * state

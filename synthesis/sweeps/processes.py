@@ -36,6 +36,14 @@ def all_agree(digest: bytes) -> bool:
     return bool((digests == digests[0]).all())
 
 
+def least_of_all(value: float) -> float:
+    """The smallest of the processes' values."""
+    if jax.process_count() == 1:
+        return value
+    gathered = multihost_utils.process_allgather(np.array([value], "<f8").view(np.uint8))
+    return float(np.frombuffer(np.asarray(gathered, np.uint8).tobytes(), "<f8").min())
+
+
 def _broadcast(data: bytes) -> bytes:
     # As bytes, since JAX would round 64-bit numbers unless it is set to double precision.
     shared = multihost_utils.broadcast_one_to_all(np.frombuffer(data, np.uint8))

@@ -12,7 +12,7 @@ from jaxplatoon.errors import InputError
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.integrators.base import Redraws
 from jaxplatoon.rollout.integrators.selection import choose
-from jaxplatoon.rollout.memory import memory_bytes
+from jaxplatoon.rollout.memory import USABLE, memory_bytes
 from jaxplatoon.rollout.simulate import simulate
 from jaxplatoon.study.io.reader import PathLike, Source
 from jaxplatoon.study.load import source_of
@@ -48,7 +48,8 @@ def sweep(
     Args:
         study: a loaded study, a path, or a preset's name.
         samples: how many. By default a grid runs once, and anything random about 1,000 times.
-        memory: the bytes that each process may use. It sets the size of a chunk.
+        memory: the bytes of the host's that each process may use. It sets the size of a chunk, as
+            does a GPU's own memory.
         chunk: the most samples to run at once, in place of `memory`.
         checkpoints: a folder for finished chunks. Those already in it are not run again.
         progress: called with the samples done and their total, at the start and after each chunk.
@@ -77,7 +78,7 @@ def sweep(
             progress(int(done.sum()), drawn.count)
 
     if jax.process_count() == 1:  # machines differ, and all must cut the same chunks
-        memory = min(memory, 0.8 * memory_bytes())
+        memory = min(memory, USABLE * memory_bytes())
     groups = group_samples(drawn)
     plans = [_plan(drawn, group, memory, chunk) for group in groups]
     if store:

@@ -273,7 +273,8 @@ def initial_value_problem(study: Study) -> InitialValueProblem:
             time, edges[k] + plan.timeline.settled, edges[k + 1] - plan.timeline.settled - nudge
         )
         time += jax.lax.stop_gradient(inside - time)
-        return loop.vector_field(own, loop.inputs_at(own, time), state)
+        with jax.default_matmul_precision("highest"):  # as in `simulate`
+            return loop.vector_field(own, loop.inputs_at(own, time), state)
 
     term, state = diffrax.ODETerm(vector_field), loop.initial_state(study)
     return InitialValueProblem(term, state, 0.0, study.run.end, jumps, batch.study)
