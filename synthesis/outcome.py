@@ -132,26 +132,3 @@ def _worst_link(trajectory: Trajectory) -> LinkSignals | None:
         return None
     error = in_pieces(trajectory, lambda part: ((part.attack - part.estimate) ** 2).sum(axis=-1))
     return LinkSignals.of(trajectory, int(np.where(attacked, error.sum(axis=0), -1).argmax()))
-
-
-def exported_arrays(trajectory: Trajectory) -> dict[str, np.ndarray]:
-    """What `trajectory.npz` holds."""
-    arrays = {
-        "time": trajectory.time,
-        "state": in_pieces(trajectory, lambda piece: piece.state),
-        "command": trajectory.command,
-        "gap": in_pieces(trajectory, lambda piece: piece.gap),
-        "tracking_error": in_pieces(trajectory, lambda piece: piece.squared_tracking_error**0.5),
-        "mode": trajectory.mode,
-        "links": trajectory.links,
-        "attack": trajectory.attack,
-        "estimate": trajectory.estimate,
-        "auxiliary_attack": trajectory.injected[..., 3:],
-        "auxiliary_estimate": trajectory.estimated[..., 3:],
-    }
-    if trajectory.reading is not None:
-        arrays["sensor_gap"], arrays["sensor_speed"] = np.moveaxis(
-            np.asarray(trajectory.reading), -1, 0
-        )
-        arrays |= {"alarm": trajectory.alarm, "intervening": trajectory.intervening}
-    return {name: np.asarray(array) for name, array in arrays.items()}

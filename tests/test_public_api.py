@@ -3,13 +3,16 @@
 import inspect
 
 import pytest
+import typer
 
 import jaxplatoon
 import synthesis
+from synthesis.cli.app import app
 
 CLASSES = {
     jaxplatoon: "AbstractController Batch InputError Metrics Rollout Status Study Trajectory View "
-    "AbstractInjection AbstractIntegrator BatchedExpm Diffrax Expm SampledRK4 Taylor",
+    "AbstractInjection AbstractIntegrator BatchedExpm Diffrax Expm SampledRK4 Taylor "
+    "Linearisation",
     synthesis: "Certificate Claim Exported Identified Scorecard TradeOffs Tuned Verification "
     "WorstAttack",
 }
@@ -18,18 +21,19 @@ FUNCTIONS = {
         "load": "study overrides * design leader",
         "simulate": "study * trajectory method sharded solver stepsize_controller adjoint",
         "initial_value_problem": "study",
+        "linearise": "study mode * pade auxiliary_mode",
         "stack": "studies",
         "vary": "study where values",
         "explicit_auxiliary": "decay_rates dc_gains",
     },
     synthesis: {
-        "tune": "study * checkpoint resume progress",
+        "tune": "study * checkpoint resume progress shortest_headway",
         "assess": "study against * progress",
         "certify": "study",
         "export": "study format follower",
         "identify": "logs overrides",
         "verify": "certificate design",
-        "sweep": "study samples",
+        "sweep": "study samples * memory chunk checkpoints progress",
         "worst_attack": "study rate aim",
         "trade_offs": "study * noise headways progress",
         "nearest_on_surface": "gains headway",
@@ -52,6 +56,32 @@ ATTRIBUTES = {
     "Identified": "ok verdict problems notes powertrain limits study as_dict save plot",
     "Scorecard": "defences trials finished collided where source rows summary",
     "TradeOffs": "noise headway rows",
+}
+LATER_ATTRIBUTES = {
+    "Study": "sensor safety monitor",
+    "Rollout": "reason",
+    "Metrics": "rms_spacing_error peak_spacing_error amplification min_time_to_collision peak_jerk "
+    "intervention_share alarms first_alarm_time",
+    "Trajectory": "closing_speed reading received alarm intervening to_dataframe plot animate",
+    "AbstractController": "initial_state tunable",
+    "AbstractIntegrator": "name refusal cost",
+    "Linearisation": "A B C D states inputs outputs mode notes __getitem__ loop_gain poles "
+    "frequency_response to_control",
+    "Certificate": "proved passes",
+    "Tuned": "not_covered",
+    "Scorecard": "__getitem__ to_dataframe",
+}
+SWEEP_ATTRIBUTES = (
+    "values metrics ok collided collision_rate failure_rate columns summary worst overrides study "
+    "plot to_dataframe"
+)
+COMMANDS = {
+    "assess": "--with",
+    "identify": "--out",
+    "export": "--format --follower",
+    "tune": "--shortest-headway --strict",
+    "certify": "--strict",
+    "verify": "--strict",
 }
 
 
@@ -76,3 +106,21 @@ def test_arguments_keep_their_names_and_places(package):
 def test_results_keep_their_attributes(name):
     cls = getattr(jaxplatoon if name in jaxplatoon.__all__ else synthesis, name)
     assert set(ATTRIBUTES[name].split()) <= {*dir(cls), *inspect.get_annotations(cls)}
+
+
+@pytest.mark.parametrize("name", LATER_ATTRIBUTES)
+def test_results_keep_their_later_attributes(name):
+    cls = getattr(jaxplatoon if name in jaxplatoon.__all__ else synthesis, name)
+    declared = {field for base in cls.__mro__ for field in inspect.get_annotations(base)}
+    assert set(LATER_ATTRIBUTES[name].split()) <= {*dir(cls), *declared}
+
+
+def test_a_sweep_keeps_its_attributes():
+    result = inspect.get_annotations(synthesis.sweep)["return"]
+    assert set(SWEEP_ATTRIBUTES.split()) <= set(dir(result))
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_commands_keep_their_options(name):
+    command = typer.main.get_command(app).commands[name]
+    assert set(COMMANDS[name].split()) <= {flag for each in command.params for flag in each.opts}

@@ -1,5 +1,6 @@
 """The look of every figure. Nothing here touches pyplot or matplotlib's global settings."""
 
+import io
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -34,12 +35,21 @@ POINTS = 1200
 """Enough points in a line to look exact at that width."""
 
 
+class NotebookFigure(Figure):
+    """A notebook shows a plain `Figure` as text, unless pyplot has drawn something first."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+
 def new_figure(
     rows: int = 1, columns: int = 1, *, height: float | None = None, **sharing: Any
 ) -> tuple[Figure, list[Axes]]:
     """A figure and its axes, row by row. `sharing` takes `sharex` and `sharey`."""
     layout = ConstrainedLayoutEngine(wspace=0.06)
-    figure = Figure(figsize=(WIDTH, height or 0.9 + 1.8 * rows), layout=layout)
+    figure = NotebookFigure(figsize=(WIDTH, height or 0.9 + 1.8 * rows), layout=layout)
     return figure, [
         _styled(axes) for axes in figure.subplots(rows, columns, squeeze=False, **sharing).flat
     ]
@@ -54,7 +64,7 @@ def stacked_figure(
     """
     top, bottom = 0.12 + 0.21 * legend_rows, 0.5
     total = top + height * len(labels) + bottom
-    figure = Figure(figsize=(WIDTH, total))
+    figure = NotebookFigure(figsize=(WIDTH, total))
     margins = {"left": 0.11, "right": 0.97, "top": 1 - top / total, "bottom": bottom / total}
     grid = figure.subplots(len(labels), squeeze=False, sharex=True, gridspec_kw=margins)
     panels = [_styled(axes) for axes in grid.flat]

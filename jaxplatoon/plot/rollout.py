@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from jaxplatoon.errors import InputError
 from jaxplatoon.plot import drawing
 from jaxplatoon.plot.curves import Curves, before_divergence, on_host
-from jaxplatoon.rollout.results import Rollout
+from jaxplatoon.rollout.results import Rollout, Trajectory
 
 
 def plot_rollout(rollout: Rollout) -> Figure:
@@ -15,7 +15,11 @@ def plot_rollout(rollout: Rollout) -> Figure:
         return _plot_batch(rollout)
     if rollout.trajectory is None:
         raise InputError("This rollout kept no samples. Pass trajectory=True to `simulate`.")
-    return plot_curves(Curves.of(before_divergence(on_host(rollout.trajectory))))
+    return plot_trajectory(rollout.trajectory)
+
+
+def plot_trajectory(trajectory: Trajectory) -> Figure:
+    return plot_curves(Curves.of(before_divergence(on_host(trajectory))))
 
 
 def plot_curves(curves: Curves) -> Figure:

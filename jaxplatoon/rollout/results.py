@@ -2,7 +2,9 @@
 
 import dataclasses
 import enum
-from typing import TYPE_CHECKING, ClassVar
+import math
+from operator import itemgetter
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -10,10 +12,16 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxplatoon.display import card
+from jaxplatoon.errors import InputError
+from jaxplatoon.extras import optional
 from jaxplatoon.rollout.metrics import Metrics, safe_sqrt, spacing_error, squared_tracking_error
+from jaxplatoon.wording import counted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from jaxplatoon.plot.animation import PlatoonAnimation
 
 
 class Status(enum.IntEnum):
@@ -120,6 +128,67 @@ class Trajectory(eqx.Module):
     def tracking_error(self) -> Float[Array, "*batch time follower"]:
         return safe_sqrt(self.squared_tracking_error)
 
+    def to_dataframe(self) -> Any:
+        """A pandas `DataFrame` with the columns of `trajectory.csv`. It needs the extra `pandas`.
+
+        For a batch, the index is the run and then the sample.
+        """
+        from jaxplatoon.columns import columns_of, exported_arrays
+
+        pandas, runs = optional("pandas"), jax.tree.map(np.asarray, self)
+        if self.time.ndim == 1:
+            return pandas.DataFrame(columns_of(exported_arrays(runs)))
+        members = (jax.tree.map(itemgetter(k), runs) for k in range(len(self.time)))
+        frames = [member.to_dataframe() for member in members]
+        return pandas.concat(frames, keys=range(len(frames)), names=["run"])
+
+    def plot(self) -> "Figure":
+        """Gaps, speeds and tracking errors against time."""
+        from jaxplatoon.plot.rollout import plot_trajectory  # matplotlib is slow to import
+
+        return plot_trajectory(self._single())
+
+    def animate(self, frames: int = 150, first: int | None = None) -> "PlatoonAnimation":
+        """The platoon from above, with attacked links, alarms, the filter and collisions marked.
+
+        A notebook shows it as a player, and its `save("run.gif")` writes a film.
+
+        Args:
+            frames: how many, spread evenly over the run.
+            first: the foremost of the 12 vehicles shown. By default, the minimum gap is in view.
+        """
+        from jaxplatoon.plot.animation import PlatoonAnimation
+        from jaxplatoon.plot.scene import Scene
+
+        return PlatoonAnimation(Scene.of(self._single(), frames, first))
+
+    def _single(self) -> "Trajectory":
+        if self.time.ndim > 1:
+            raise InputError(
+                "This is a batch. Take one run first: jax.tree.map(lambda x: x[0], trajectory)."
+            )
+        return self
+
+    def _repr_html_(self) -> str | None:
+        if not _holds_values(self):
+            return None
+        run = jax.tree.map(np.asarray, self)
+        *batch, samples, followers = run.command.shape
+        size = f"{counted(followers, 'follower')}, {counted(samples, 'sample')}"
+        title = f"{math.prod(batch):,} trajectories" if batch else "Trajectory"
+        with np.errstate(all="ignore"):  # a diverged run overflows
+            signals = {
+                "gap (m)": run.gap,
+                "spacing_error (m)": run.spacing_error,
+                "closing_speed (m/s)": run.closing_speed,
+                "acceleration (m/s²)": run.acceleration,
+                "command (m/s²)": run.command,
+            }
+        rows = [(name, float(x.min()), float(x.max())) for name, x in signals.items()]
+        return card(
+            f"{title}: {size} to {run.time.max():g} s", ("Signal", "Minimum", "Maximum"), rows
+        )
+
 
 _UNIT = np.eye(3)
 
@@ -147,11 +216,8 @@ class Rollout(eqx.Module):
 
         return plot_rollout(self)
 
-    def __repr__(self) -> str:
-        if any(
-            not eqx.is_array(leaf) or isinstance(leaf, Tracer) for leaf in jax.tree.leaves(self)
-        ):
-            return eqx.tree_pformat(self)
+    def _overview(self) -> tuple[str, list[str], dict[str, list[float]]]:
+        """A title, any collision, and each metric: its value, or its median, least and most."""
         status, metrics = np.asarray(self.status), self.metrics.as_dict()
         hits = np.isfinite(time := metrics.pop("collision_time"))
         follower = metrics.pop("collision_follower")
@@ -160,15 +226,35 @@ class Rollout(eqx.Module):
             if not np.any(metrics.get(name)):
                 metrics.pop(name, None)
         if status.ndim == 0:
-            lines = [f"Rollout ({self.method}). {Status(int(status)).advice}"]
-            lines += [f"  {name:<22}{value:.6g}" for name, value in metrics.items()]
-            lines += [f"  vehicle {follower} hits vehicle {follower - 1} at {time:g} s"] * int(hits)
-            return "\n".join(lines)
+            return (
+                f"Rollout ({self.method}). {Status(int(status)).advice}",
+                [f"vehicle {follower} hits vehicle {follower - 1} at {time:g} s"] * int(hits),
+                {name: [value.item()] for name, value in metrics.items()},
+            )
         good = status == Status.OK
-        lines = [
-            f"{status.size} rollouts ({self.method}): {good.sum()} finished, {hits.sum()} collided"
-        ]
-        for name, values in metrics.items() if good.any() else ():
-            low, middle, high = np.quantile(values[good], [0, 0.5, 1])
-            lines.append(f"  {name:<22}median {middle:.6g}, from {low:.6g} to {high:.6g}")
-        return "\n".join(lines)
+        finished = {name: values[good] for name, values in metrics.items() if good.any()}
+        return (
+            f"{status.size} rollouts ({self.method}): {good.sum()} finished, {hits.sum()} collided",
+            [],
+            {name: [float(np.median(x)), x.min(), x.max()] for name, x in finished.items()},
+        )
+
+    def __repr__(self) -> str:
+        if not _holds_values(self):
+            return eqx.tree_pformat(self)
+        title, notes, rows = self._overview()
+        form = "median {:.6g}, from {:.6g} to {:.6g}" if self.status.ndim else "{:.6g}"
+        lines = [f"{name:<22}{form.format(*values)}" for name, values in rows.items()]
+        return "\n  ".join([title, *lines, *notes])
+
+    def _repr_html_(self) -> str | None:
+        if not _holds_values(self):
+            return None
+        title, notes, rows = self._overview()
+        headings = ("Median", "Minimum", "Maximum") if self.status.ndim else ("Value",)
+        return card(title, ("Metric", *headings), [(k, *x) for k, x in rows.items()], notes)
+
+
+def _holds_values(result: eqx.Module) -> bool:
+    """A result may also hold tracers, shapes or axes."""
+    return all(eqx.is_array(x) and not isinstance(x, Tracer) for x in jax.tree.leaves(result))

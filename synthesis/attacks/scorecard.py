@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Shaped
 
+from jaxplatoon.display import card
+from jaxplatoon.extras import optional
 from jaxplatoon.rollout.results import Rollout, Status
 from jaxplatoon.study.io.reader import Source
 from synthesis.attacks.catalogue import HONEST
@@ -21,27 +23,19 @@ SCORES = (
 
 
 def scores_of(rollout: Rollout) -> dict[str, Array]:
-    """Of one run. The model has no contact forces, so comfort counts only up to a collision."""
+    """Of one run. A score with the name of a metric is that metric."""
     run, metrics = rollout.trajectory, rollout.metrics
     assert run is not None
     collided, before = jnp.isfinite(metrics.collision_time), run.time < metrics.collision_time
-    closing, counts = run.closing_speed, before[:, None]
-    times = jnp.where(counts & (closing > 0), run.gap / closing, jnp.inf)
-    acceleration = jnp.where(counts, run.acceleration, 0.0)
-    # Coming to rest resets the acceleration, which is no jerk of the powertrain's.
-    moving = counts & (run.state[:, 1:, 1] != 0)
-    jerk = jnp.diff(acceleration, axis=0) / jnp.diff(run.time)[:, None]
-    impact = jnp.interp(
-        metrics.collision_time, run.time, closing[:, metrics.collision_follower - 1]
-    )
-    kept = ("collision_time", "min_gap", "intervention_share", "alarms", "first_alarm_time")
+    # The model has no contact forces, so the mean counts only up to a collision.
+    acceleration = jnp.where(before[:, None], run.acceleration, 0.0)
+    closing = run.closing_speed[:, metrics.collision_follower - 1]
+    impact = jnp.interp(metrics.collision_time, run.time, closing)
+    kept = [name for name in (*SCORES, "first_alarm_time") if hasattr(metrics, name)]
     return {name: getattr(metrics, name) for name in kept} | {
         "status": rollout.status,
         "impact_speed": jnp.where(collided, impact, jnp.nan),
-        "min_time_to_collision": jnp.where(collided, 0.0, times.min()),
         "rms_acceleration": jnp.sqrt((acceleration**2).sum(axis=0).max() / before.sum()),
-        "peak_acceleration": abs(acceleration).max(),
-        "peak_jerk": abs(jnp.where(moving[1:], jerk, 0.0)).max(),
     }
 
 
@@ -109,6 +103,10 @@ class Scorecard:
                 },
             }
 
+    def to_dataframe(self) -> Any:
+        """The `rows` as a pandas `DataFrame`. It needs the extra `pandas`."""
+        return optional("pandas").DataFrame(list(self.rows()))
+
     def summary(self) -> dict[str, dict[str, Any]]:
         """For each defence, over its runs that finished. `metrics.json` holds this."""
         return {each.name: self._summary(k) for k, each in enumerate(self.defences)}
@@ -140,7 +138,16 @@ class Scorecard:
             f"  {name}: {each['collisions']} collisions, minimum gap {each['min_gap']:.3g} m"
             for name, each in self.summary().items()
         ]
-        return "\n".join([f"Scorecard of {len(self.trials)} runs against each defence", *lines])
+        return "\n".join([self._title(), *lines])
+
+    def _repr_html_(self) -> str:
+        totals = self.summary()
+        names = next(iter(totals.values()))
+        rows = [(name, *(each[name] for each in totals.values())) for name in names]
+        return card(self._title(), ("Score", *totals), rows)
+
+    def _title(self) -> str:
+        return f"Scorecard of {len(self.trials)} runs against each defence"
 
 
 def labels_of(trial: Trial) -> dict[str, Any]:

@@ -44,9 +44,10 @@ def simulate(
     folder = claim_folder(context, out, force, files, source.name)
     start_jax()
 
+    from jaxplatoon.columns import exported_arrays
     from jaxplatoon.rollout.results import Status
     from synthesis.certificates.assumptions import caveats_of
-    from synthesis.outcome import Findings, exported_arrays, run_study
+    from synthesis.outcome import Findings, run_study
     from synthesis.report.core.exports import write_json
     from synthesis.report.core.html import write_page
     from synthesis.report.core.provenance import provenance

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax
 
+from jaxplatoon.display import card
 from jaxplatoon.errors import InputError
 from jaxplatoon.files import atomic_file
 from jaxplatoon.model.study import Study
@@ -58,6 +59,10 @@ class Exported:
     def __repr__(self) -> str:
         opening = f"{', '.join(self.files)}: {self.certificate.verdict}"
         return printable("\n".join([opening, *self.warnings, *self.notes]))
+
+    def _repr_html_(self) -> str:
+        rows = [(name, len(content)) for name, content in self.files.items()]
+        return card(self.certificate.verdict, ("File", "Bytes"), rows, self.warnings + self.notes)
 
 
 def export(

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxplatoon.display import card
 from jaxplatoon.errors import InputError
 from jaxplatoon.files import write_text
 from jaxplatoon.model.study import Study
@@ -154,6 +155,16 @@ class Identified:
 
     def __repr__(self) -> str:
         return "\n".join([self.verdict, *self.problems])
+
+    def _repr_html_(self) -> str:
+        fitted: dict[str, Interval] = {}
+        if self.ok:
+            fit = self.powertrain
+            fitted = {f"lag, {name} (s)": x for name, x in zip(fit.modes, fit.lags, strict=True)}
+            fitted |= {"delay (s)": fit.delay, "gain": fit.gain}
+        rows = [(name, x.value, x.low, x.high) for name, x in fitted.items()]
+        headings = ("Parameter", "Estimate", "95% interval, from", "to")
+        return card(self.verdict, headings, rows, self.problems + self.notes)
 
 
 def _departures(document: Document, defaults: Document) -> Document:

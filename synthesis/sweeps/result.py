@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Bool, Real, Shaped
 
+from jaxplatoon.display import card
 from jaxplatoon.errors import InputError
+from jaxplatoon.extras import optional
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.results import Status
 from jaxplatoon.study.build.sampling import SEED_KEY, Overrides
@@ -85,7 +87,7 @@ class Sweep:
         )
 
     def columns(self) -> dict[str, Shaped[np.ndarray, " sample"]]:
-        """As in `samples.csv`. `pandas.DataFrame` takes them as they are."""
+        """As in `samples.csv`."""
         names = np.array([status.name.lower() for status in Status], object)
         seeds = self.samples.seeds or self.values.get(SEED_KEY, self.samples.source.spec.run.seed)
         return {
@@ -97,6 +99,10 @@ class Sweep:
             "sample": self.rows["sample"],
             **{name: self.rows[name] for name in LATER_METRICS},
         }
+
+    def to_dataframe(self) -> Any:
+        """The `columns` as a pandas `DataFrame`. It needs the extra `pandas`."""
+        return optional("pandas").DataFrame(self.columns())
 
     def summary(self) -> dict[str, Any]:
         """Counts, rates and distributions, as `metrics.json` holds them."""
@@ -133,25 +139,32 @@ class Sweep:
             raise InputError(f"metric: should be one of {', '.join(MEASURES)}, not {metric!r}.")
         return self.rows[metric]
 
-    def __repr__(self) -> str:
+    def _overview(self) -> tuple[str, list[str], list[tuple[str, float, float, float]]]:
+        """A title, how the samples ended, and each metric's median, least and most."""
         over = ", ".join([*self.values, *[SEED_KEY] * bool(self.samples.seeds)])
         endings = [f"{self.count(Status.OK):,} finished"] + [
             f"{self.count(status):,} {status.name.lower()}"
             for status in (Status.DIVERGED, Status.UNRESOLVED)
             if self.count(status)
         ]
-        lines = [
-            f"Sweep of {self.samples.source.name} over {over}",
-            f"  {counted(len(self), 'sample')}: {', '.join(endings)}",
-            f"  {self.collision_rate.count:,} collided: {self.collision_rate}",
+        notes = [
+            f"{counted(len(self), 'sample')}: {', '.join(endings)}",
+            f"{self.collision_rate.count:,} collided: {self.collision_rate}",
         ]
-        for name in MEASURES if self.ok.any() else ():
-            if name in GUARD_METRICS and not self.samples.source.spec.active_safety:
-                continue
-            figures = distribution(self.rows[name])
-            spread = "median {median:.6g}, from {min:.6g} to {max:.6g}".format(**figures)
-            lines.append(f"  {name:<22}{spread}")
-        return printable("\n".join(lines))
+        idle = () if self.samples.source.spec.active_safety else GUARD_METRICS
+        shown = [name for name in MEASURES if name not in idle and self.ok.any()]
+        spreads = {name: distribution(self.rows[name]) for name in shown}
+        rows = [(name, x["median"], x["min"], x["max"]) for name, x in spreads.items()]
+        return f"Sweep of {self.samples.source.name} over {over}", notes, rows
+
+    def __repr__(self) -> str:
+        title, notes, rows = self._overview()
+        spreads = ["{:<22}median {:.6g}, from {:.6g} to {:.6g}".format(*row) for row in rows]
+        return printable("\n  ".join([title, *notes, *spreads]))
+
+    def _repr_html_(self) -> str:
+        title, notes, rows = self._overview()
+        return card(title, ("Metric", "Median", "Minimum", "Maximum"), rows, notes)
 
 
 def _distinct(sentences: list[str]) -> list[str]:

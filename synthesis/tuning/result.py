@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxplatoon.display import card
 from jaxplatoon.files import write_text
 from jaxplatoon.model.study import Study
 from jaxplatoon.plot.curves import Curves, before_divergence
@@ -140,28 +141,36 @@ class Tuned:
         run = self.after.runs.get("study") or self.after.runs["low_frequency"]
         return plot_curves(Curves.of(before_divergence(run)))
 
-    def __repr__(self) -> str:
-        lines = [self.verdict, *(f"  unmet: {constraint}" for constraint in self.unmet)]
-        lines += [f"  not covered: {part}" for part in self.not_covered]
+    def _overview(self) -> tuple[list[str], list[tuple[str, float, float]], str]:
+        """What qualifies the verdict, the metrics before and after, and the held-out attacks."""
+        notes = [f"unmet: {constraint}" for constraint in self.unmet]
+        notes += [f"not covered: {part}" for part in self.not_covered]
         metrics = {
             "low_frequency": "late_rms_tracking_error",
             "ramp": "late_rms_tracking_error",
             "braking": "rms_spacing_error",
             "drive_cycle": "rms_spacing_error",
         }
-        for case, name in metrics.items():
-            before, after = self.before.cases[case][name], self.after.cases[case][name]
-            lines.append(f"  {case}, {name}: {before:.4g} -> {after:.4g}")
-        lines += [
-            f"  {name}: {self.before.budgeted[name]:.4g} -> {value:.4g}"
-            for name, value in self.after.budgeted.items()
+        rows = [
+            (f"{case}, {name}", self.before.cases[case][name], self.after.cases[case][name])
+            for case, name in metrics.items()
         ]
+        rows += [(name, self.before.budgeted[name], x) for name, x in self.after.budgeted.items()]
         gains = (
             self.before.held_out["rms_tracking_error"] / self.after.held_out["rms_tracking_error"]
         )
         low, middle, high = np.quantile(gains, [0, 0.5, 1])
-        lines.append(
-            f"  held-out attacks, rms_tracking_error: {middle:.3g} times smaller "
+        held_out = (
+            f"held-out attacks, rms_tracking_error: {middle:.3g} times smaller "
             f"(from {low:.3g} to {high:.3g})"
         )
-        return "\n".join(lines)
+        return notes, rows, held_out
+
+    def __repr__(self) -> str:
+        notes, rows, held_out = self._overview()
+        changes = [f"{name}: {before:.4g} -> {after:.4g}" for name, before, after in rows]
+        return "\n  ".join([self.verdict, *notes, *changes, held_out])
+
+    def _repr_html_(self) -> str:
+        notes, rows, held_out = self._overview()
+        return card(self.verdict, ("Metric", "Before", "After"), rows, [*notes, held_out])

@@ -1,9 +1,11 @@
 """What one constraint costs in another. Every point is tuned and certified by itself."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any
 
+from jaxplatoon.display import card
 from jaxplatoon.errors import InputError
 from jaxplatoon.model.study import Study
 from jaxplatoon.study.io.reader import PathLike, Source
@@ -53,6 +55,13 @@ class TradeOffs:
         ]
         widths = [max(map(len, column)) + 2 for column in zip(*cells, strict=True)]
         return "\n".join("".join(map(str.ljust, line, widths)).rstrip() for line in cells)
+
+    def _repr_html_(self) -> str:
+        rows = [row | {"certified": "yes" if row["certified"] else "no"} for row in self.rows()]
+        headings = list(dict.fromkeys(name for row in rows for name in row))
+        return card(
+            "Trade-offs", headings, [[row.get(x, math.nan) for x in headings] for row in rows]
+        )
 
 
 def trade_offs(

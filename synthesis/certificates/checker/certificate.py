@@ -11,6 +11,7 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from jaxplatoon import limits
+from jaxplatoon.display import card
 from jaxplatoon.errors import InputError
 from jaxplatoon.files import write_text
 from jaxplatoon.study.io.document import Document, set_key
@@ -148,6 +149,11 @@ class Certificate(BaseModel):
         return printable("\n".join(lines))
 
     __str__ = __repr__
+
+    def _repr_html_(self) -> str:
+        rows = [(name, claim.status, claim.reason) for name, claim in self.claims.items()]
+        notes = [f"Not covered: {option}" for option in self.not_covered]
+        return card(self.verdict, ("Claim", "Status", "Reason"), rows, notes)
 
 
 def _as_written(text: str) -> float | str:

@@ -3,6 +3,7 @@
 import dataclasses
 import os
 
+from jaxplatoon.display import card
 from jaxplatoon.errors import InputError
 from jaxplatoon.study.io.document import Document
 from jaxplatoon.study.io.reader import PathLike, read_study, validate
@@ -45,6 +46,11 @@ class Verification:
             return f"Every claim stands as written. {self.certificate!r}"
         lines = (f"\n  {name}: {problem}" for name, problem in self.problems.items())
         return printable("The certificate is not valid." + "".join(lines))
+
+    def _repr_html_(self) -> str:
+        if not self.problems:
+            return card("Every claim stands as written.") + self.certificate._repr_html_()
+        return card("The certificate is not valid.", ("Claim", "Problem"), self.problems.items())
 
 
 def verify(certificate: Certificate | PathLike, design: PathLike | None = None) -> Verification:
