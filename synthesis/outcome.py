@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxplatoon.plot.curves import Curves, before_divergence, in_pieces, on_host
+from jaxplatoon.plot.scene import Scene
 from jaxplatoon.rollout.results import Rollout, Status, Trajectory
 from jaxplatoon.rollout.simulate import simulate
 from jaxplatoon.study.build.modules import build
@@ -102,6 +103,7 @@ class Findings:
     worst_link: LinkSignals | None
     alarm: Bool[np.ndarray, "time follower"] | None
     intervening: Bool[np.ndarray, "time follower"] | None
+    scene: Scene
 
     @staticmethod
     def of(trajectory: Trajectory) -> "Findings":
@@ -117,6 +119,7 @@ class Findings:
             worst_link=_worst_link(trajectory),
             alarm=cast(Any, trajectory.alarm),
             intervening=cast(Any, trajectory.intervening),
+            scene=Scene.of(trajectory),
         )
 
 

@@ -4,7 +4,9 @@ import dataclasses
 import re
 import shutil
 import sys
+from collections import defaultdict
 from pathlib import Path
+from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import jax
@@ -21,6 +23,7 @@ from jaxplatoon.study.io.reader import read_study
 from synthesis.attacks.scorecard import SCORES
 from synthesis.attacks.trials import trials
 from synthesis.report.simulate.trajectory_files import write_trajectory
+from synthesis.tuning.budgets import Budget
 from tests.report.test_browser import NAME, OFFLINE
 from tests.sweep.studies import WAVES, small
 
@@ -107,6 +110,34 @@ def test_a_certificate_shows_its_claims_and_what_they_leave_out():
     assert certificate._repr_html_().count("Not covered: ") == len(certificate.not_covered) > 0
     forged = synthesis.Verification(certificate, {"design": NAME})
     assert table(forged) == {"Claim": ["Problem"], "design": [NAME]}
+
+
+def test_a_tuned_design_shows_what_it_misses():
+    def evaluation(error):
+        metrics = {"late_rms_tracking_error": error, "rms_spacing_error": error}
+        return SimpleNamespace(
+            cases=defaultdict(lambda: metrics | {"peak_command": 3.0}),
+            budgeted=dict.fromkeys(["estimation_noise", "acceleration_noise", "command"], error),
+            held_out={"rms_tracking_error": np.array([error])},
+        )
+
+    certificate = synthesis.verify(FIXTURES / "format-2" / "tuned-certificate.json").certificate
+    budgets = {"command": Budget(NAME, "tune.command", limit=0.1, value=0.5)}
+    source, runs = read_study("paper"), (evaluation(2.0), evaluation(0.5))
+    tuned = synthesis.Tuned(source, certificate, budgets, *runs, [], {}, [], ())
+    assert table(tuned)["braking, rms_spacing_error"] == ["2", "0.5"]
+    for shown in (repr(tuned), tuned._repr_html_()):
+        assert all(words in shown for words in ("Not certified", "unmet: ", "4 times smaller"))
+    assert table(synthesis.TradeOffs({1.5: tuned}, {}))["noise"][:2] == ["1.5", "no"]
+    exported = synthesis.Exported({"platoon.c": b"12345"}, certificate, "", None, [], [NAME])
+    assert table(exported)["platoon.c"] == ["5"]
+
+
+def test_the_worst_attack():
+    nominal = dataclasses.replace(made_up(), deviation=0 * made_up().deviation)
+    runs = (SimpleNamespace(trajectory=run) for run in (made_up(), nominal))
+    worst = synthesis.WorstAttack("gap", 1.0, read_study("paper"), {}, *runs)
+    assert table(worst)["gap_loss"] == ["12.5"]
 
 
 def test_a_scene_loses_no_brief_event_between_frames():

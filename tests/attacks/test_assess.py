@@ -85,6 +85,8 @@ def test_a_rows_command_replays_its_run(assessed, defence, tmp_path):
     assert run([*shlex.split(row["replay"])[1:], "--out", str(tmp_path / "replay")]) == 0
     metrics = json.loads(Path(tmp_path, "replay", "metrics.json").read_text())
     assert metrics["min_gap"] == pytest.approx(float(row["min_gap"]), abs=1e-3)
+    for name in ("min_time_to_collision", "peak_acceleration", "peak_jerk"):
+        assert metrics[name] == pytest.approx(float(row[name]), rel=1e-2)
     if defence == 1:
         assert metrics["collision_time"] == pytest.approx(float(row["collision_time"]), abs=1e-3)
     else:

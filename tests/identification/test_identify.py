@@ -223,3 +223,9 @@ def test_a_real_log_with_too_little_excitation(shared):
     assert found.left_out["the command does not act"] == pytest.approx(9, abs=0.1)
     with pytest.raises(InputError, match="too little excitation"):
         _ = found.study
+
+
+def test_a_notebook_shows_the_estimates(made_up, write_log):
+    shown = synthesis.identify(write_log(made_up(), "<i>.csv"))._repr_html_()
+    lag, low, high = map(float, re.findall(r'right">([\d.]+)<', shown)[:3])
+    assert low < lag < high and lag == pytest.approx(0.4, abs=0.04) and "<i>" not in shown

@@ -45,6 +45,7 @@ def test_a_report_works_offline_puts_the_verdict_first_and_keeps_names_as_text(t
         assert tab.locator("script").count() == 0
         assert "No collision" in tab.locator("main > *").first.inner_text()
         assert tab.evaluate("[...document.images].map(i => i.naturalWidth > 500)") == [True] * 4
+        assert tab.locator(".platoon-player .film > g").count() == 150
         tab.set_viewport_size({"width": 400, "height": 800})
         assert tab.evaluate("document.documentElement.scrollWidth") <= 400
         assert tab.pdf().startswith(b"%PDF")

@@ -191,8 +191,8 @@ def totals_table(card: Scorecard, totals: tuple[str, ...] = tuple(_TOTALS)) -> T
         for name, each in card.summary().items()
     ]
     caption = (
-        "Comfort is that of the worst follower, up to any collision. The model has no contact "
-        "forces, so a gap can go below zero. Only the monitor detects attacks."
+        "Comfort is that of the worst follower; the RMS stops at any collision. The model has no "
+        "contact forces, so a gap can go below zero. Only the monitor detects attacks."
     )
     return Table(["Defence", "Collisions", *(_TOTALS[total] for total in totals)], rows, caption)
 

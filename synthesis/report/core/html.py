@@ -15,6 +15,8 @@ from synthesis.report.core.page import Page
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from jaxplatoon.plot.scene import Scene
+
 
 def write_page(path: Path, page: Page) -> None:
     write_text(path, render(page))
@@ -31,10 +33,17 @@ def render(page: Page) -> str:
     environment.filters |= {
         "kind": lambda block: type(block).__name__,
         "split_at_code": re.compile(r"`([a-z_ ]+)`").split,
+        "player": _player,
         "figure_address": _figure_address,
         "text_address": lambda text: _address("application/toml", text.encode("utf-8", "replace")),
     }
     return environment.get_template("page.html").render(page=page)
+
+
+def _player(scene: "Scene") -> str:
+    from jaxplatoon.plot.player import player  # it imports JAX, which some reports never need
+
+    return player(scene)
 
 
 def _figure_address(figure: "Figure") -> str:

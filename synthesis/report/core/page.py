@@ -11,6 +11,7 @@ from jaxplatoon.wording import number
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from jaxplatoon.plot.scene import Scene
     from synthesis.report.core.provenance import Provenance
 
 Tone = Literal["good", "caution", "bad", "plain"]
@@ -117,6 +118,14 @@ class Picture:
 
 
 @dataclasses.dataclass(frozen=True)
+class Player:
+    """An animation of the platoon. Like the rest of a report, it runs no script."""
+
+    scene: "Scene"
+    caption: str
+
+
+@dataclasses.dataclass(frozen=True)
 class Notice:
     """A box with a list of points. With no points it is left out."""
 
@@ -150,7 +159,7 @@ class HeatMap:
     caption: str
 
 
-Block = str | Table | Picture | Notice | Code | HeatMap
+Block = str | Table | Picture | Player | Notice | Code | HeatMap
 """A string is a paragraph."""
 
 

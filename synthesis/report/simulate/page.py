@@ -3,6 +3,7 @@
 import dataclasses
 
 from jaxplatoon.plot.rollout import plot_curves
+from jaxplatoon.plot.scene import Scene
 from jaxplatoon.rollout.results import Status
 from jaxplatoon.study.schema.tables import StudySpec
 from jaxplatoon.wording import number
@@ -16,6 +17,7 @@ from synthesis.report.core.page import (
     Notice,
     Page,
     Picture,
+    Player,
     Section,
     Step,
     Table,
@@ -44,6 +46,7 @@ def simulation_page(
         ),
         notices=[*caveat_notices(caveats), reversal_notice(findings.reversal)],
         sections=[
+            Section("The platoon from above", [platoon_player(findings.scene)]),
             Section("Results", [metrics_table(outcome)] if outcome.status is Status.OK else []),
         ],
         folded=[
@@ -137,6 +140,15 @@ def metrics_table(outcome: Outcome) -> Table:
         rows.append(("Alarms", metrics["alarms"], ""))
         rows += [("First alarm", metrics["first_alarm_time"], "s")] * bool(metrics["alarms"])
     return Table(["Over all followers", "Value", "Unit"], rows, f"{NO_CLOSING} {NORMS}")
+
+
+def platoon_player(scene: Scene) -> Player:
+    first, last = scene.vehicles[0], scene.vehicles[-1]
+    return Player(
+        scene,
+        f"Vehicles {first} to {last}, driving to the right. Click the timeline to go to a moment. "
+        "A mark shows what happened at any sample since the frame before.",
+    )
 
 
 def guard_pictures(findings: Findings) -> list[Block]:
