@@ -114,7 +114,8 @@ def _answers(card: Scorecard, clear: list[str], replays: Replays) -> Answers:
     if clear:
         gaps = ", ".join(f"{number(totals[name]['min_gap'], 3)} m" for name in clear)
         reason = f"Minimum gap: {gaps}. These runs prove nothing about other attacks."
-        safe = Answer("plain", f"No collision seen with {quoted(clear)}", reason)
+        tone = "plain" if len(clear) == len(totals) else "caution"
+        safe = Answer(tone, f"No collision seen with {quoted(clear)}", reason)
     else:
         verb = "collides or fails to finish"
         tone, short = ("bad", "No") if card.collided.any(axis=1).all() else ("caution", "Not shown")

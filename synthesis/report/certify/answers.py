@@ -74,7 +74,7 @@ def string_stability(certificate: Certificate) -> Answer:
         whole = over_platoon(spec, stated, name)
         reason = (
             f"{'Under switching' if is_switched else 'In a frozen mode'}, the string gain is at "
-            f"most {in_full(stated[name])} a vehicle. Over "
+            f"most {in_full(stated[name])} per vehicle. Over "
             f"{counted(spec.platoon.followers, 'follower')} it has {bound_words(whole)}."
         )
         if not is_switched or stated[name] > 1 + spec.string_tolerance:
@@ -124,7 +124,7 @@ def assumptions(certificate: Certificate) -> list[str]:
 def certified_steps(certificate: Certificate, command: Callable[..., str]) -> list[Step]:
     """`command(verb, *options)` is that command on the certified study."""
     spec = validate(certificate.design)
-    guard = Step("To prove a margin, add [sensor] and [safety], as in the preset guarded.")
+    guard = Step("To prove a margin, add [sensor] and [safety], as in the preset `guarded`.")
     steps = [] if spec.active_safety else [guard]
     if certificate.not_covered:
         steps.append(Step("Run it with what the proofs leave out:", command("simulate")))

@@ -58,7 +58,7 @@ def comparison_page(
         kind="Comparison",
         title=study.name,
         verdict=_verdict(study, entrants),
-        notices=[*_fairness_notices(study, entrants), *caveat_notices(caveats)],
+        notices=[_reversal_notice(entrants), *caveat_notices(caveats)],
         sections=[Section("Results", [results_table(entrants, _CHIEF_METRICS)])],
         folded=[
             Section("Every metric", [_metrics_table(entrants)]),
@@ -72,16 +72,19 @@ def comparison_page(
 def _verdict(study: Source, entrants: Sequence[Entrant]) -> Verdict:
     failures = [_failure(each) for each in entrants if not each.is_clear]
     clear = [each for each in entrants if each.is_clear]
-    safe = Answer("bad", "No", "No run ends well.")
+    safe = Answer("bad", "No", "Every run collides or diverges.")
+    if any(each.outcome.status is Status.UNRESOLVED for each in entrants):
+        safe = Answer("caution", "Unknown", "No run finished with no collision.")
     if clear:
         short = f"No collision seen with {_names(clear)}" if failures else "No collision seen"
         safe = Answer("caution" if failures else "plain", short, "One run each proves nothing.")
+    same = f"One leader and one set of attacks for all, with seed {study.spec.run.seed}."
     answers = Answers(
         safe,
         _string_stability(entrants),
         _best(entrants),
-        [f"One leader and one set of attacks for all, with seed {study.spec.run.seed}."],
-        [Step("Run sweep or assess before you choose, and certify for a proof.")],
+        [same, *_unequal_terms(study, entrants)],
+        [Step("Run `sweep` or `assess` before you choose, and `certify` for a proof.")],
     )
     if not clear:
         return Verdict("bad", "Every run collides or diverges", failures, answers)
@@ -126,7 +129,8 @@ def _failure(entrant: Entrant) -> str:
     return f"With “{entrant.name}”: {outcome.status.advice}"
 
 
-def _fairness_notices(study: Source, entrants: Sequence[Entrant]) -> list[Notice]:
+def _unequal_terms(study: Source, entrants: Sequence[Entrant]) -> list[str]:
+    """What favours one run over another, and so belongs beside the ranking."""
     specs = [each.outcome.source.spec for each in entrants]
     unfiltered = len(study.spec.links) == study.spec.platoon.followers
     points = {
@@ -143,15 +147,16 @@ def _fairness_notices(study: Source, entrants: Sequence[Entrant]) -> list[Notice
             len({spec.platoon.headway for spec in specs}) > 1
         ),
     }
+    return [text for text in points if points[text]]
+
+
+def _reversal_notice(entrants: Sequence[Entrant]) -> Notice:
     reversals = [
         f"With “{each.name}”: {reversal_words(each.envelope.reversal)}"
         for each in entrants
         if each.envelope.reversal and each.outcome.status is Status.OK
     ]
-    return [
-        Notice("When reading these results:", [text for text in points if points[text]], "plain"),
-        Notice("Vehicles drive backwards, which the linear model allows:", reversals),
-    ]
+    return Notice("Vehicles drive backwards, which the linear model allows:", reversals)
 
 
 def results_table(entrants: Sequence[Entrant], metrics: Sequence[str]) -> Table:

@@ -60,7 +60,7 @@ def _verdict(found: Identified, tune: str) -> Verdict:
         f"{trivial_error(found.experiment):.3f}."
     )
     answers = Answers(
-        better=Answer("good", "Yes, than the model a = u", reason),
+        better=Answer("good", "Better than the model a = u", reason),
         assumptions=["The vehicle keeps the load and the road of its logs.", *_caveats(found)],
         steps=[Step("Tune and certify a controller for it:", tune)],
     )

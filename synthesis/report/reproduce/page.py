@@ -99,7 +99,7 @@ def _answers(result: Reproduction, certificate: Certificate) -> Answers:
         f"published observer, and {number(undefended)} with no defence."
     )
     if resilient < undefended:
-        better = Answer("good", "Yes, than no defence", reason)
+        better = Answer("good", "Better than no defence", reason)
     else:
         better = Answer("caution", "No", reason)
     return Answers(
