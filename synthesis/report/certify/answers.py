@@ -124,7 +124,10 @@ def assumptions(certificate: Certificate) -> list[str]:
 def certified_steps(certificate: Certificate, command: Callable[..., str]) -> list[Step]:
     """`command(verb, *options)` is that command on the certified study."""
     spec = validate(certificate.design)
-    guard = Step("To prove a margin, add [sensor] and [safety], as in the preset `guarded`.")
+    guard = Step(
+        "To prove a margin, add [sensor], [safety], vehicles.max_braking and "
+        "vehicles.reversing = false, as in the preset `guarded`."
+    )
     steps = [] if spec.active_safety else [guard]
     if certificate.not_covered:
         steps.append(Step("Run it with what the proofs leave out:", command("simulate")))
