@@ -136,11 +136,11 @@ def _verdict(points: Sequence[Tuned]) -> Verdict:
 
 def _tally(found: Sequence[Answer]) -> Answer:
     """One answer for all the points, with the tone of the worst."""
-    tone = min((each.tone for each in found), key=("bad", "caution", "plain", "good").index)
+    worst = min(found, key=lambda each: ("bad", "caution", "plain", "good").index(each.tone))
     counts = collections.Counter(each.short for each in found)
     short = "; ".join(f"{words} at {counted(count, 'point')}" for words, count in counts.items())
     is_shared = len({each.reason for each in found}) == 1
-    return Answer(tone, short, found[0].reason if is_shared else "Each certificate says why.")
+    return Answer(worst.tone, short, worst.reason if is_shared else "Each certificate says why.")
 
 
 def _rows(result: TradeOffs, name: str) -> list[Row]:
