@@ -100,9 +100,9 @@ def margin_assumptions(certificate: Certificate) -> list[str]:
         return []
     own = spec.vehicles.max_braking
     return [
-        "The margin needs the study's start, a sensor within its error bounds, brakes that reach "
-        f"{own:g} m/s², at most {guard.braking_ahead or own:g} m/s² of braking by the leader, and "
-        "no cut-in."
+        "The margin needs the study's start, a sensor within its error bounds, exact own speed and "
+        f"acceleration, brakes that reach {own:g} m/s², at most {guard.braking_ahead or own:g} "
+        "m/s² of braking by the leader, and no cut-in."
     ]
 
 
