@@ -90,8 +90,8 @@ def drawn_columns(samples: Samples, indices: Indices, template: Study) -> Column
                 columns[place][row] = array
         return True
 
-    # Drawing noise takes as long as running it, and NumPy lets other threads work meanwhile.
-    threads = min(os.cpu_count() or 1, 8) if template.noise else 1
+    # Drawing can take as long as running, and NumPy lets other threads work meanwhile.
+    threads = min(os.cpu_count() or 1, 8) if template.noise or template.radio else 1
     with ThreadPoolExecutor(threads) as pool:
         return columns if all(pool.map(fill, range(indices.size))) else None
 

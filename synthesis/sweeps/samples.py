@@ -91,6 +91,8 @@ class Samples:
         return values | ({SEED_KEY: self.seeds[index]} if self.seeds else {})
 
     def spec(self, index: int) -> StudySpec:
+        if self.seeds and not self.values:  # any seed is valid, and checking takes long
+            return self.base.spec.reseeded(self.seeds[index])
         with self._blamed(index):
             return self.base.changed(self.overrides(index)).spec
 

@@ -11,6 +11,8 @@ from jaxplatoon.model.schedule import NEVER
 from jaxplatoon.study.schema.tables import RadioSpec, RandomDwellSpec, StudySpec
 
 Switches = tuple[Float[np.ndarray, "*signal switch"], Int[np.ndarray, "*signal switch+1"]]
+BLOCK = 2**17
+"""Samples times links of noise that are drawn at once, so that a long platoon's is held once."""
 
 
 class Stream(enum.IntEnum):
@@ -40,6 +42,11 @@ def _switches(times: Float[np.ndarray, " switch"], modes: Int[np.ndarray, " swit
     return np.minimum(np.round(times, 9), NEVER), modes - 1
 
 
+def _repeated(cycle: Sequence[int], count: int) -> Int[np.ndarray, " count"]:
+    """`np.resize` joins its copies one by one, which a sweep would feel."""
+    return np.tile(cycle, math.ceil(count / len(cycle)))[:count]
+
+
 def _cyclic(
     cycle: Sequence[int], dwells: Sequence[float], duration: float, phase: float = 0
 ) -> Switches:
@@ -47,7 +54,7 @@ def _cyclic(
     count = _room_for((duration / period + 2) * len(dwells))
     laps, places = np.divmod(np.arange(count), len(dwells))
     times = (laps - phase) * period + np.cumsum(dwells)[places]
-    return _switches(times, np.resize(cycle, count + 1))
+    return _switches(times, _repeated(cycle, count + 1))
 
 
 def _average_dwell(
@@ -95,7 +102,7 @@ def auxiliary_switches(spec: StudySpec) -> Switches:
         np.array(each)[(draws[:, place] * len(each)).astype(int)] for place, each in enumerate(sets)
     ]
     times = np.cumsum(np.stack(chosen, axis=1), dtype=np.longdouble).astype(float)
-    return _switches(times, np.resize(cycle, times.size + 1))
+    return _switches(times, _repeated(cycle, times.size + 1))
 
 
 def unit_noise(spec: StudySpec) -> Float[np.ndarray, "sample link packet"]:
@@ -103,12 +110,26 @@ def unit_noise(spec: StudySpec) -> Float[np.ndarray, "sample link packet"]:
     from scipy.signal import lfilter  # slow to import, and only noisy runs need it
 
     noise, random = spec.noise, np.random.default_rng(spec.run.seed)
-    shape = (math.ceil(spec.duration / noise.period) + 2, len(spec.links))
-    parts = [random.standard_normal((*shape, width)) for width in (3, spec.auxiliary_outputs)]
-    normals = np.concatenate(parts, axis=-1)
+    count, links = math.ceil(spec.duration / noise.period) + 2, len(spec.links)
+    samples = _aligned((count, links, 3 + spec.auxiliary_outputs))
     memory = math.exp(-noise.period / noise.correlation_time) if noise.correlation_time else 0.0
-    normals[1:] *= math.sqrt(1 - memory**2)
-    return np.asarray(lfilter([1.0], [1.0, -memory], normals, axis=0))
+    rows = max(BLOCK // links, 1)
+    for part in (samples[..., :3], samples[..., 3:]):
+        carried = np.zeros((1, *part.shape[1:]))
+        for first in range(0, count, rows):
+            block = part[first : first + rows]
+            normals = random.standard_normal(block.shape)
+            normals[int(first == 0) :] *= math.sqrt(1 - memory**2)
+            block[:], carried = lfilter([1.0], [1.0, -memory], normals, axis=0, zi=carried)
+    return samples
+
+
+def _aligned(shape: tuple[int, ...]) -> Float[np.ndarray, "..."]:
+    """Empty, and on a 64-byte boundary, where JAX on a CPU reads it in place."""
+    size = math.prod(shape)
+    room = np.empty(size + 8)
+    first = -room.ctypes.data % 64 // room.itemsize
+    return room[first : first + size].reshape(shape)
 
 
 def link_mask(spec: StudySpec, links: str | list[list[int]]) -> Bool[np.ndarray, " link"]:

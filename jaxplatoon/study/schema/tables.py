@@ -200,6 +200,9 @@ class StudySpec(Table):
     vary: dict[str, Distribution] = {}
     tune: TuneSpec = TuneSpec()
 
+    def reseeded(self, seed: int) -> "StudySpec":
+        return self.model_copy(update={"run": self.run.model_copy(update={"seed": seed})})
+
     @property
     def links(self) -> list[tuple[int, int]]:
         """(receiver, sender), sorted."""
