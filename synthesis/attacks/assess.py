@@ -4,7 +4,6 @@ import contextlib
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
@@ -18,7 +17,7 @@ from jaxplatoon.rollout.simulate import run_integrator
 from jaxplatoon.study.build.modules import build
 from jaxplatoon.study.io.reader import PathLike, Source
 from jaxplatoon.study.load import source_of
-from jaxplatoon.xla import QUICK_COMPILATION
+from jaxplatoon.xla import quick_jit
 from synthesis.attacks.catalogue import AttackTable
 from synthesis.attacks.scorecard import Scorecard, scores_of
 from synthesis.attacks.trials import DURATION, Trial, braking_leader, defences, trials
@@ -91,8 +90,7 @@ def _members(batch: Batch, rows: np.ndarray) -> Batch:
     return Batch(batch.member(rows), batch.varied, rows.size)
 
 
-# Compiling this takes longer than running it.
-@eqx.filter_jit(compiler_options=QUICK_COMPILATION)  # pyright: ignore[reportCallIssue]
+@quick_jit
 def _scored(choice: Choice, batch: Batch) -> dict[str, Array]:
     """The trajectories are reduced here, so XLA never stores the parts that no score reads."""
     return jax.vmap(scores_of)(run_integrator(choice, batch, keep=True, sharded=False))

@@ -21,6 +21,7 @@ from jaxplatoon.study.build.modules import build
 from jaxplatoon.study.io.document import Document
 from jaxplatoon.study.io.reader import Source
 from jaxplatoon.study.load import OwnParts
+from jaxplatoon.xla import quick_jit
 from synthesis import scenarios
 from synthesis.attacks.worst import worst_attack_summary
 from synthesis.certificates.search.studied import shortest_headway
@@ -81,7 +82,7 @@ def run_cases(cases: Cases, design: Design) -> tuple[Metrics, Trajectory]:
     return jax.device_get(_run(choice, dataclasses.replace(cases, batch=batch)))
 
 
-@eqx.filter_jit
+@quick_jit
 def _run(choice: Choice, cases: Cases) -> tuple[Metrics, Trajectory]:
     run = run_integrator(choice, cases.batch, keep=True, sharded=False).trajectory
     assert run is not None

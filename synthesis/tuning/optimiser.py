@@ -19,6 +19,7 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
+from jaxplatoon.xla import quick_jit
 from synthesis.tuning.controllers import Constraints, GainSpace
 from synthesis.tuning.design import Design
 from synthesis.tuning.initialise.descent import excess
@@ -109,7 +110,7 @@ def _penalty(constraints: Constraints, multipliers: Named) -> Float[Array, ""]:
     return sum(costs, jnp.zeros(())) / PENALTY
 
 
-@eqx.filter_jit
+@quick_jit
 def _through_rollouts(
     training: TrainingSet, objective: Objective, design: Design, aims: Named, multipliers: Named
 ) -> tuple[Design, tuple[Array, Constraints, Measures]]:
@@ -162,7 +163,7 @@ def _by_part(share: Float[Array, ""]) -> optax.GradientTransformation:
     )
 
 
-@eqx.filter_jit
+@quick_jit
 def _updated(
     task: Task, state: State, in_design: Design, loss: Array, budgets: Constraints, share: Array
 ) -> tuple[State, Reading]:

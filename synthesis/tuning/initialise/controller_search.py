@@ -2,12 +2,12 @@
 
 import dataclasses
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxplatoon.xla import quick_jit
 from synthesis.tuning.controllers import GainPoint, GainSpace
 from synthesis.tuning.initialise.descent import descend, excess
 from synthesis.tuning.parameters import ControllerParameters
@@ -31,7 +31,7 @@ class FoundGains:
     is_given: bool
 
 
-@eqx.filter_jit
+@quick_jit
 def _search(
     space: GainSpace, starts: GainPoint, pinned: Bool[Array, " start"]
 ) -> tuple[GainPoint, Float[Array, " start"], Float[Array, " start"]]:

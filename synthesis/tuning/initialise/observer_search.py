@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxplatoon.model.observer import Observer
+from jaxplatoon.xla import quick_jit
 from synthesis.tuning.initialise.channel_model import ChannelModel
 from synthesis.tuning.initialise.descent import descend, excess
 from synthesis.tuning.initialise.dwells import Dwells
@@ -98,7 +99,7 @@ def _losses(
     return SLOWNESS_WEIGHT * too_slow.sum(axis=0) + rest
 
 
-@eqx.filter_jit
+@quick_jit
 def _search(
     space: ObserverSpace, aims: ObserverAims, starts: ObserverPoint
 ) -> tuple[ObserverPoint, Float[Array, "start channel"]]:

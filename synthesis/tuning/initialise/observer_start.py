@@ -3,7 +3,6 @@
 import functools
 import math
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from jaxplatoon.model.observer import Observer
 from jaxplatoon.study.build.modules import build_observer
 from jaxplatoon.study.io.reader import read_study
 from jaxplatoon.study.schema.tables import StudySpec
+from jaxplatoon.xla import quick_jit
 from synthesis.tuning.initialise.channel_model import ChannelModel
 from synthesis.tuning.initialise.dwells import Dwells
 from synthesis.tuning.initialise.observer_search import (
@@ -38,7 +38,7 @@ def _variances(spec: StudySpec, channels: int) -> Float[np.ndarray, "channel rat
     return np.square(spec.noise.state + spec.auxiliary_noise).reshape(-1, channels).T + 1e-30
 
 
-@eqx.filter_jit
+@quick_jit
 def _sized_up(
     observer: Observer, dwells: Dwells, variances: Float[Array, "channel rate"]
 ) -> tuple[Float[Array, ""], Float[Array, ""], Float[Array, "channel kind state state"]]:
