@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxplatoon.linearisation.delays import Pade
 from jaxplatoon.model import loop
 from jaxplatoon.model.channel import extrapolate
-from jaxplatoon.model.sensor import scene_of
+from jaxplatoon.model.sensor import Reading, scene_of
 from jaxplatoon.model.study import Study
 
 MOTION = ("position", "speed", "acceleration")
@@ -87,12 +87,18 @@ class Dynamics(eqx.Module):
 
         received = loop.exchange(study, given, state, loop.Held()).received
         heard = loop.corrected(study, state, received)
-        scene = scene_of(study.platoon, loop.vehicles_ahead(study, given, state), state.followers)
+        scene = scene_of(
+            study.platoon, loop.vehicles_ahead(study, given, state).T, state.followers.T
+        )
 
         def held(prefix: str) -> loop.Held:
             stale, age = late(f"{prefix}packet", heard), self.delays.get(f"{prefix}packet", 0.0)
             messages = stale.at[:, :3].set(extrapolate(stale[:, :3], age))
-            reading = late(f"{prefix}reading", scene) if study.sensor else None
+            reading = (
+                Reading(*late(f"{prefix}reading", jnp.stack(scene, axis=1)).T)
+                if study.sensor
+                else None
+            )
             return loop.Held(heard=messages, reading=reading)
 
         seen = held("")
@@ -107,8 +113,8 @@ class Dynamics(eqx.Module):
         outputs = {
             "acceleration": motion[:, 2],
             "speed": motion[:, 1],
-            "gap": scene[:, 0],
-            "spacing_error": scene[:, 0] - study.platoon.headway * motion[1:, 1],
+            "gap": scene.gap,
+            "spacing_error": scene.gap - study.platoon.headway * motion[1:, 1],
             "command": command,
             "estimate": loop.estimates(study, state)[:, : study.packet_size * bool(study.observer)],
         }

@@ -6,7 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxplatoon.model.exponential import discretise_zoh
-from jaxplatoon.model.observer import Mode, Observer
+from jaxplatoon.model.fusion import total
+from jaxplatoon.model.observer import Observer
+from jaxplatoon.model.vehicle import Each, Motion
 
 
 class Noise(eqx.Module):
@@ -34,13 +36,42 @@ class Radio(eqx.Module):
     period: float = eqx.field(static=True)
 
 
+def extrapolated(motion: Motion, age: Float[Array, "*batch"] | float) -> list[Each]:
+    """Where a vehicle is `age` later, if it keeps its acceleration."""
+    position, speed, acceleration = motion
+    position += (speed + acceleration * age / 2) * age
+    return [position, speed + acceleration * age, acceleration]
+
+
 def extrapolate(
     state: Float[Array, "... 3"], age: Float[Array, ""] | float
 ) -> Float[Array, "... 3"]:
-    """Where a vehicle is `age` later, if it keeps its acceleration."""
-    position, speed, acceleration = jnp.moveaxis(state, -1, 0)
-    position += (speed + acceleration * age / 2) * age
-    return jnp.stack([position, speed + acceleration * age, acceleration], axis=-1)
+    return jnp.stack(extrapolated(jnp.moveaxis(state, -1, 0), age), axis=-1)
+
+
+class Block(eqx.Module):
+    """A matrix, or its diagonal, that acts on the first axis of an array."""
+
+    entries: Float[Array, "..."]
+    is_diagonal: bool = eqx.field(static=True)
+
+    def __matmul__(self, vectors: Float[Array, "column link *batch"]) -> Array:
+        if self.is_diagonal:
+            return self.entries[:, None] * vectors
+        return total(self.entries[:, k, None] * each for k, each in enumerate(vectors))
+
+
+class Blocks(eqx.Module):
+    """The parts of a `SampledObserver` that are neither zero nor the identity.
+
+    From one packet to the next z' = `transition` z + `drive` x, and y = `output` z. The innovation
+    enters the estimates of z, y^a and x^a through the three `gains`.
+    """
+
+    transition: Block
+    drive: Block
+    output: Block
+    gains: tuple[Block, Block, Block]
 
 
 class SampledObserver(eqx.Module):
@@ -66,28 +97,23 @@ class SampledObserver(eqx.Module):
         _, gain = discretise_zoh(error, packet[..., 3:], period)
         return SampledObserver(transition, drive, gain, observer)
 
-    def advance_sender(
-        self, mode: Mode, state: Float[Array, "... z"], sample: Float[Array, "... 3"]
-    ) -> Float[Array, "... z"]:
-        size = self.observer.auxiliary.states
-        return state @ self.transition[mode, :size, :size].T + sample @ self.drive[mode, :size].T
-
-    def advance(
-        self,
-        mode: Mode,
-        state: Float[Array, "link chi"],
-        packet: Float[Array, "link packet"],
-        delivered: Bool[Array, " link"],
-    ) -> Float[Array, "link chi"]:
-        """One period on. For a lost packet, `packet` holds the receiver's prediction of it."""
-        innovation = delivered[:, None] * self.observer.innovation(mode, state, packet)
-        predicted = state @ self.transition[mode].T + packet[:, :3] @ self.drive[mode].T
-        return predicted + innovation @ self.gain[mode].T
+    def blocks(self) -> Blocks:
+        """Each has a leading axis for the mode."""
+        auxiliary, is_diagonal = self.observer.auxiliary, len(self.observer.channels) > 1
+        size, modes = auxiliary.states, jnp.arange(auxiliary.modes)
+        output = jax.vmap(lambda mode: auxiliary.output(mode, jnp.eye(size)).T)(modes)
+        gains = jnp.split(self.gain, [size, size + auxiliary.outputs], axis=1)
+        transition, drive, output, *gains = (
+            Block(jnp.diagonal(each, axis1=1, axis2=2) if is_diagonal else each, is_diagonal)
+            for each in (self.transition[:, :size, :size], self.drive[:, :size], output, *gains)
+        )
+        return Blocks(transition, drive, output, (gains[0], gains[1], gains[2]))
 
     def error_transitions(self) -> Float[Array, "mode chi chi"]:
         """What one delivered packet does to the estimation error."""
-        size = self.observer.states
-        silence = jnp.zeros((size, 3 + self.observer.auxiliary.outputs))
-        return jax.vmap(
-            lambda mode: self.advance(mode, jnp.eye(size), silence, jnp.ones(size, bool)).T
-        )(jnp.arange(self.observer.auxiliary.modes))
+        observer, size = self.observer, self.observer.states
+        silence = jnp.zeros((size, 3 + observer.auxiliary.outputs))
+        innovations = jax.vmap(lambda mode: observer.innovation(mode, jnp.eye(size), silence).T)(
+            jnp.arange(observer.auxiliary.modes)
+        )
+        return self.transition + self.gain @ innovations

@@ -2,20 +2,23 @@
 
 `flow` is the vector field. Every integrator runs it, or differentiates it for its matrices. What
 is sampled or delayed reaches it as `Held`, which the jump maps of `onboard` keep up to date.
+It has three parts: the followers `decide`, their commands `actuate`, and the vehicles move.
 """
 
+import dataclasses
 from collections.abc import Mapping
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxplatoon.model.controller import View
 from jaxplatoon.model.forgery import Forgery, Interception, Messages
 from jaxplatoon.model.monitor import Watch, with_fallback
 from jaxplatoon.model.sensor import Reading, ahead_of
 from jaxplatoon.model.study import Study
+from jaxplatoon.model.vehicle import Each, Motion
 
 Skews = Mapping[str, float]
 """How far the clock of each source of events runs late, by its name. It settles ties."""
@@ -63,10 +66,10 @@ class Delayed(eqx.Module):
     """A signal's earlier value: `past`, plus a `share` of the present one if the delay is short."""
 
     past: Float[Array, "..."]
-    share: Float[Array, ""] | float = 0.0
+    share: Float[Array, ""] | None = None
 
     def of(self, present: Float[Array, "..."]) -> Float[Array, "..."]:
-        return self.past + self.share * present
+        return self.past if self.share is None else self.past + self.share * present
 
 
 class Held(eqx.Module):
@@ -77,8 +80,6 @@ class Held(eqx.Module):
         recalled: for each forgery, the old message that it reuses.
         command: the one that the safety filter holds.
         actuation: the command, as it leaves the actuator's delay.
-        resting: the followers that stood still as the step began. The others run on through a
-            stop, for the integrator to locate it.
     """
 
     heard: Messages | None = None
@@ -87,7 +88,6 @@ class Held(eqx.Module):
     watch: Watch | None = None
     command: Float[Array, " follower"] | None = None
     actuation: Delayed | None = None
-    resting: Bool[Array, " follower"] | None = None
 
 
 class Exchange(eqx.Module):
@@ -99,11 +99,10 @@ class Exchange(eqx.Module):
 
 
 class Flow(eqx.Module):
-    """The state's rate, which is None for a part that moves only at events, and what drove it."""
+    """The state's rate, which is None for a part that this does not move, and what drove it."""
 
     rate: LoopState
     command: Float[Array, " follower"]
-    applied: Float[Array, " follower"]
     exchange: Exchange | None
 
 
@@ -138,7 +137,9 @@ def inputs_at(study: Study, time: Float[Array, ""], skews: Skews | None = None) 
         if isinstance(each, Forgery):
             clocks.append(clock(name))
             continue
-        added = each.weights.T @ each.sources(clock(name))
+        sources = each.sources(clock(name))
+        # Unlike a product, a lone source's multiples fuse with their neighbours.
+        added = each.weights.T * sources if len(sources) == 1 else each.weights.T @ sources
         attack, lie = attack + added, lie + added if each.insider else lie
     return Inputs(
         leader=study.leader.motion(clock("leader")),
@@ -150,6 +151,20 @@ def inputs_at(study: Study, time: Float[Array, ""], skews: Skews | None = None) 
         auxiliary_mode=study.auxiliary_switching.mode_at(clock("auxiliary")),
         clocks=tuple(clocks),
     )
+
+
+def input_sources(study: Study) -> dict[str, PyTree]:
+    """For each field of `Inputs`, the part of the study whose numbers it reads."""
+    return {
+        "leader": study.leader,
+        "attack": study.injections,
+        "lie": [each for each in study.injections if each.insider],
+        "noise": study.noise,
+        "mode": study.switching,
+        "believed_mode": (study.switching, study.mode_delay),
+        "auxiliary_mode": study.auxiliary_switching,
+        "clocks": (),
+    }
 
 
 def vehicles_ahead(study: Study, inputs: Inputs, state: LoopState) -> Float[Array, "sender 3"]:
@@ -223,19 +238,23 @@ def view_of(study: Study, inputs: Inputs, state: LoopState, held: Held, heard: M
     )
 
 
+def limited(study: Study, wish: Each, own: Motion, held: Held) -> Each:
+    """The command that the followers would give, if their law asks for `wish`."""
+    platoon, command = study.platoon, study.platoon.saturate(wish)
+    if held.watch is not None and held.reading is not None and study.sensor is not None:
+        command = with_fallback(command, held.watch, platoon, study.sensor, held.reading, own)
+    return platoon.governed(command, own)
+
+
 def control(study: Study, view: View, held: Held) -> tuple[Float[Array, " follower"], PyTree]:
     """The commands that the followers would give, and the rate of the controller's state."""
-    platoon = study.platoon
-    command, memory_rate = study.controller(view)
-    command = platoon.saturate(command)
-    if held.watch is not None and held.reading is not None and study.sensor is not None:
-        command = with_fallback(command, held.watch, platoon, study.sensor, held.reading, view.own)
-    return platoon.governed(command, view.own), memory_rate
+    wish, memory_rate = study.controller(view)
+    return limited(study, wish, view.own.T, held), memory_rate
 
 
-def flow(study: Study, inputs: Inputs, state: LoopState, held: Held | None = None) -> Flow:
-    held, passed = held or Held(), None
-    senders = observers = insiders = None
+def decide(study: Study, inputs: Inputs, state: LoopState, held: Held) -> Flow:
+    """The flow of all but the vehicles. Its command is the law's own, before any limit."""
+    passed = senders = observers = insiders = None
     if (heard := held.heard) is None:
         passed = exchange(study, inputs, state, held)
         heard = corrected(study, state, passed.received)
@@ -245,12 +264,25 @@ def flow(study: Study, inputs: Inputs, state: LoopState, held: Held | None = Non
         packets = passed.received[:, : study.packet_size]
         observers = study.observer.rate(mode, state.observers, packets)
         insiders = auxiliary.rate(mode, state.insiders, inputs.lie) if study.has_insider else None
-    command, memory_rate = control(study, view_of(study, inputs, state, held, heard), held)
-    command = command if held.command is None else held.command
-    applied = command if held.actuation is None else held.actuation.of(command)
-    motion = study.platoon.rate(inputs.mode, state.followers, applied, held.resting)
-    rates: tuple = motion, memory_rate, senders, observers, insiders
-    return Flow(LoopState(*rates), command, applied, passed)
+    wish, memory_rate = study.controller(view_of(study, inputs, state, held, heard))
+    rates: tuple = None, memory_rate, senders, observers, insiders
+    return Flow(LoopState(*rates), wish, passed)
+
+
+def actuate(study: Study, wish: Each, own: Motion, held: Held) -> tuple[Each, Each]:
+    """The command that is given, and the one that reaches the powertrain."""
+    command = held.command
+    if command is None:
+        command = limited(study, wish, study.platoon.held(own), held)
+    return command, command if held.actuation is None else held.actuation.of(command)
+
+
+def flow(study: Study, inputs: Inputs, state: LoopState, held: Held | None = None) -> Flow:
+    held = held or Held()
+    decided = decide(study, inputs, state, held)
+    command, applied = actuate(study, decided.command, state.followers.T, held)
+    motion = study.platoon.rate(inputs.mode, state.followers, applied)
+    return Flow(dataclasses.replace(decided.rate, followers=motion), command, decided.exchange)
 
 
 def vector_field(study: Study, inputs: Inputs, state: LoopState) -> LoopState:

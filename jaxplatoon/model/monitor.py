@@ -10,11 +10,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxplatoon.model.channel import extrapolate
+from jaxplatoon.model.channel import extrapolated
 from jaxplatoon.model.sensor import RangeSensor, Reading
-from jaxplatoon.model.vehicle import Platoon
-
-Each = Float[Array, " follower"]
+from jaxplatoon.model.vehicle import Each, Motion, Platoon
 
 USUAL_LIMITS = (3.0, 8.0)
 """In m/s². They stand in for the acceleration and braking of vehicles that are given none."""
@@ -59,7 +57,7 @@ class Watch(eqx.Module):
         return Watch(zero + CLEARING_TIME, zero, zero, zero, speed)
 
     @property
-    def alarm(self) -> Bool[Array, " follower"]:
+    def alarm(self) -> Bool[Array, "follower *batch"]:
         return self.consistent_for < CLEARING_TIME - 1e-4  # periods add up with rounding
 
 
@@ -69,28 +67,27 @@ class Monitor(eqx.Module):
     patience: Float[Array, ""]
 
     def thresholds(
-        self, platoon: Platoon, sensor: RangeSensor, noise: Float[Array, "3"], doubt: Each
-    ) -> Float[Array, "follower 3"]:
+        self, platoon: Platoon, sensor: RangeSensor, noise: Float[Array, "3 *batch"], doubt: Each
+    ) -> list[Each]:
         """For the three residuals. `noise` holds the deviations of the state packet."""
         swing, (gap, speed, acceleration) = _swing(platoon), NOISE_DEVIATIONS * noise
         tolerance = GAP_TOLERANCE * platoon.standstill_gap
         speed += acceleration * doubt + sensor.speed_error
-        thresholds = [
+        return [
             sensor.gap_error + tolerance + gap + (speed + swing * doubt / 2) * doubt,
             speed + swing * doubt,
             2 * sensor.speed_error + acceleration * SPEED_MEMORY + swing * (doubt + sensor.period),
         ]
-        return jnp.stack(thresholds, axis=-1)
 
     def checked(
         self,
         watch: Watch,
         platoon: Platoon,
         sensor: RangeSensor,
-        noise: Float[Array, "3"],
+        noise: Float[Array, "3 *batch"],
         reading: Reading,
-        own: Float[Array, "follower 3"],
-        heard: Float[Array, "follower 3"],
+        own: Motion,
+        heard: Motion,
         age: Each,
         overdue: Each,
     ) -> Watch:
@@ -104,20 +101,21 @@ class Monitor(eqx.Module):
         period = sensor.period
         faded = watch.doubt * (1 - period / (DOUBT_MEMORY + period))
         doubt = jnp.maximum(jnp.maximum(age, sensor.delay), faded)
-        ahead, behind = extrapolate(heard, -sensor.delay), extrapolate(own, -sensor.delay)
-        summed = watch.speed + period * heard[:, 2]
+        ahead, behind = extrapolated(heard, -sensor.delay), extrapolated(own, -sensor.delay)
+        summed = watch.speed + period * heard[2]
         residuals = [
-            platoon.cruise_gap + ahead[:, 0] - behind[:, 0] - reading[:, 0],
-            platoon.cruise_speed + ahead[:, 1] - reading[:, 1],
-            summed - reading[:, 1],
+            platoon.cruise_gap + ahead[0] - behind[0] - reading.gap,
+            platoon.cruise_speed + ahead[1] - reading.speed,
+            summed - reading.speed,
         ]
         thresholds = self.thresholds(platoon, sensor, noise, doubt)
-        within = (abs(jnp.stack(residuals, axis=-1)) <= thresholds).all(axis=-1)
-        consistent = within & (overdue <= self.patience)
+        consistent = overdue <= self.patience
+        for residual, threshold in zip(residuals, thresholds, strict=True):
+            consistent &= abs(residual) <= threshold
         # However wild a packet was, it is forgotten as soon as any other.
-        most = 2 * thresholds[:, 2]
+        most = 2 * thresholds[2]
         kept = jnp.clip(jnp.nan_to_num(residuals[2]), -most, most)
-        speed = reading[:, 1] + kept * (1 - period / (SPEED_MEMORY + period))
+        speed = reading.speed + kept * (1 - period / (SPEED_MEMORY + period))
         lasted = jnp.where(consistent, jnp.minimum(watch.consistent_for + period, CLEARING_TIME), 0)
         alarm = Watch(lasted, watch.blend, watch.widening, doubt, speed).alarm
 
@@ -153,13 +151,13 @@ def with_fallback(
     platoon: Platoon,
     sensor: RangeSensor,
     reading: Reading,
-    own: Float[Array, "follower 3"],
+    own: Motion,
 ) -> Each:
     """Blends in K u = (v_ahead - v + λ (gap - d - h v)) / h_f, where h widens towards h_f."""
-    widest, speed = fallback_headway(platoon, sensor), platoon.cruise_speed + own[:, 1]
+    widest, speed = fallback_headway(platoon, sensor), platoon.cruise_speed + own[1]
     headway = platoon.headway + watch.widening * (widest - platoon.headway)
-    error = reading[:, 0] - platoon.standstill_gap - headway * speed
-    fallback = (reading[:, 1] - speed + GAP_RATE * error) / (widest * platoon.gain)
+    error = reading.gap - platoon.standstill_gap - headway * speed
+    fallback = (reading.speed - speed + GAP_RATE * error) / (widest * platoon.gain)
     fallback = platoon.saturate(fallback)
     usable = jnp.where(jnp.isfinite(command), command, fallback)
     return platoon.saturate(usable + watch.blend * (fallback - usable))  # it may round past a limit

@@ -1,67 +1,101 @@
-"""The loop's jump maps: what happens when a packet is sent, and when the sensor gives a reading."""
+"""The loop's jump maps: what happens when a packet is sent, and when the sensor gives a reading.
+
+Components come first and the batch last, which is the order that vector instructions need.
+"""
 
 import dataclasses
 import math
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxplatoon.model import loop
-from jaxplatoon.model.channel import SampledObserver, extrapolate
-from jaxplatoon.model.forgery import Messages
-from jaxplatoon.model.loop import Held, Inputs, LoopState
+from jaxplatoon.model.channel import Blocks, extrapolate
+from jaxplatoon.model.fusion import stored
+from jaxplatoon.model.loop import Held
 from jaxplatoon.model.monitor import Watch
 from jaxplatoon.model.sensor import Reading
 from jaxplatoon.model.study import Study
+from jaxplatoon.model.vehicle import Each, Motion
 
 LARGEST_WORD = 1e15
 """A packet that holds a larger number, or one that is not finite, is discarded as if lost."""
+
+States = Float[Array, "3 link batch"]
+Words = Float[Array, "word link batch"]
 
 
 class Track(eqx.Module):
     """What each receiver believes of its sender, as of a packet's stamp.
 
     Attributes:
-        message: the packet less its estimated attack or, if it was lost, the prediction of that.
+        state: the packet's less its estimated attack or, if it was lost, the prediction of that.
+        words: likewise, those of the sender's controller. A linear law reads none.
         silence: the time from the last delivered packet to that stamp.
     """
 
-    message: Messages
-    silence: Float[Array, " link"]
+    state: States
+    words: Words | None
+    silence: Float[Array, "link batch"]
 
     def aged(self, age: Float[Array, ""] | float) -> "Track":
-        moved = extrapolate(self.message[:, :3], age)
-        return Track(jnp.concatenate([moved, self.message[:, 3:]], axis=-1), self.silence + age)
+        # Joining the three components would keep XLA from vectorising the result's uses.
+        change = (extrapolate(jnp.eye(3), age) - np.eye(3))[..., None, None]
+        state = self.state + change[1] * self.state[1] + change[2] * self.state[2]
+        return Track(state, self.words, self.silence + age)
+
+
+class Estimates(eqx.Module):
+    """Each link's observer. `error` is its estimate of z less the sender's own."""
+
+    error: Float[Array, "z link batch"]
+    auxiliary: Float[Array, "y link batch"]
+    state: States
+
+
+class Packet(eqx.Module):
+    """One on every link.
+
+    Attributes:
+        honest: the sender's true state.
+        added: what attacks and noise have added to that, and to the auxiliary output.
+        words: as they are received.
+    """
+
+    honest: States
+    added: Float[Array, "packet link #batch"]
+    words: Words | None
+    delivered: Bool[Array, "link #batch"]
 
 
 def receive(
-    study: Study,
-    sampled: SampledObserver | None,
-    inputs: Inputs,
-    state: LoopState,
-    predicted: Track,
-    received: Messages,
-    delivered: Bool[Array, " link"],
-) -> tuple[LoopState, Track]:
-    """One packet on every link, in packet time. `predicted` is the last track, a period older."""
-    delivered &= (abs(received) < LARGEST_WORD).all(axis=-1)
-    if sampled is not None:
-        size, mode = study.packet_size, inputs.auxiliary_mode
-        expected = predicted.message[:, :size] + loop.estimates(study, state)
-        packet = jnp.where(delivered[:, None], received[:, :size], expected)
-        samples, insiders = loop.sender_states(study, inputs, state), state.insiders
-        state = dataclasses.replace(
-            state,
-            senders=sampled.advance_sender(mode, state.senders, samples),
-            observers=sampled.advance(mode, state.observers, packet, delivered),
-            insiders=sampled.advance_sender(mode, insiders, inputs.lie)
-            if study.has_insider
-            else insiders,
+    blocks: Blocks | None, estimates: Estimates | None, predicted: Track, packet: Packet
+) -> tuple[Estimates | None, Track]:
+    """In packet time. `predicted` is the last track, a period older, and stands in for a loss.
+
+    An honest signal leaves no innovation, so the observer need only be run on what was added.
+    """
+    delivered, added, words = packet.delivered, packet.added, packet.words
+    for each in (added, words):
+        delivered &= True if each is None else (abs(each) < LARGEST_WORD).all(axis=0)
+    false, missed = added[:3], predicted.state - packet.honest
+    if blocks and estimates:
+        error, auxiliary, state = estimates.error, estimates.auxiliary, estimates.state
+        innovation = jnp.where(delivered, added[3:] - blocks.output @ error - auxiliary, 0.0)
+        innovation = stored(innovation)
+        error = blocks.transition @ error + blocks.drive @ jnp.where(
+            delivered, false - state, missed
         )
-    cleaned = loop.corrected(study, state, received)
-    message = jnp.where(delivered[:, None], cleaned, predicted.message)
-    return state, Track(message, jnp.where(delivered, 0.0, predicted.silence))
+        pairs = zip((error, auxiliary, state), blocks.gains, strict=True)
+        estimates = Estimates(*(part + gain @ innovation for part, gain in pairs))
+        false -= estimates.state
+        words = None if words is None else words.at[0].add(-estimates.state[2])
+    if words is not None and predicted.words is not None:
+        words = jnp.where(delivered, words, predicted.words)
+    state = jnp.where(delivered, packet.honest + false, predicted.state)
+    return estimates, Track(state, words, jnp.where(delivered, 0.0, predicted.silence))
 
 
 class Guard(eqx.Module):
@@ -74,8 +108,8 @@ class Guard(eqx.Module):
 
     reading: Reading
     watch: Watch | None
-    commands: Float[Array, "age follower"] | None
-    intervening: Bool[Array, " follower"]
+    commands: list[Each] | None
+    intervening: Bool[Array, "follower batch"]
 
     @staticmethod
     def start(study: Study, reading: Reading) -> "Guard":
@@ -83,13 +117,13 @@ class Guard(eqx.Module):
         ages = max(math.ceil(study.run.longest_actuation / study.sensor.period - 1e-9), 1)
         return Guard(
             reading,
-            Watch.start(reading[:, 1]) if study.monitor else None,
-            jnp.zeros((ages, len(reading))) if study.safety else None,
-            jnp.zeros(len(reading), bool),
+            Watch.start(reading.speed) if study.monitor else None,
+            [jnp.zeros_like(reading.gap)] * ages if study.safety else None,
+            jnp.zeros(reading.gap.shape, bool),
         )
 
     @property
-    def alarm(self) -> Bool[Array, " follower"]:
+    def alarm(self) -> Bool[Array, "follower batch"]:
         return jnp.zeros_like(self.intervening) if self.watch is None else self.watch.alarm
 
     def holding(self, held: Held) -> Held:
@@ -97,21 +131,19 @@ class Guard(eqx.Module):
         return dataclasses.replace(held, reading=self.reading, watch=self.watch, command=command)
 
     def updated(
-        self, study: Study, inputs: Inputs, state: LoopState, reading: Reading, track: Track
+        self, study: Study, own: Motion, reading: Reading, heard: Motion, silence: Each, wish: Each
     ) -> "Guard":
-        """On a new reading. `track` is carried forward to the present."""
+        """On a new reading. `heard` is carried forward to the present, and `wish` is the law's."""
         platoon, sensor, watch = study.platoon, study.sensor, self.watch
         assert sensor is not None
-        view = loop.view_of(study, inputs, state, Held(reading=reading), track.message)
         if study.monitor and watch:
             noise = study.noise.deviations[:3] if study.noise else jnp.zeros(3)
-            overdue = track.silence - (study.radio.delay if study.radio else 0.0)
+            overdue = silence - (study.radio.delay if study.radio else 0.0)
             watch = study.monitor.checked(
-                watch, platoon, sensor, noise, reading, view.own, view.heard, track.silence, overdue
+                watch, platoon, sensor, noise, reading, own, heard, silence, overdue
             )
         if study.safety is None or self.commands is None:
             return Guard(reading, watch, None, self.intervening)
-        desired = loop.control(study, view, Held(reading=reading, watch=watch))[0]
-        command = study.safety(platoon, sensor, reading, view.own, self.commands, desired)
-        commands = jnp.concatenate([command[None], self.commands[:-1]])
-        return Guard(reading, watch, commands, command != desired)
+        desired = loop.limited(study, wish, own, Held(reading=reading, watch=watch))
+        command = study.safety(platoon, sensor, reading, own, self.commands, desired)
+        return Guard(reading, watch, [command, *self.commands[:-1]], command != desired)

@@ -20,18 +20,24 @@ def smaller(first: Float[Array, "..."] | float, second: Float[Array, "..."] | fl
     return jnp.where(second < first, second, first)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def largest(values: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
-    return values.max(axis)
-
-
-@largest.defjvp
-def _largest_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (values,), (change,) = primals, tangents
-    places = jax.lax.broadcasted_iota(int, values.shape, axis)
-    is_largest = places == values.argmax(axis, keepdims=True)
-    return values.max(axis), jnp.where(is_largest, change, 0.0).sum(axis)
+    return _extreme(values, axis, True)
 
 
 def smallest(values: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
-    return -largest(-values, axis)
+    return _extreme(values, axis, False)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _extreme(values: Float[Array, "..."], axis: int, is_top: bool) -> Float[Array, "..."]:
+    return values.max(axis) if is_top else values.min(axis)
+
+
+@_extreme.defjvp
+def _extreme_jvp(
+    axis: int, is_top: bool, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    (values,), (change,) = primals, tangents
+    place = (jnp.argmax if is_top else jnp.argmin)(values, axis, keepdims=True)
+    is_chosen = jax.lax.broadcasted_iota(int, values.shape, axis) == place
+    return _extreme(values, axis, is_top), jnp.where(is_chosen, change, 0.0).sum(axis)

@@ -6,23 +6,27 @@ however the lag switches. The vehicle ahead is taken to brake at its limit, from
 that the reading allows. `docs/proofs.md` proves that a plan which keeps the margin stays safe.
 """
 
+import functools
+from collections.abc import Sequence
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxplatoon.model.fusion import stored
 from jaxplatoon.model.order import larger, smaller
 from jaxplatoon.model.sensor import RangeSensor, Reading
 from jaxplatoon.model.signal import safe_inverse
-from jaxplatoon.model.vehicle import Platoon
-
-Each = Float[Array, " follower"]
+from jaxplatoon.model.vehicle import Each, Motion, Platoon
 
 STAIRS = ((1.0, 0.31), (0.5, 0.78), (0.2, 1.5))
 """Heights and widths of a staircase whose integral is never below that of exp(-x)."""
 BISECTIONS = 36
 """They leave the command within 2e-11 of its range from the largest that passes."""
+FAR = 0.05
+"""In m: the clearance that `_is_far` asks for. It is well above any rounding."""
 
 
 class _Encounter(eqx.Module):
@@ -120,51 +124,85 @@ class SafetyFilter(eqx.Module):
         platoon: Platoon,
         sensor: RangeSensor,
         reading: Reading,
-        own: Float[Array, "follower 3"],
-        queue: Float[Array, "age follower"],
+        own: Motion,
+        queue: Sequence[Each],
         desired: Each,
     ) -> Each:
         """The command to hold for a period. `queue` holds the earlier ones, the newest first."""
         assert platoon.limits is not None
         lowest = jnp.broadcast_to(-platoon.limits.braking, desired.shape)
-        worst, plan = self._committed(platoon, sensor, reading, own, queue)
-        desired = jnp.where(jnp.isnan(desired), lowest, platoon.saturate(desired))
-        problem = worst, plan, platoon.gain, jnp.asarray(sensor.period)
-        return _largest_safe(problem, lowest, desired)
+        desired = stored(jnp.where(jnp.isnan(desired), lowest, platoon.saturate(desired)))
 
-    def _committed(
-        self,
-        platoon: Platoon,
-        sensor: RangeSensor,
-        reading: Reading,
-        own: Float[Array, "follower 3"],
-        queue: Float[Array, "age follower"],
+        def searched() -> Each:
+            worst, plan = self._encounter(platoon, sensor, reading, own)
+            plan = _committed(plan, worst, platoon, sensor.period, queue)
+            problem = worst, plan, platoon.gain, jnp.asarray(sensor.period)
+            return _largest_safe(problem, lowest, desired)
+
+        worst, plan = self._encounter(platoon, sensor, reading, own)
+        highest = platoon.gain * functools.reduce(jnp.maximum, queue, desired)
+        is_clear = _is_far(plan, worst, highest, _delay(platoon) + sensor.period).all()
+        return jax.lax.cond(is_clear, lambda: desired, jax.checkpoint(searched))
+
+    def _encounter(
+        self, platoon: Platoon, sensor: RangeSensor, reading: Reading, own: Motion
     ) -> tuple[_Encounter, _Plan]:
-        """The worst case, and the plan up to where the new command starts to act."""
+        """The worst case, and the plan up to the present."""
         assert platoon.limits is not None
         braking, period, age = platoon.gain * platoon.limits.braking, sensor.period, sensor.delay
-        delay = 0.0 if platoon.actuator_delay is None else platoon.actuator_delay
-        speed = larger(platoon.cruise_speed + own[:, 1], 0.0)
-        is_first = np.arange(len(own)) == 0
+        speed = larger(platoon.cruise_speed + own[1], 0.0)
+        is_first = _column(np.arange(len(speed)) == 0, speed)
         worst = _Encounter(
-            reading[:, 0] - sensor.gap_error - self.margin,
-            larger(reading[:, 1] - sensor.speed_error, 0.0),
+            reading.gap - sensor.gap_error - self.margin,
+            larger(reading.speed - sensor.speed_error, 0.0),
             jnp.where(is_first, self.braking_ahead, larger(self.braking_ahead, braking)),
             braking,
             *platoon.lag_range(),
-            jnp.where(speed > braking * (delay + period), -braking, 0.0),
+            jnp.where(speed > braking * (_delay(platoon) + period), -braking, 0.0),
         )
         since, distance = jnp.broadcast_to(age, speed.shape), (speed + braking * age / 2) * age
-        acceleration = jnp.where(own[:, 2] < worst.floor, worst.floor, own[:, 2])
-        plan = _Plan(since, distance, speed, acceleration, worst.limit(since) - distance)
-        remaining = smaller(period, larger(0.0, delay - period * jnp.arange(len(queue))))
-        return worst, jax.lax.scan(
-            lambda plan, given: (plan.driven(*given, worst), None),
-            plan,
-            (platoon.gain * queue, remaining),
-            reverse=True,
-            unroll=4,
-        )[0]
+        acceleration = jnp.where(own[2] < worst.floor, worst.floor, own[2])
+        return worst, _Plan(since, distance, speed, acceleration, worst.limit(since) - distance)
+
+
+def _delay(platoon: Platoon) -> Float[Array, ""] | float:
+    return 0.0 if platoon.actuator_delay is None else platoon.actuator_delay
+
+
+def _committed(
+    plan: _Plan, worst: _Encounter, platoon: Platoon, period: float, queue: Sequence[Each]
+) -> _Plan:
+    """Up to where the new command starts to act."""
+    ages = jnp.asarray(period * _column(np.arange(len(queue)), plan.speed))
+    return jax.lax.scan(
+        lambda plan, given: (plan.driven(*given, worst), None),
+        plan,
+        (platoon.gain * jnp.stack(queue), smaller(period, larger(0.0, _delay(platoon) - ages))),
+        reverse=True,
+        unroll=4,
+    )[0]
+
+
+def _is_far(
+    plan: _Plan, worst: _Encounter, highest: Each, lead: Float[Array, ""] | float
+) -> Bool[Array, "follower *batch"]:
+    """A cheap test which implies that the whole plan passes, so that none need be made.
+
+    No plan is faster than one that keeps the `highest` acceleration for the `lead` and the
+    staircase's area, and then brakes fully. Against a vehicle that brakes at least as hard, that
+    one's gap is least now or at rest.
+    """
+    level = jnp.maximum(jnp.maximum(plan.acceleration, highest), 0.0)
+    time = lead + sum(height * width for height, width in STAIRS) * worst.longest_lag
+    speed = plan.speed + level * time
+    reach = plan.distance + (plan.speed + speed) * time / 2 + speed**2 / (2 * worst.braking)
+    at_rest = worst.room + worst.speed**2 / (2 * larger(worst.deceleration, worst.braking))
+    return (worst.room - plan.distance > FAR) & (at_rest - reach > FAR)
+
+
+def _column(values: np.ndarray, like: Each) -> np.ndarray:
+    """With an axis of length 1 for the batch, if there is one."""
+    return values.reshape(-1, *[1] * (like.ndim - 1))
 
 
 Problem = tuple[_Encounter, _Plan, Float[Array, ""], Float[Array, ""]]
@@ -179,7 +217,7 @@ def _clearance(problem: Problem, command: Each) -> Each:
     return _whole_plan(problem, command).clearance
 
 
-def _passes(problem: Problem, command: Each) -> Bool[Array, " follower"]:
+def _passes(problem: Problem, command: Each) -> Bool[Array, "follower *batch"]:
     """A piece of the plan that is NaN drops out of its clearance, but not out of its distance."""
     plan = _whole_plan(problem, command)
     return (plan.clearance >= 0) & jnp.isfinite(plan.distance)

@@ -18,6 +18,13 @@ class Schedule(eqx.Module):
     def mode_at(self, time: Float[Array, "*time"]) -> Int[Array, "*time"]:
         return self.modes[jnp.searchsorted(self.times, time, side="right")]
 
+    def sampled(self, period: float, count: int, slack: float) -> Int[Array, " sample"]:
+        """The modes `slack` after each multiple of `period`. Counting is faster than searching."""
+        first = jnp.ceil((jax.lax.stop_gradient(self.times) - slack) / period)
+        places = jnp.clip(first, 0, count).astype(int)
+        jumps = jnp.zeros(count, self.modes.dtype).at[places].add(jnp.diff(self.modes), mode="drop")
+        return self.modes[0] + jnp.cumsum(jumps)
+
     def shares(
         self, start: Float[Array, "*time"], length: float, modes: int
     ) -> Float[Array, "*time mode"]:

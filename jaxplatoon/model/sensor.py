@@ -1,13 +1,19 @@
 """The on-board range sensor, which no attack reaches."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxplatoon.model.vehicle import Platoon
+from jaxplatoon.model.vehicle import Each, Motion, Platoon
 
-Reading = Float[Array, "follower 2"]
-"""The gap, and the road speed of the vehicle ahead."""
+
+class Reading(NamedTuple):
+    """The gap, and the road speed of the vehicle ahead."""
+
+    gap: Each
+    speed: Each
 
 
 class RangeSensor(eqx.Module):
@@ -23,23 +29,21 @@ class RangeSensor(eqx.Module):
     errors: Float[Array, "reading follower 2"]
     period: float = eqx.field(static=True)
 
-    def read(self, index: Int[Array, ""], scene: Reading) -> Reading:
-        bounds = jnp.stack([self.gap_error, self.speed_error])
-        return scene + bounds * self.errors[index % self.errors.shape[0]]
+    def error(self, index: Int[Array, "*step"]) -> Reading:
+        """What that reading adds to its scene."""
+        shares = self.errors[index % self.errors.shape[0]]
+        return Reading(self.gap_error * shares[..., 0], self.speed_error * shares[..., 1])
 
 
-def scene_of(
-    platoon: Platoon, ahead: Float[Array, "follower 3"], own: Float[Array, "follower 3"]
-) -> Reading:
+def scene_of(platoon: Platoon, ahead: Motion, own: Motion) -> Reading:
     """What a sensor with no error would read."""
-    gap = platoon.cruise_gap + ahead[:, 0] - own[:, 0]
-    return jnp.stack([gap, platoon.cruise_speed + ahead[:, 1]], axis=-1)
+    return Reading(platoon.cruise_gap + ahead[0] - own[0], platoon.cruise_speed + ahead[1])
 
 
 def ahead_of(
     platoon: Platoon, reading: Reading, own: Float[Array, "follower 3"]
 ) -> Float[Array, "follower 3"]:
     """The state of the vehicle ahead, as a reading shows it. It measures no acceleration."""
-    gap, speed = reading.T
+    gap, speed = reading
     position = own[:, 0] + gap - platoon.cruise_gap
     return jnp.stack([position, speed - platoon.cruise_speed, jnp.zeros_like(gap)], axis=-1)

@@ -1,10 +1,20 @@
 """Third-order vehicles with a switched powertrain lag."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
+
+from jaxplatoon.model.order import larger, smaller
+
+Each = Float[Array, "follower *batch"]
+Motion = Sequence[Each] | Float[Array, "3 follower *batch"]
+"""Position, speed and acceleration, as deviations from steady cruising.
+
+What takes a `Motion` also runs a whole batch at once, if every leaf has that as its last axis.
+"""
 
 
 class Limits(eqx.Module):
@@ -45,65 +55,73 @@ class Platoon(eqx.Module):
     def cruise_gap(self) -> Float[Array, ""]:
         return self.standstill_gap + self.headway * self.cruise_speed
 
-    def saturate(self, command: Float[Array, " follower"]) -> Float[Array, " follower"]:
+    def saturate(self, command: Each) -> Each:
         if self.limits is None:
             return command
-        return jnp.clip(command, -self.limits.braking, self.limits.acceleration)
+        return smaller(larger(command, -self.limits.braking), self.limits.acceleration)
 
-    def governed(
-        self, command: Float[Array, " follower"], state: Float[Array, "follower 3"]
-    ) -> Float[Array, " follower"]:
+    def governed(self, command: Each, own: Motion) -> Each:
         """Keeps K u <= (v_max - v - T a) / 2T, where T is lag plus delay. That is overdamped."""
         if self.max_speed is None:
             return command
         lag = self.lag_range()[1] + (0.0 if self.actuator_delay is None else self.actuator_delay)
-        room = self.max_speed - self.cruise_speed - state[:, 1] - lag * state[:, 2]
+        room = self.max_speed - self.cruise_speed - own[1] - lag * own[2]
         ceiling = self.saturate(room / (2 * lag * self.gain))
         return jnp.where(command > ceiling, ceiling, command)
 
-    def lag_range(self) -> tuple[Float[Array, " follower"], Float[Array, " follower"]]:
+    def lag_range(self) -> tuple[Each, Each]:
         """The shortest and the longest lag that each follower can have."""
-        shortest = self.lags.min() * (1 - self.lag_uncertainty)
-        longest = self.lags.max() * (1 + self.lag_uncertainty)
+        shortest = self.lags.min(axis=0) * (1 - self.lag_uncertainty)
+        longest = self.lags.max(axis=0) * (1 + self.lag_uncertainty)
         return shortest * self.lag_factors, longest * self.lag_factors
 
     def unconstrained(self) -> "Platoon":
         """Without saturation, the speed limit and standstill: linear in state and command."""
         return dataclasses.replace(self, limits=None, max_speed=None, reversing=True)
 
+    def inverse_lag(self, mode: Float[Array, "#follower mode *batch"]) -> Each:
+        """`mode` is one-hot."""
+        return jnp.sum(mode / self.lags, axis=-self.lags.ndim) / self.lag_factors
+
+    def jerk(
+        self,
+        inverse_lag: Each,
+        acceleration: Each,
+        command: Each,
+        resting: Bool[Array, "follower *batch"] | None = None,
+    ) -> Each:
+        """From tau_p da/dt = K u - a. The brakes hold those that are `resting`."""
+        jerk = inverse_lag * (self.gain * command - acceleration)
+        if resting is None:
+            return jerk
+        return jnp.where(resting & (acceleration <= 0) & (jerk < 0), 0.0, jerk)
+
     def rate(
         self,
         mode: Float[Array, "#follower mode"],
         state: Float[Array, "follower 3"],
         command: Float[Array, " follower"],
-        resting: Bool[Array, " follower"] | None = None,
     ) -> Float[Array, "follower 3"]:
-        """dx/dt = A_p x + B_p u, from tau_p da/dt = K u - a. `mode` is one-hot.
-
-        The brakes hold those that are `resting`. An integrator that locates stops says which
-        those are; by default the state does.
-        """
-        inverse_lag = jnp.sum(mode / self.lags, axis=-1) / self.lag_factors
-        if resting is None and not self.reversing:
-            state, resting = self.hold_at_rest(state), self.is_resting(state)
-        _, speed, acceleration = state.T
-        jerk = inverse_lag * (self.gain * command - acceleration)
-        if resting is not None:
-            jerk = jnp.where(resting & (acceleration <= 0) & (jerk < 0), 0.0, jerk)
+        """dx/dt = A_p x + B_p u."""
+        _, speed, acceleration = own = self.held(state.T)
+        jerk = self.jerk(self.inverse_lag(mode), acceleration, command, self.resting(own))
         return jnp.stack([speed, acceleration, jerk], axis=-1)
 
-    def is_resting(self, state: Float[Array, "follower 3"]) -> Bool[Array, " follower"]:
-        return (state[:, 1] <= -self.cruise_speed) & (state[:, 2] <= 0)
+    def resting(self, own: Motion) -> Bool[Array, "follower *batch"] | None:
+        """Those that stand still, or None if vehicles may reverse."""
+        return None if self.reversing else (own[1] <= -self.cruise_speed) & (own[2] <= 0)
+
+    def held(self, own: Motion) -> list[Each]:
+        """Brakes stop a vehicle; they do not drive it backwards, unless `reversing` is on."""
+        position, speed, acceleration = own
+        if not self.reversing:
+            stopped = speed <= -self.cruise_speed
+            speed = jnp.where(stopped, -self.cruise_speed, speed)
+            acceleration = jnp.where(stopped & (acceleration < 0), 0.0, acceleration)
+        return [position, speed, acceleration]
 
     def hold_at_rest(self, state: Float[Array, "follower 3"]) -> Float[Array, "follower 3"]:
-        """Brakes stop a vehicle; they do not drive it backwards, unless `reversing` is on."""
-        if self.reversing:
-            return state
-        position, speed, acceleration = state.T
-        stopped = speed <= -self.cruise_speed
-        speed = jnp.where(stopped, -self.cruise_speed, speed)
-        acceleration = jnp.where(stopped & (acceleration < 0), 0.0, acceleration)
-        return jnp.stack([position, speed, acceleration], axis=-1)
+        return state if self.reversing else jnp.stack(self.held(state.T), axis=-1)
 
     def frame_offsets(self) -> Float[Array, "vehicle 3"]:
         """Added to deviations, these give the paper's moving-frame states."""

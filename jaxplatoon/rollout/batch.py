@@ -58,6 +58,20 @@ class Batch(eqx.Module):
             self.flags(),
         )
 
+    def side_by_side(self) -> Study:
+        """With the batch as the last axis of every array. A shared one has length 1 there."""
+        return jax.tree.map(
+            lambda leaf, varied: (
+                jnp.moveaxis(leaf, 0, -1)
+                if varied
+                else jnp.asarray(leaf)[..., None]
+                if eqx.is_array(leaf)
+                else leaf
+            ),
+            self.study,
+            self.flags(),
+        )
+
     def map(
         self,
         function: Callable[..., PyTree],

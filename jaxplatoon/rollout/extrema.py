@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxplatoon.model.fusion import stored
 from jaxplatoon.model.order import larger, smaller
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch
@@ -139,8 +140,7 @@ class Intervals(eqx.Module):
             jnp.concatenate([jnp.broadcast_to(path[:, k], own[:, :1].shape), own[:, :-1]], axis=1)
             for k, own in enumerate(nodes[:2])
         ]
-        # Without the barrier, XLA would join the arrays inside every loop, and not vectorise any.
-        nodes, ahead = jax.lax.optimization_barrier((nodes, ahead))
+        nodes, ahead = stored((nodes, ahead))
 
         def ends(motion: Motion) -> tuple[Motion, Motion]:
             return [each[:-1] for each in motion], [each[1:] for each in motion]
@@ -175,9 +175,6 @@ class Intervals(eqx.Module):
         if rest is not None:  # a stop resets the acceleration, and no polynomial follows that
             smooth &= (first[1] > rest) & (last[1] > rest)
 
-        def peak(first: Values, middle: Values, last: Values) -> Values:
-            return larger(larger(first, last), _vertex(first, middle, last, smooth))
-
         own, ahead = (_middle(*each, length, inverse) for each in (self.followers, self.leader))
         pairs = (first, self.leader[0]), (own, ahead), (last, self.leader[1])
         tracking = [squared_tracking_error(*pair, self.spacing.time_gaps) for pair in pairs]
@@ -190,10 +187,10 @@ class Intervals(eqx.Module):
             bend = jnp.where(length > SHORTEST_BEND, 4 * own[2] - 2 * (a0 + a1), 0.0)
             jerk = jnp.where(smooth, inverse * (abs(a1 - a0 + skew) + abs(bend)), 0.0)
         return Peaks(
-            peak(*tracking),
+            _crest(tracking, smooth),
             larger(larger(abs(a0), abs(a1)), abs(_vertex(a0, own[2], a1, smooth, skew))),
             self.spacing_errors().peak(),
-            peak(*(closing_rate(*each) for each in closing)),
+            _crest([closing_rate(*each) for each in closing], smooth),
             jerk,
         )
 
@@ -205,6 +202,17 @@ def _middle(first: Motion, last: Motion, length: Values, inverse: Values) -> Mot
         (v0 + v1) / 2 + length / 8 * (a0 - a1),
         1.5 * inverse * (v1 - v0) - (a0 + a1) / 4,
     ]
+
+
+def _crest(values: list[Values], smooth: Flags | bool) -> Values:
+    """The top of the parabola through three evenly spaced values, between the outer two."""
+    first, middle, last = values
+    rise, bulge = last - first, 2 * middle - first - last
+    # Below this, the gradient of the quotient would overflow.
+    negligible = 4 * math.sqrt(jnp.finfo(bulge.dtype).tiny)
+    is_inside = smooth & (abs(rise) + negligible < 2 * bulge)
+    top = middle + rise**2 / jnp.where(is_inside, 8 * bulge, 1.0)
+    return jnp.where(is_inside, top, larger(first, last))
 
 
 def _vertex(

@@ -90,11 +90,11 @@ class Contact(eqx.Module):
 
 
 class Activity(eqx.Module):
-    """Of the safety filter and the monitor. `intervening` is a time, as a mean over followers."""
+    """Of the safety filter and the monitor. `intervening` is a time."""
 
-    intervening: Float[Array, " #batch"]
-    alarms: Int[Array, " #batch"]
-    first_alarm: Float[Array, " #batch"]
+    intervening: Each
+    alarms: Int[Array, "follower batch"]
+    first_alarm: Each
 
     @staticmethod
     def none(*shape: int) -> "Activity":
@@ -125,7 +125,8 @@ class Totals(eqx.Module):
     def empty(batch: Batch) -> "Totals":
         zero, each = jnp.zeros(batch.size), jnp.zeros((batch.study.graph.followers, batch.size))
         contact = Contact(zero + jnp.inf, zero, Cubic(*[each + 1] * 4))
-        return Totals(Squares(*[each] * 4, zero, zero), Peaks(*[each] * 5), each + jnp.inf, contact)
+        squares = Squares(each, each, each, each, zero, zero)
+        return Totals(squares, Peaks(*[each] * 5), each + jnp.inf, contact)
 
     def add(self, samples: Samples, run: Run, spacing: Spacing) -> "Totals":
         intervals = samples.intervals(spacing)
@@ -145,9 +146,11 @@ class Totals(eqx.Module):
             among(is_output, leader[2][:, 0] ** 2),
             among(is_output, samples.estimation_error),
         )
-        # Fused into a reduction, these would be computed one number at a time.
-        squares, peaks, least = jax.lax.optimization_barrier(
-            (squares, intervals.peaks(smooth, samples.jerk), intervals.gaps().minimum())
+        # Fused into a reduction, these would be computed one number at a time. Each has a barrier
+        # of its own, so that JAX can drop the metrics that a program does not read.
+        squares, peaks, least = jax.tree.map(
+            jax.lax.optimization_barrier,
+            (squares, intervals.peaks(smooth, samples.jerk), intervals.gaps().minimum()),
         )
         peaks = jax.tree.map(lambda old, rows: larger(old, largest(rows, 0)), self.peaks, peaks)
         min_gap = smaller(self.min_gap, smallest(least, 0))
@@ -156,7 +159,7 @@ class Totals(eqx.Module):
             lambda: self.contact.updated(samples, samples.intervals(spacing).gaps()),
             lambda: self.contact,
         )
-        squares = jax.tree.map(lambda rows: rows.sum(axis=0), squares)
+        squares = jax.tree.map(lambda rows: jax.lax.optimization_barrier(rows.sum(axis=0)), squares)
         squares = dataclasses.replace(squares, estimation=squares.estimation.mean(axis=0))
         return dataclasses.replace(
             self,
@@ -174,7 +177,7 @@ class Totals(eqx.Module):
 
     def metrics(self, run: Run) -> Metrics:
         (time, follower), activity = self.contact.time_and_follower(), self.activity
-        activity, min_gap = activity or Activity.none(1), smallest(self.min_gap, 0)
+        activity, min_gap = activity or Activity.none(1, 1), smallest(self.min_gap, 0)
         peaks = jax.tree.map(lambda each: largest(each, 0), self.peaks)
         means = jax.tree.map(lambda total: total / run.samples, self.squares)
         return Metrics(
@@ -186,9 +189,9 @@ class Totals(eqx.Module):
             peak_acceleration=peaks.acceleration,
             collision_time=time,
             collision_follower=follower,
-            intervention_share=activity.intervening / run.duration,
-            alarms=activity.alarms,
-            first_alarm_time=activity.first_alarm,
+            intervention_share=activity.intervening.mean(axis=0) / run.duration,
+            alarms=activity.alarms.sum(axis=0),
+            first_alarm_time=smallest(activity.first_alarm, 0),
             rms_spacing_error=safe_sqrt(means.spacing.mean(axis=0)),
             peak_spacing_error=peaks.spacing,
             amplification=amplification(

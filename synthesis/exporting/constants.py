@@ -139,7 +139,7 @@ def _monitor(study: Study, follower: int) -> list[Constant]:
         noise = study.noise.deviations[:3] if study.noise else jnp.zeros(3)
 
         def thresholds(doubt: Float[Array, ""]) -> Float[Array, "3"]:
-            return check.thresholds(platoon, sensor, noise, doubt[None])[0]
+            return jnp.stack(check.thresholds(platoon, sensor, noise, doubt))
 
         def taylor(zero: Float[Array, ""]) -> Float[Array, "3 3"]:
             slope = jax.jacfwd(thresholds)

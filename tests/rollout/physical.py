@@ -175,7 +175,18 @@ def metrics_of(result, tables):
 
     error = tracking_error(result["state"])
     miss = np.linalg.norm(result["attack"] - result["estimate"], axis=-1)
+
+    def gap(state):
+        return -np.diff(state[..., 0]) - length
+
+    def spacing_error(state):
+        return gap(state) - platoon["standstill_gap"] - platoon["headway"] * state[:, 1:, 1]
+
+    accelerations = np.sqrt(np.mean(result["state"][..., 2] ** 2, axis=0))
     return {
+        "rms_spacing_error": np.sqrt(np.mean(spacing_error(result["state"]) ** 2)),
+        "peak_spacing_error": abs(spacing_error(motion)).max(),
+        "amplification": np.max(accelerations[1:] / accelerations[:-1]),
         "final_tracking_error": error[-1].max(),
         "peak_tracking_error": tracking_error(motion).max(),
         "rms_tracking_error": np.sqrt(np.mean(error**2)),

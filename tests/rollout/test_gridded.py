@@ -40,6 +40,10 @@ def batch_of(case, changes):
     return jaxplatoon.stack([jaxplatoon.load("paper", CASES[case] | each) for each in changes])
 
 
+STATED_ERRORS = {"min_time_to_collision": 1e-4, "peak_spacing_error": 1e-5, "peak_jerk": 0.1}
+"""Those of `docs/architecture.md`. This noise is loud, and changes between the nodes."""
+
+
 def assert_agrees_with_the_direct_path(batch, peak_error=0.0):
     ours, theirs = (
         jaxplatoon.simulate(batch, trajectory=True, method=m) for m in ("auto", "direct")
@@ -48,7 +52,8 @@ def assert_agrees_with_the_direct_path(batch, peak_error=0.0):
     leaves = zip(jax.tree.leaves_with_path(ours), jax.tree.leaves(theirs), strict=True)
     for (path, one), other in leaves:
         rtol = peak_error if "peak" in jax.tree_util.keystr(path) else 0
-        np.testing.assert_allclose(one, other, rtol=rtol, atol=1e-5)
+        rtol = max(rtol, STATED_ERRORS.get(path[-1].name, 0))
+        np.testing.assert_allclose(one, other, rtol=rtol, atol=1e-5, err_msg=path[-1].name)
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from flint import fmpq
 import jaxplatoon
 from jaxplatoon import InputError, load, simulate
 from jaxplatoon.model import safety
+from jaxplatoon.model.sensor import Reading
 from jaxplatoon.study.io.reader import read_study
 from synthesis.certificates.checker import collision
 from synthesis.certificates.checker.design import Design
@@ -150,12 +151,8 @@ def test_it_is_idle_on_a_drive_cycle(shared, cycle):
 def filtered(study, gap, speed, speed_ahead, desired):
     count = study.graph.followers
     own = np.tile([0.0, speed - study.platoon.cruise_speed, 0.0], (count, 1))
-    given = (
-        np.tile([gap, speed_ahead], (count, 1)),
-        own,
-        np.zeros((3, count)),
-        np.full(count, desired),
-    )
+    reading = np.full(count, gap), np.full(count, speed_ahead)
+    given = Reading(*reading), own.T, list(np.zeros((3, count))), np.full(count, desired)
     return eqx.filter_jit(study.safety)(study.platoon, study.sensor, *given)
 
 
@@ -171,8 +168,8 @@ def test_the_checkers_idle_headway_is_the_filters(ahead):
 
 def test_it_fails_closed(hostile):
     def command(desired=3.0, acceleration=0.0, queued=0.0, gap=10.0):
-        reading, own = np.tile([gap, 0.0], (3, 1)), np.tile([0.0, 0.0, acceleration], (3, 1))
-        given = reading, own, np.full((3, 3), queued), np.full(3, desired)
+        reading, own = Reading(np.full(3, gap), np.zeros(3)), np.tile([0, 0, acceleration], (3, 1))
+        given = reading, own.T, list(np.full((3, 3), queued)), np.full(3, desired)
         return eqx.filter_jit(hostile.safety)(hostile.platoon, hostile.sensor, *given)[0]
 
     assert command(np.inf) == command(-50.0) == command(gap=np.nan) == -8
@@ -190,8 +187,8 @@ def test_a_follower_that_starts_at_rest_with_its_brakes_on_does_not_roll_back():
 
 def test_it_changes_the_command_as_little_as_it_can_and_has_its_gradient(hostile):
     def command(gap):
-        reading = jnp.tile(jnp.stack([gap, 30.0]), (3, 1))
-        own, queue, desired = jnp.zeros((3, 3)), jnp.zeros((3, 3)), jnp.full(3, 3.0)
+        reading = Reading(jnp.full(3, gap), jnp.full(3, 30.0))
+        own, queue, desired = jnp.zeros((3, 3)), [jnp.zeros(3)] * 3, jnp.full(3, 3.0)
         return hostile.safety(hostile.platoon, hostile.sensor, reading, own, queue, desired)[0]
 
     command, gaps = jax.jit(command), np.linspace(25, 35, 401)
@@ -200,6 +197,31 @@ def test_it_changes_the_command_as_little_as_it_can_and_has_its_gradient(hostile
     gap = gaps[np.argmax(commands > 1)]
     difference = (command(gap + 1e-4) - command(gap - 1e-4)) / 2e-4
     assert jax.jit(jax.grad(command))(gap) == pytest.approx(float(difference), rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_cheap_test_passes_nothing_that_the_whole_plan_would_refuse(seed):
+    """Each gap is the least that it passes, where it could most easily be wrong."""
+    study, random, shape = random_study(seed), np.random.default_rng(seed), (3, 20_000)
+    laid_out = jaxplatoon.Batch.of(study).side_by_side()
+    platoon, sensor, limits = laid_out.platoon, laid_out.sensor, study.platoon.limits
+    speed, ahead = random.choice([0.0, 1.0, 40.0], (2, *shape)) * random.random((2, *shape))
+    acceleration, desired, *queue = random.uniform(
+        -limits.braking, limits.acceleration, (9, *shape)
+    )
+    own = [0 * speed, speed - platoon.cruise_speed, platoon.gain * acceleration]
+    highest = platoon.gain * np.max([desired, *queue], axis=0)
+
+    def verdicts(gap):
+        worst, plan = laid_out.safety._encounter(platoon, sensor, Reading(gap, ahead), own)
+        is_far = safety._is_far(plan, worst, highest, safety._delay(platoon) + sensor.period)
+        plan = safety._committed(plan, worst, platoon, sensor.period, queue)
+        return is_far, safety._passes((worst, plan, platoon.gain, sensor.period), desired)
+
+    verdicts, gap = jax.jit(verdicts), np.full(shape, 2048.0)
+    for step in 2.0 ** np.arange(10, -8, -1):
+        gap = np.where(verdicts(gap - step)[0], gap - step, gap)
+    assert np.all(verdicts(gap)) and not verdicts(gap - 5.0)[1].all()
 
 
 def test_the_checker_and_the_filter_use_one_staircase_that_bounds_the_lag():

@@ -22,9 +22,10 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxplatoon.errors import InputError
 from jaxplatoon.model import loop
 from jaxplatoon.model.loop import LoopState
+from jaxplatoon.model.order import larger
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch
-from jaxplatoon.rollout.extrema import Spacing
+from jaxplatoon.rollout.extrema import Spacing, shortest_interval
 from jaxplatoon.rollout.integrators.base import (
     AbstractIntegrator,
     Cost,
@@ -60,6 +61,7 @@ KINKED_NODES = 0.005
 """In s: the spacing of nodes in a nonlinear loop, whose saturation and stops are no events."""
 STEPS_PER_TIME_CONSTANT = 200
 """On average. A solver that needs more gives up, and the run is unresolved."""
+Jerks = Float[Array, "node follower"]
 
 
 class Plan(eqx.Module):
@@ -114,7 +116,7 @@ class Diffrax(AbstractIntegrator):
 
     def run(self, plan: Plan, prepared: None, batch: Batch, keep: bool) -> Solution:
         results = batch.map(lambda study: self._solve(plan, study))
-        steps, followers, record, resolved = jax.tree.map(
+        steps, followers, jerk, record, resolved = jax.tree.map(
             lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], batch.size)), results
         )
         error = 3 * jnp.mean((record.injected - record.estimated)[:, :, :3] ** 2, axis=(1, 2))
@@ -126,13 +128,14 @@ class Diffrax(AbstractIntegrator):
             list(followers[-1].swapaxes(0, 1)),
             leader_ends(batch, steps.start, steps.length, dict(plan.timeline.skews)),
             jnp.take_along_axis(error, jnp.maximum(steps.sample, 0), axis=0)[:, None],
+            jerk=jerk,
         )
         totals = Totals.empty(batch).add(samples, batch.study.run, Spacing.of(batch))
         return Solution(totals, record if keep else None, resolved)
 
     def _solve(
         self, plan: Plan, study: Study
-    ) -> tuple[Steps, Float[Array, "node follower 3"], Record, Bool[Array, ""]]:
+    ) -> tuple[Steps, Float[Array, "node follower 3"], Jerks | None, Record, Bool[Array, ""]]:
         import diffrax  # slow to import, and the other integrators do without it
 
         from jaxplatoon.rollout.integrators.diffrax_parts import held_at_rest, stopping_at
@@ -172,7 +175,22 @@ class Diffrax(AbstractIntegrator):
         finished = solution.result == diffrax.RESULTS.successful
         # Without error control, a blow-up may be the solver's own.
         resolved = finished | blew_up if is_adaptive else finished & ~blew_up
-        return steps, followers, record, resolved & has_resolvable_features(study)
+        jerk = None if study.is_linear else _largest_jerks(study, timeline, steps, states)
+        return steps, followers, jerk, record, resolved & has_resolvable_features(study)
+
+
+def _largest_jerks(study: Study, timeline: Timeline, steps: Steps, states: LoopState) -> Jerks:
+    """At either end of each interval. Across a kink, a polynomial's slope would overshoot."""
+    nudge = time_nudge(study.run)
+
+    def jerk(time: Float[Array, ""], state: LoopState) -> Float[Array, " follower"]:
+        inputs = loop.inputs_at(study, time, dict(timeline.skews))
+        return abs(loop.vector_field(study, inputs, state).followers[:, 2])
+
+    following = jax.tree.map(lambda leaf: jnp.concatenate([leaf[1:], leaf[-1:]]), states)
+    first = jax.vmap(jerk)(steps.start + nudge, states)
+    last = jax.vmap(jerk)(steps.start + steps.length - nudge, following)
+    return jnp.where(steps.length[:, None] > shortest_interval(), larger(first, last), 0.0)
 
 
 def _jump_events(study: Study) -> list[Event]:

@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxplatoon.model.channel import Noise
+from jaxplatoon.model.fusion import stored
 from jaxplatoon.model.loop import Skews
 from jaxplatoon.model.signal import safe_inverse
 from jaxplatoon.rollout.batch import Batch
@@ -50,11 +51,12 @@ def smooth_means(
 def sources_at(
     batch: Batch, times: Float[Array, "time #batch"], skews: Skews | None = None
 ) -> Float[Array, "time source packet #batch"]:
-    return batch.map(
+    sources = batch.map(
         lambda study, times: jax.vmap(lambda time: study.attack_sources(time, skews))(times),
         times,
         reads=lambda study: study.attacks,
     )
+    return stored(sources)
 
 
 def noise_means(

@@ -17,7 +17,8 @@ from jaxplatoon.model.graph import Graph
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch
 from jaxplatoon.rollout.integrators.base import Record, Refusal
-from jaxplatoon.rollout.integrators.linear.batching import mixed
+from jaxplatoon.rollout.integrators.batching import mixed
+from jaxplatoon.rollout.integrators.slopes import slopes
 from jaxplatoon.rollout.resolution import time_nudge
 
 
@@ -29,21 +30,7 @@ class Coupling(eqx.Module):
 
     @staticmethod
     def of(study: Study) -> "Coupling":
-        graph, platoon = study.graph, study.platoon.unconstrained()
-        study = dataclasses.replace(study, platoon=platoon)
-        start, offsets = loop.initial_state(study), graph.from_senders(platoon.frame_offsets())
-        zero, silence = jnp.zeros(4), jnp.zeros((len(graph.links), study.packet_size))
-
-        def total_jerk(own: Array, heard: Array, mode: Array) -> Float[Array, ""]:
-            inputs = loop.Inputs(zero, silence, silence, silence, mode, mode, jnp.array(0), ())
-            messages = jnp.pad(heard + offsets, ((0, 0), (0, study.packet_size - 2)))
-            state = dataclasses.replace(start, followers=own)
-            return loop.flow(study, inputs, state, loop.Held(messages)).rate.followers[:, 2].sum()
-
-        # Each entry reaches one follower only, so one gradient holds the whole Jacobian.
-        at_rest = jnp.zeros((graph.followers, 3)), jnp.zeros((len(graph.links), 3))
-        modes = jnp.eye(platoon.lags.shape[0])[:, None]
-        return Coupling(*jax.vmap(jax.grad(total_jerk, (0, 1)), (None, None, 0))(*at_rest, modes))
+        return Coupling(*slopes(study, lambda *given: loop.flow(*given).rate.followers[:, 2]))
 
     def dense(
         self, graph: Graph

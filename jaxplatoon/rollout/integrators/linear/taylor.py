@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxplatoon.model.fusion import stored
 from jaxplatoon.model.leader import Cruise
 from jaxplatoon.model.study import Run, Study
 from jaxplatoon.rollout.batch import Batch
@@ -29,7 +30,7 @@ from jaxplatoon.rollout.integrators.base import (
     leader_ends,
     link_seconds,
 )
-from jaxplatoon.rollout.integrators.linear.batching import mixed, select_mode
+from jaxplatoon.rollout.integrators.batching import mixed, select_mode
 from jaxplatoon.rollout.integrators.linear.inputs import (
     MEANS,
     node_times,
@@ -61,7 +62,7 @@ from jaxplatoon.rollout.resolution import (
 )
 from jaxplatoon.rollout.totals import Samples, squared_norm
 
-STEPS_PER_STRETCH = 8
+STEPS_PER_STRETCH = 16
 
 
 # Position, speed and acceleration stay apart: joining them makes XLA's loops scalar.
@@ -150,7 +151,7 @@ class Stepper:
         def stage(count: Int[Array, ""], higher: State) -> State:
             followers, observers = higher
             order = taylor_order(run, grid_spacing(run)) - count
-            now = jax.tree.map(lambda leaf: leaf[jnp.minimum(order, MEANS) - 1], forcing)
+            now = stored(jax.tree.map(lambda leaf: leaf[jnp.minimum(order, MEANS) - 1], forcing))
             residual = self.to_links(now.injected[:3] - _state_estimate(observers))
             coupling_input = jnp.zeros(())
             for k in range(3):
@@ -196,7 +197,9 @@ class Stepper:
             leader_ends(batch, steps.start, steps.length, dict(self.timeline.skews)),
             squared_norm([self.to_links(attack[:, k] - estimate[:, k]) for k in range(3)]),
         )
-        return state, samples, (jnp.stack(followers, axis=1), observers) if keep else None
+        if not keep:
+            return state, samples, None
+        return state, samples, (jnp.stack(followers, axis=2), batch.map(_estimates, observers))
 
 
 class Taylor(AbstractIntegrator):
@@ -235,12 +238,9 @@ class Taylor(AbstractIntegrator):
             batch,
         )
 
-        def record(study: Study, rows: Array, followers: Array, observers: Array) -> Record:
-            readout = observer_matrices(study)[2]
-            observers = observers[rows].reshape(rows.size, readout.shape[1], observers.shape[-1])
-            estimate = jnp.einsum("pn,tns->tsp", readout, observers)
-            estimate = estimate if stepper.by_link else on_each_link(study, estimate)
-            return record_of(study, followers[rows].swapaxes(1, 2), estimate)
+        def record(study: Study, rows: Array, followers: Array, estimates: Array) -> Record:
+            estimates = estimates[rows] if stepper.by_link else on_each_link(study, estimates[rows])
+            return record_of(study, followers[rows], estimates)
 
         recorded = batch.map(record, rows, *kept) if keep else None
         return Solution(totals, recorded, batch.map(is_resolved))
@@ -253,6 +253,14 @@ def _matrices(study: Study) -> tuple[Array, Array, Float[Array, "mode n n+c chan
         coupling.heard.swapaxes(1, 2),
         channel_blocks(study)[..., None],
     )
+
+
+def _estimates(
+    study: Study, observers: Float[Array, "step n channel stream"]
+) -> Float[Array, "step stream packet"]:
+    readout = observer_matrices(study)[2]
+    states = observers.reshape(len(observers), readout.shape[1], observers.shape[-1])
+    return jnp.einsum("pn,tns->tsp", readout, states)
 
 
 def _state_estimate(

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxplatoon.model.fusion import stored
 from jaxplatoon.model.loop import Delayed
 from jaxplatoon.model.signal import safe_inverse
 from jaxplatoon.rollout.integrators.timeline import Steps
@@ -22,25 +23,47 @@ The middle one looks ahead too, or rounding would pick the side when it falls on
 """
 
 
-def slots_for(lookback: float, period: float) -> int:
-    return math.ceil(lookback / period) + 2
-
-
 class Ring(eqx.Module, Generic[Value]):
-    """The last few of a numbered sequence of values."""
+    """The last few of a numbered sequence of values, whose last axis is the batch.
+
+    A step must write to it before it reads from it, or XLA will copy it.
+    """
 
     slots: Value
+
+    @staticmethod
+    def filled(value: Value, size: int) -> "Ring[Value]":
+        return Ring(jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape)), value))
 
     @property
     def size(self) -> int:
         return len(jax.tree.leaves(self.slots)[0])
 
-    def __getitem__(self, number: Int[Array, ""]) -> Value:
-        return jax.tree.map(lambda leaf: leaf[number % self.size], self.slots)
+    def __getitem__(self, number: Int[Array, " #batch"]) -> Value:
+        def read(leaf: Array) -> Array:
+            if number.size == 1:
+                return stored(jax.lax.dynamic_index_in_dim(leaf, place[0], keepdims=False))
+            return leaf.ravel().at[_entries(leaf, place)].get(mode="promise_in_bounds")
 
-    def with_value(self, number: Int[Array, ""], value: Value) -> "Ring[Value]":
         place = number % self.size
-        return Ring(jax.tree.map(lambda old, new: old.at[place].set(new), self.slots, value))
+        return jax.tree.map(read, self.slots)
+
+    def with_value(self, number: Int[Array, " #batch"], value: Value) -> "Ring[Value]":
+        def write(leaf: Array, new: Array) -> Array:
+            new = jnp.broadcast_to(new, leaf.shape[1:])
+            if number.size == 1:
+                return jax.lax.dynamic_update_index_in_dim(leaf, new, place[0], 0)
+            entries = leaf.ravel().at[_entries(leaf, place)]
+            return entries.set(new, unique_indices=True).reshape(leaf.shape)
+
+        place = number % self.size
+        return Ring(jax.tree.map(write, self.slots, value))
+
+
+def _entries(slots: Array, place: Int[Array, " batch"]) -> Int[Array, "... batch"]:
+    """Each member's own slot, in the flat array. Any other form of index has XLA transpose it."""
+    size = math.prod(slots.shape[1:])
+    return size * place + jnp.arange(size).reshape(slots.shape[1:])
 
 
 class Recall(eqx.Module):
@@ -56,10 +79,10 @@ class Recall(eqx.Module):
         first, present: the weights of this step's first value, and of the stage's own.
     """
 
-    step: Int[Array, "*step stage"]
-    weights: Float[Array, "*step stage 3"]
-    first: Float[Array, "*step stage"]
-    present: Float[Array, "*step stage"]
+    step: Int[Array, "*step stage #batch"]
+    weights: Float[Array, "*step stage 3 #batch"]
+    first: Float[Array, "*step stage #batch"]
+    present: Float[Array, "*step stage #batch"]
 
     @staticmethod
     def of(steps: Steps, delay: Float[Array, ""]) -> "Recall":
@@ -80,7 +103,7 @@ class Recall(eqx.Module):
     def delayed(self, history: "History", stage: int, first: Float[Array, "..."] | None) -> Delayed:
         """`first` is the signal at this step's start, which the first stage has yet to find."""
         step, weights = self.step[stage], self.weights[stage]
-        values = jnp.where(step < 0, history.before, history.ring[step])
+        values = [jnp.where(step < 0, history.before, each) for each in history.ring[step]]
         past = sum(weights[k] * values[k] for k in range(len(STAGES)))
         if first is None:
             return Delayed(jnp.asarray(past), self.present[stage] + self.first[stage])
@@ -93,16 +116,25 @@ class Recall(eqx.Module):
 
 
 class History(eqx.Module):
-    """A signal at the three stages of each recent step, and its value `before` the run."""
+    """A signal at the three stages of each recent step, and its value `before` the run.
 
-    ring: Ring[Float[Array, "slot stage ..."]]
-    before: Float[Array, "..."]
+    Attributes:
+        newest: those of the last step, which the next one files in the ring.
+    """
+
+    ring: Ring[list[Float[Array, "slot ... batch"]]]
+    before: Float[Array, "... batch"]
+    newest: list[Float[Array, "... batch"]]
 
     @staticmethod
-    def start(before: Float[Array, "..."], slots: int) -> "History":
-        return History(Ring(jnp.broadcast_to(before, (slots, len(STAGES), *before.shape))), before)
+    def start(before: Float[Array, "... batch"], slots: int) -> "History":
+        stages = [before] * len(STAGES)
+        return History(Ring.filled(stages, slots), before, stages)
 
-    def with_step(self, number: Int[Array, ""], values: list[Float[Array, "..."]]) -> "History":
+    def filed(self, number: Int[Array, " #batch"]) -> "History":
+        """As the step of that number, which the batch shares, starts."""
+        return History(self.ring.with_value(number[:1] - 1, self.newest), self.before, self.newest)
+
+    def with_step(self, values: list[Float[Array, "... batch"]]) -> "History":
         """From a step's four evaluations. The errors of the two in the middle cancel."""
-        stages = jnp.stack([values[0], (values[1] + values[2]) / 2, values[3]])
-        return History(self.ring.with_value(number, stages), self.before)
+        return History(self.ring, self.before, [values[0], (values[1] + values[2]) / 2, values[3]])

@@ -6,7 +6,6 @@ next event. A jump in the command comes back as an event when it leaves the actu
 
 import dataclasses
 import functools
-import math
 from collections.abc import Sequence
 from typing import ClassVar
 
@@ -14,9 +13,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, Bool, Int
 
-from jaxplatoon.model.channel import SampledObserver
+from jaxplatoon.model.fusion import stored
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch
 from jaxplatoon.rollout.integrators.base import (
@@ -29,34 +28,39 @@ from jaxplatoon.rollout.integrators.base import (
     leader_ends,
     link_seconds,
 )
-from jaxplatoon.rollout.integrators.sampled.step import (
-    Agenda,
-    Carry,
-    Moment,
-    Stepper,
-    remembered_delays,
-)
+from jaxplatoon.rollout.integrators.batching import widened
+from jaxplatoon.rollout.integrators.sampled.agenda import Agenda, remembered_delays
+from jaxplatoon.rollout.integrators.sampled.model import Carry, Model, Moment
+from jaxplatoon.rollout.integrators.sampled.slots import Slots
+from jaxplatoon.rollout.integrators.sampled.step import Row, Stepper
 from jaxplatoon.rollout.integrators.timeline import (
     Event,
     Timeline,
     continuous_events,
-    event_times,
     in_stretches_of,
-    is_traced,
 )
-from jaxplatoon.rollout.resolution import is_resolved, node_spacing, runge_kutta_step
+from jaxplatoon.rollout.resolution import (
+    WIDEST_NODES,
+    is_resolved,
+    node_spacing,
+    runge_kutta_step,
+    subdivisions,
+    time_nudge,
+)
 from jaxplatoon.rollout.totals import Samples
 
-LONGEST_DEFAULT_STEP = 0.02
+SHORT_STEP = 0.02
 """In s. Saturation is not an event, and this keeps the error at its kinks small."""
-STEPS_PER_STRETCH = 50
+STEPS_PER_STRETCH = 16
+"""The rows of so many steps stay in the cache until they are reduced."""
 
 
 class Plan(eqx.Module):
-    """`slots` is how many steps a history keeps."""
+    """`steady` holds the period of every step, if they have one."""
 
     timeline: Timeline
-    slots: int = eqx.field(static=True)
+    slots: Slots = eqx.field(static=True)
+    steady: frozenset[float] = eqx.field(static=True)
 
 
 class SampledRK4(AbstractIntegrator):
@@ -67,52 +71,50 @@ class SampledRK4(AbstractIntegrator):
 
     def plan(self, batch: Batch, request: Request) -> Plan:
         study, run = batch.study, batch.study.run
-        longest = min(runge_kutta_step(run), run.step or LONGEST_DEFAULT_STEP, node_spacing(run))
-        clocks = [study.radio or study.noise, study.sensor]
-        timeline = Timeline.of(batch, _events(study), longest, [x.period for x in clocks if x])
-        return Plan(timeline, _history_slots(batch, timeline) if remembered_delays(study) else 1)
+        periods = [each.period for each in (study.radio or study.noise, study.sensor) if each]
+        timeline = Timeline.of(batch, _events(study), longest_step(study), periods)
+        lengths = np.diff(np.unique(timeline.nodes))
+        steady = [each for each in periods if np.all(abs(lengths - each) < time_nudge(run) / 2)]
+        return Plan(
+            timeline, Slots.of(batch, timeline), frozenset(() if timeline.moving else steady)
+        )
 
     def cost(self, study: Study | Batch) -> Cost:
-        return Cost(link_seconds(study) / 7e4)
+        layout = Batch.of(study).layout()
+        steps = link_seconds(study) / longest_step(layout)
+        return Cost(steps / (7e6 if layout.radio and layout.controller.is_linear else 3.5e6))
 
     def stacked(self, plans: Sequence[Plan]) -> Plan:
         timeline = Timeline.stacked([plan.timeline for plan in plans])
-        return Plan(timeline, max(plan.slots for plan in plans))
+        steady = frozenset.intersection(*(plan.steady for plan in plans))
+        return Plan(timeline, Slots(*map(max, zip(*(x.slots for x in plans), strict=True))), steady)
 
     def run(self, plan: Plan, prepared: None, batch: Batch, keep: bool) -> Solution:
-        radio, timeline = batch.study.radio, plan.timeline
-
-        def widened(tree: PyTree) -> PyTree:
-            return jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], batch.size)), tree)
-
-        def discretise(study: Study) -> SampledObserver | None:
-            return radio and study.observer and SampledObserver.of(study.observer, radio.period)
+        timeline, model = plan.timeline, Model.of(batch, plan.timeline)
 
         def schedule(study: Study) -> tuple[Agenda, Int[Array, " time"], Bool[Array, ""]]:
             steps, rows = timeline.steps(study)
-            agenda = Agenda.of(study, timeline, steps)
-            fits = jnp.array([each.reach(steps) <= plan.slots for each in agenda.recalls.values()])
-            return agenda, rows, fits.all()
+            agenda = Agenda.of(study, timeline, steps, plan.steady)
+            fits = [each.reach(steps) <= plan.slots.steps for each in agenda.recalls.values()]
+            return agenda, rows, jnp.array(fits).all()
 
-        sampled = batch.map(discretise, reads=lambda study: study.observer)
-        agenda, rows, remembers = batch.map(schedule, shared=timeline.is_shared(batch))
+        # Storing a step's many intermediate values takes a gradient longer than recomputing them.
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def step(carry: Carry, moment: Moment) -> tuple[Carry, Row]:
+            moment = jax.tree.map(lambda x: stored(x) if x.shape[-1] > 1 else x, moment)
+            following, row = widened(Stepper(model, moment)(carry), batch.size)
+            return following, row if keep else dataclasses.replace(row, record=None)
 
         def advance(carry: Carry, agenda: Agenda) -> tuple[Carry, Samples, Record | None]:
-            each = functools.partial(_stretch, timeline)
-            carry, record = widened(batch.map(each, sampled, carry, agenda))
             steps = agenda.steps
-            samples = Samples(
-                steps.sample,
-                steps.start,
-                steps.length,
-                list(jnp.moveaxis(record.followers, 2, 0)),
-                list(carry.state.followers.swapaxes(0, 1)),
-                leader_ends(batch, steps.start, steps.length, dict(timeline.skews)),
-                jnp.sum((record.injected - record.estimated)[:, :, :3] ** 2, axis=2),
-            )
-            return carry, samples, record if keep else None
+            carry, rows = jax.lax.scan(step, carry, model.moments(agenda))
+            leader = leader_ends(batch, steps.start, steps.length, dict(timeline.skews))
+            given = rows.followers, carry.own, leader, rows.estimation_error
+            samples = Samples(steps.sample, steps.start, steps.length, *given, jerk=rows.jerk)
+            return carry, samples, rows.record
 
-        start = widened(batch.map(lambda study: Carry.start(study, plan.slots)))
+        agenda, rows, remembers = batch.map(schedule, shared=timeline.is_shared(batch))
+        start = widened(model.start(plan.slots), batch.size)
         stretches = in_stretches_of(agenda, STEPS_PER_STRETCH)
         end, totals, kept = in_stretches(advance, start, stretches, batch)
         resolved = batch.map(is_resolved) & remembers
@@ -124,15 +126,15 @@ class SampledRK4(AbstractIntegrator):
         return Solution(dataclasses.replace(totals, activity=end.activity), record, resolved)
 
 
-def _stretch(
-    timeline: Timeline, study: Study, sampled: SampledObserver | None, carry: Carry, agenda: Agenda
-) -> tuple[Carry, Record]:
-    moments = jax.vmap(lambda step: Moment.of(study, timeline, step))(agenda.steps)
-    return jax.lax.scan(
-        lambda carry, given: Stepper(study, timeline, sampled, *given)(carry),
-        carry,
-        (agenda, moments),
-    )
+def longest_step(study: Study) -> float:
+    """Between packets, a linear law's loop is linear but for its limits, and steps may be long.
+
+    An actuator delay that is shorter than the step needs short ones, unless commands are held.
+    """
+    run, is_prompt = study.run, study.platoon.actuator_delay is None or study.safety is not None
+    if study.radio and study.controller.is_linear and is_prompt and not run.step:
+        return WIDEST_NODES / subdivisions(WIDEST_NODES, node_spacing(run))
+    return min(runge_kutta_step(run), run.step or SHORT_STEP, node_spacing(run))
 
 
 def _events(study: Study) -> list[Event]:
@@ -149,28 +151,6 @@ def _events(study: Study) -> list[Event]:
     if study.sensor:
         in_commands = [("sensor",), *([] if study.safety else in_commands)]
         events.append(("sensor", "sensor.delay"))
-    if "actuator_delay" in delays:
+    if study.platoon.actuator_delay is not None:
         events += [(*each, "actuator_delay") for each in in_commands]
     return events
-
-
-def _history_span(study: Study) -> float:
-    """Each step copies the history, so the long delays that packets serve must not lengthen it."""
-    run, delay = study.run, study.platoon.actuator_delay
-    if delay is None or is_traced(delay) or remembered_delays(study) != ["actuator_delay"]:
-        return run.lookback
-    short = min(2 * run.longest_actuation, run.lookback)
-    return short if np.all(np.asarray(delay) <= short) else run.lookback
-
-
-def _history_slots(batch: Batch, timeline: Timeline) -> int:
-    """The most known steps within the longest delay, and twice the moving events' share."""
-    run, nodes, span = batch.study.run, timeline.nodes, _history_span(batch.study)
-    known = np.arange(nodes.size) - np.searchsorted(nodes, nodes - span) + 2
-    shapes = eqx.filter_eval_shape(
-        lambda study: [jnp.asarray(event_times(study, each)) for each in timeline.moving],
-        batch.layout(),
-    )
-    share = 2 * span / run.duration
-    moving = sum(min(each.size, math.ceil(each.size * share) + 20) for each in shapes)
-    return 8 * math.ceil((int(known[nodes < run.end].max()) + 2 + moving) / 8)

@@ -1,8 +1,7 @@
 """One step of a sampled run: the events that are due as it starts, and then the flow."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,296 +9,256 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxplatoon.model import loop
-from jaxplatoon.model.channel import SampledObserver
-from jaxplatoon.model.forgery import Forgery, Messages
-from jaxplatoon.model.loop import Delayed, Flow, Held, Inputs, LoopState
+from jaxplatoon.model.channel import extrapolated
+from jaxplatoon.model.forgery import Forgery
+from jaxplatoon.model.fusion import stored
+from jaxplatoon.model.loop import Delayed, Exchange, Flow, Held, Inputs, LoopState
 from jaxplatoon.model.onboard import Guard, Track
-from jaxplatoon.model.sensor import Reading, scene_of
-from jaxplatoon.model.study import Study
+from jaxplatoon.model.order import larger
+from jaxplatoon.model.sensor import scene_of
+from jaxplatoon.model.vehicle import Each
+from jaxplatoon.rollout.extrema import shortest_interval
 from jaxplatoon.rollout.integrators.base import Record, runge_kutta
-from jaxplatoon.rollout.integrators.sampled.delay_line import STAGES, History, Recall, Ring
-from jaxplatoon.rollout.integrators.sampled.network import Network, count, first_scenes
+from jaxplatoon.rollout.integrators.batching import behind_leader, select_mode
+from jaxplatoon.rollout.integrators.sampled.delay_line import STAGES
+from jaxplatoon.rollout.integrators.sampled.law import Gains
+from jaxplatoon.rollout.integrators.sampled.model import Carry, Model, Moment
+from jaxplatoon.rollout.integrators.sampled.network import (
+    track_of,
+)
 from jaxplatoon.rollout.integrators.sampled.stops import with_stops
-from jaxplatoon.rollout.integrators.timeline import Steps, Timeline, delays_of
-from jaxplatoon.rollout.resolution import time_nudge
-from jaxplatoon.rollout.totals import DIVERGED_ACCELERATION, Activity
+from jaxplatoon.rollout.totals import DIVERGED_ACCELERATION, Activity, squared_norm
 
-Tree = TypeVar("Tree")
 STABILITY_LIMIT = 2.5
 """Of the step times the fastest rate. The classical Runge-Kutta method is stable up to 2.78."""
 
 
-class Due(eqx.Module):
-    """A periodic event: the number of the last one, and whether it falls at this step's start."""
+class Row(eqx.Module):
+    """What a step leaves: its start after the events, and its largest jerk."""
 
-    number: Int[Array, "*step"]
-    is_now: Bool[Array, "*step"]
-
-    @staticmethod
-    def of(time: Float[Array, " step"], period: float, at_start: bool = True) -> "Due":
-        number = count(time, period)
-        return Due(number, number > jnp.append(number[0] - at_start, number[:-1]))
-
-    def then(self, act: Callable[[], Tree], otherwise: Tree) -> Tree:
-        return jax.lax.cond(self.is_now, act, lambda: otherwise)
+    followers: list[Each]
+    estimation_error: Float[Array, "link batch"]
+    jerk: Each
+    record: Record
 
 
-class Agenda(eqx.Module):
-    """For each step, all that follows from the timing alone.
+class Evaluation(eqx.Module):
+    """One of a step's four. `flow` has the command that is given."""
 
-    Attributes:
-        before: the start of the step before it.
-        packet, scene, reading: a packet is sent; the sensor sees a scene; it gives a reading.
-        arrived: the newest packet to have arrived: in this step, and once its ties have settled.
-        recalls: for each delay that looks into the history, by its name.
-    """
-
-    steps: Steps
-    number: Int[Array, "*step"]
-    before: Float[Array, "*step"]
-    packet: Due | None
-    scene: Due | None
-    reading: Due | None
-    arrived: tuple[Int[Array, "*step"], Int[Array, "*step"]] | None
-    recalls: dict[str, Recall]
-
-    @staticmethod
-    def of(study: Study, timeline: Timeline, steps: Steps) -> "Agenda":
-        skews, radio, sensor = dict(timeline.skews), study.radio, study.sensor
-        delays = {name: delay + skews.get(name, 0.0) for name, delay in delays_of(study).items()}
-        now, packet, scene, reading, arrived = steps.start + time_nudge(study.run), *[None] * 4
-        if radio:
-            settled = steps.start + timeline.settled - radio.delay
-            packet = Due.of(now, radio.period)
-            arrived = count(now - delays["radio.delay"], radio.period), count(settled, radio.period)
-        if sensor:
-            reading = Due.of(now, sensor.period)
-            seen = now + sensor.delay - skews.get("sensor.delay", 0.0)
-            scene = Due.of(seen, sensor.period, at_start=False)
-        recalls = {name: Recall.of(steps, delays[name]) for name in remembered_delays(study)}
-        before = jnp.append(-1.0, steps.start[:-1])
-        return Agenda(steps, jnp.arange(now.size), before, packet, scene, reading, arrived, recalls)
-
-
-def remembered_delays(study: Study) -> list[str]:
-    """Those that need a signal's history. With a radio, a replay reuses packets instead."""
-    replays = () if study.radio else ("attacks.",)
-    return [name for name in delays_of(study) if name.startswith(("actuator", *replays))]
-
-
-class Moment(eqx.Module):
-    """A step's inputs at its three stages, and at its start once every tie has settled."""
-
-    stages: Inputs
-    opening: Inputs
-
-    @staticmethod
-    def of(study: Study, timeline: Timeline, step: Steps) -> "Moment":
-        nudge, shares = time_nudge(study.run), jnp.array(STAGES)
-        times = step.start + shares * step.length + (1 - 2 * shares) * nudge
-        stages = jax.vmap(lambda time: loop.inputs_at(study, time, dict(timeline.skews)))(times)
-        return Moment(stages, loop.inputs_at(study, step.start + timeline.settled))
-
-    def stage(self, stage: int) -> Inputs:
-        return jax.tree.map(lambda leaf: leaf[stage], self.stages)
-
-
-class Carry(eqx.Module):
-    """The loop's state, and all that it samples and remembers.
-
-    Attributes:
-        commands, messages: their histories, for an actuator delay and for replays.
-        frozen: on continuous links, the message that each freeze repeats.
-        overstepped: whether the last step before any blow-up was too long to be stable.
-    """
-
-    state: LoopState
-    network: Network | None
-    scenes: Ring[Reading] | None
-    guard: Guard | None
-    activity: Activity | None
-    commands: History | None
-    messages: History | None
-    frozen: tuple[Messages | None, ...]
-    overstepped: Bool[Array, ""] | None
-
-    @staticmethod
-    def start(study: Study, slots: int) -> "Carry":
-        state, inputs = loop.initial_state(study), loop.inputs_at(study, jnp.zeros(()))
-        sent, delays = loop.sent_messages(study, inputs, state), remembered_delays(study)
-        scenes = first_scenes(study, inputs, state) if study.sensor else None
-        idle = History.start(jnp.zeros(study.graph.followers), slots)
-        is_bounded = study.controller.rate_bound(study.platoon, study.graph) is not None
-        return Carry(
-            state=state,
-            network=Network.start(study, sent) if study.radio else None,
-            scenes=scenes,
-            guard=scenes and Guard.start(study, scenes.slots[0]),
-            activity=scenes and Activity.none(),
-            commands=idle if "actuator_delay" in delays else None,
-            messages=History.start(sent, slots) if set(delays) - {"actuator_delay"} else None,
-            frozen=tuple(
-                sent if each.recalls == "start" and not study.radio else None
-                for each in study.forgeries
-            ),
-            overstepped=None if is_bounded else jnp.zeros((), bool),
-        )
+    flow: Flow
+    applied: Each
 
 
 @dataclasses.dataclass(frozen=True)
 class Stepper:
-    """One step of one member."""
-
-    study: Study
-    timeline: Timeline
-    sampled: SampledObserver | None
-    agenda: Agenda
+    model: Model
     moment: Moment
 
-    def __call__(self, carry: Carry) -> tuple[Carry, Record]:
-        """The record is of the step's start, after its events."""
+    def __call__(self, carry: Carry) -> tuple[Carry, Row]:
+        number = self.moment.agenda.number
+        carry = dataclasses.replace(
+            carry,
+            commands=carry.commands and carry.commands.filed(number),
+            messages=carry.messages and carry.messages.filed(number),
+        )
         carry = self._sensed(self._sent(self._captured(carry)))
-        return self._flowed(carry), self._record(carry)
+        following, jerk = self._flowed(carry)
+        record = self._record(carry)
+        if carry.network:
+            error = carry.network.missed
+        else:
+            error = squared_norm([(record.injected - record.estimated)[:, k] for k in range(3)])
+        return following, Row(carry.own, error, jerk, record)
+
+    def _each(self, function: Any, inputs: Inputs, state: LoopState, *others: Any) -> Any:
+        """`function(member, inputs, state, *others)`, for what the model states for one member."""
+        return self.model.batch.map(function, inputs, _joined(state), *others)
 
     def _captured(self, carry: Carry) -> Carry:
         """A freeze follows the live message up to the step that it starts with."""
-        study, inputs = self.study, self.moment.stage(0)
-        live = loop.sent_messages(study, inputs, carry.state)
-        since = self.agenda.steps.start - self.agenda.before
+        if all(held is None for held in carry.frozen):
+            return carry
+        agenda, inputs = self.moment.agenda, self.moment.stages[0]
+        live = self._each(loop.sent_messages, inputs, carry.state)
+        since, forgeries = agenda.steps.start - agenda.before, self.model.study.forgeries
         frozen = [
             held if held is None else jnp.where(time - since < each.start, live, held)
-            for each, time, held in zip(study.forgeries, inputs.clocks, carry.frozen, strict=True)
+            for each, time, held in zip(forgeries, inputs.clocks, carry.frozen, strict=True)
         ]
         return dataclasses.replace(carry, frozen=tuple(frozen))
 
     def _sent(self, carry: Carry) -> Carry:
-        network, due = carry.network, self.agenda.packet
-        if network is None or due is None:
+        radios, network, air, moment = self.model.radios, carry.network, carry.air, self.moment
+        due, delivered = moment.agenda.packet, moment.draws.delivered
+        if not (radios and network and air and due) or delivered is None:
             return carry
-        given = self.study, self.sampled, due.number, self.moment.opening, carry.state
-        sent, state = due.then(
-            lambda: network.after_packet(*given, self.timeline.settled), (network, carry.state)
-        )
-        return dataclasses.replace(carry, network=sent, state=state)
+        mode: Any = moment.auxiliary_mode
+        blocks = jax.tree.map(lambda table: select_mode(table, mode), self.model.blocks)
+        given = due.number, moment.opening, _joined(carry.state), carry.own, blocks, delivered
+        sent = due.then(lambda: radios.after_packet(network, air, *given), network)
+        return dataclasses.replace(carry, network=sent, air=air.with_packet(due.number, sent))
 
     def _sensed(self, carry: Carry) -> Carry:
-        study, sensor, agenda = self.study, self.study.sensor, self.agenda
-        scenes, guard, activity, inputs = (
-            carry.scenes,
-            carry.guard,
-            carry.activity,
-            self.moment.opening,
-        )
-        if not (sensor and scenes and guard and activity and agenda.scene and agenda.reading):
+        study, moment, agenda = self.model.study, self.moment, self.moment.agenda
+        scenes, guard, activity, own = carry.scenes, carry.guard, carry.activity, carry.own
+        if not (scenes and guard and activity and agenda.scene and agenda.reading):
             return carry
-        ahead, seen = loop.vehicles_ahead(study, inputs, carry.state), agenda.scene.number
-        scene = scene_of(study.platoon, ahead, carry.state.followers)
-        scenes = scenes.with_value(seen, jnp.where(agenda.scene.is_now, scene, scenes[seen]))
-        number = agenda.reading.number
+        ahead = [behind_leader(moment.opening.leader[k], own[k]) for k in range(2)]
+        # A scene that is not due goes where the next one will.
+        seen = agenda.scene.number + ~agenda.scene.is_now
+        scenes, due = scenes.with_value(seen, scene_of(study.platoon, ahead, own)), agenda.reading
 
         def updated() -> Guard:
-            reading = sensor.read(number, scenes[number])
-            return guard.updated(study, inputs, carry.state, reading, self._opening_track(carry))
+            reading = jax.tree.map(jnp.add, scenes[due.number], moment.draws.errors)
+            heard = self._opening_track(carry)
+            held = Held(reading=reading)
+            wish = self._decided(moment.opening, moment.gains[1], carry.state, held, heard).command
+            return guard.updated(study, own, reading, heard.state, heard.silence, wish)
 
-        new = agenda.reading.then(updated, guard)
-        raised = jnp.sum(new.alarm & ~guard.alarm)
+        new = due.then(updated, guard)
+        raised = due.is_now & new.alarm & ~guard.alarm
         activity = Activity(
-            activity.intervening + agenda.steps.length * new.intervening.mean(dtype=float),
+            activity.intervening + jnp.where(new.intervening, agenda.steps.length, 0.0),
             activity.alarms + raised,
-            jnp.minimum(activity.first_alarm, jnp.where(raised > 0, agenda.steps.start, jnp.inf)),
+            jnp.where(raised & (activity.alarms == 0), agenda.steps.start, activity.first_alarm),
         )
-        return dataclasses.replace(carry, scenes=scenes, guard=new, activity=activity)
+        filtered = (
+            carry.filtered
+            and new.commands
+            and carry.filtered.with_value(due.number, new.commands[0])
+        )
+        return dataclasses.replace(
+            carry, scenes=scenes, guard=new, activity=activity, filtered=filtered
+        )
+
+    def _forward(self, track: Track, number: Int[Array, " #batch"], time: Array) -> Track:
+        """As of that packet, carried forward to `time`. Its state is a list."""
+        assert self.model.radios is not None
+        age = time - number * self.model.radios.period
+        state: Any = extrapolated(track.state, age)
+        return Track(state, track.words, track.silence + age)
 
     def _opening_track(self, carry: Carry) -> Track:
         """What the followers believe as the step starts."""
-        study, agenda = self.study, self.agenda
-        if carry.network and agenda.arrived:
-            return carry.network.track(study, agenda.arrived[1], agenda.steps.start)
+        model, agenda = self.model, self.moment.agenda
+        if carry.air and agenda.arrived:
+            number = agenda.arrived[1]
+            return self._forward(carry.air.tracks[number], number, agenda.steps.start)
         received = self._opening_exchange(carry).received
-        return Track(loop.corrected(study, carry.state, received), jnp.zeros(len(received)))
+        messages = model.batch.map(loop.corrected, _joined(carry.state), received)
+        return track_of(model.study, model.offsets, messages)
 
-    def _opening_exchange(self, carry: Carry) -> loop.Exchange:
+    def _opening_exchange(self, carry: Carry) -> Exchange:
         if carry.network:
             return carry.network.last
-        return loop.exchange(
-            self.study, self.moment.opening, carry.state, self._held(carry, 0, None)
-        )
+        held = self._held(carry, 0, None)
+        return self._each(loop.exchange, self.moment.opening, carry.state, held)
 
     def _held(self, carry: Carry, stage: int, first: Flow | None) -> Held:
         """`first` is the step's first evaluation, once that has been made."""
-        study, agenda, held = self.study, self.agenda, Held()
-        if carry.network and agenda.arrived:
-            time = agenda.steps.start + STAGES[stage] * agenda.steps.length
-            held = Held(heard=carry.network.track(study, agenda.arrived[0], time).message)
-        else:
+        study, recalls, held = self.model.study, self.moment.agenda.recalls, Held()
+        if not study.radio:
             sent = first.exchange.sent if first and first.exchange else None
-            attacks = study.named_attacks().items()
-            names = [name for name, each in attacks if isinstance(each, Forgery)]
+            names = [name for name, x in study.named_attacks().items() if isinstance(x, Forgery)]
             recalled = [
-                agenda.recalls[f"{name}.delay"].delayed(carry.messages, stage, sent)
-                if carry.messages and f"{name}.delay" in agenda.recalls
+                recalls[f"{name}.delay"].delayed(carry.messages, stage, sent)
+                if carry.messages and f"{name}.delay" in recalls
                 else (None if frozen is None else Delayed(frozen))
                 for name, frozen in zip(names, carry.frozen, strict=True)
             ]
             held = Held(recalled=tuple(recalled))
         if carry.commands:
             command = None if first is None else first.command
-            actuation = agenda.recalls["actuator_delay"].delayed(carry.commands, stage, command)
+            actuation = recalls["actuator_delay"].delayed(carry.commands, stage, command)
             held = dataclasses.replace(held, actuation=actuation)
-        if not study.platoon.reversing:
-            held = dataclasses.replace(
-                held, resting=study.platoon.is_resting(carry.state.followers)
-            )
+        if carry.filtered and (acting := self.moment.agenda.acting) is not None:
+            held = dataclasses.replace(held, actuation=Delayed(carry.filtered[acting]))
         return carry.guard.holding(held) if carry.guard else held
 
-    def _flowed(self, carry: Carry) -> Carry:
-        study, number = self.study, self.agenda.number
+    def _decided(
+        self, inputs: Inputs, gains: Gains | None, state: LoopState, held: Held, heard: Track | None
+    ) -> Flow:
+        """`loop.decide`. With no track, the links are continuous and are part of the flow."""
+        study = self.model.study
+        if heard and gains:
+            wish = gains.wish(study.graph, state.followers, heard.state)
+            still: tuple = (None,) * len(dataclasses.fields(LoopState))
+            return Flow(LoopState(*still), wish, None)
+        if heard and heard.words is not None:
+            states = jnp.stack(list(heard.state), axis=1) + self.model.offsets
+            packets = jnp.pad(states, ((0, 0), (0, study.packet_size - 3), (0, 0)))
+            messages = jnp.concatenate([packets, heard.words.swapaxes(0, 1)], axis=1)
+            held = dataclasses.replace(held, heard=messages)
+        return self._each(loop.decide, inputs, state, held)
 
-        def rate(stage: int, state: LoopState, first: Flow | None) -> tuple[LoopState, Flow]:
-            held = self._held(carry, stage, first)
-            flow = loop.flow(study, self.moment.stage(stage), state, held)
-            return flow.rate, flow
+    def _flowed(self, carry: Carry) -> tuple[Carry, Each]:
+        """The carry after the step, and the step's largest jerk."""
+        study, moment, agenda = self.model.study, self.moment, self.moment.agenda
+        platoon, steps = study.platoon, agenda.steps
+        # The others run on through a stop, which is then located.
+        resting = platoon.resting(carry.own)
+
+        track = carry.air and agenda.arrived and carry.air.tracks[agenda.arrived[0]]
+
+        def rate(stage: int, state: LoopState, first: Flow | None) -> tuple[LoopState, Evaluation]:
+            held, heard, own = self._held(carry, stage, first), None, list(state.followers)
+            if track and agenda.arrived:
+                time = steps.start + STAGES[stage] * steps.length
+                heard = self._forward(track, agenda.arrived[0], time)
+            decided = self._decided(moment.stages[stage], moment.gains[0], state, held, heard)
+            command, applied = loop.actuate(study, decided.command, own, held)
+            applied = stored(applied) if stage == 2 else applied
+            jerk = stored(platoon.jerk(moment.inverse_lag, own[2], applied, resting))
+            rate = dataclasses.replace(decided.rate, followers=[own[1], own[2], jerk])
+            return rate, Evaluation(Flow(rate, command, decided.exchange), applied)
 
         first = rate(0, carry.state, None)
-        state, flows = runge_kutta(
-            lambda stage, state: rate(stage, state, first[1]),
-            carry.state,
-            self.agenda.steps.length,
-            first,
+        state, evaluations = runge_kutta(
+            lambda stage, state: rate(stage, state, first[1].flow), carry.state, steps.length, first
         )
+        flows = [each.flow for each in evaluations]
         sent = [flow.exchange.sent for flow in flows if flow.exchange]
-        commands = [flow.command for flow in flows]
-        ends, length = (carry.state.followers, state.followers), self.agenda.steps.length
-        followers = with_stops(
-            study.platoon, *ends, length, self.moment.stage(2).mode, flows[-1].applied
-        )
+        given = steps.length, moment.inverse_lag, evaluations[-1].applied
+        followers = with_stops(platoon, carry.own, stored(state.followers), *given)
+        jerk = larger(*(abs(flows[k].rate.followers[2]) for k in (0, -1)))
         return dataclasses.replace(
             carry,
             state=dataclasses.replace(state, followers=followers),
-            commands=carry.commands and carry.commands.with_step(number, commands),
-            messages=carry.messages and carry.messages.with_step(number, sent),
+            commands=carry.commands and carry.commands.with_step([x.command for x in flows]),
+            messages=carry.messages and carry.messages.with_step(sent),
             overstepped=_overstepped(carry, flows),
-        )
+        ), jnp.where(steps.length > shortest_interval(), jerk, 0.0)
 
     def _record(self, carry: Carry) -> Record:
-        study, state, guard = self.study, carry.state, carry.guard
-        passed, held = self._opening_exchange(carry), Held(heard=self._opening_track(carry).message)
-        flow = loop.flow(study, self.moment.opening, state, guard.holding(held) if guard else held)
+        study, moment, state, guard = self.model.study, self.moment, carry.state, carry.guard
+        passed, held = self._opening_exchange(carry), guard.holding(Held()) if guard else Held()
+        heard = self._opening_track(carry)
+        wish = self._decided(moment.opening, moment.gains[1], state, held, heard).command
         record = Record(
-            state.followers, flow.command, passed.injected, loop.estimates(study, state)
+            jnp.stack(carry.own, axis=1),
+            loop.actuate(study, wish, carry.own, held)[0],
+            passed.injected,
+            carry.network.estimated()
+            if carry.network
+            else self.model.batch.map(loop.estimates, _joined(state)),
         )
         if guard is None:
             return record
         return dataclasses.replace(
             record,
-            reading=guard.reading,
+            reading=jnp.stack(guard.reading, axis=1),
             received=passed.received[:, : study.packet_size],
             alarm=guard.alarm,
             intervening=guard.intervening,
         )
 
 
-def _overstepped(carry: Carry, flows: list[Flow]) -> Bool[Array, ""] | None:
+def _joined(state: LoopState) -> LoopState:
+    """With the followers in one array, as the model has them."""
+    return dataclasses.replace(state, followers=jnp.stack(list(state.followers), axis=1))
+
+
+def _overstepped(carry: Carry, flows: list[Flow]) -> Bool[Array, " batch"] | None:
     """h ρ = 2 |k3 - k2| / |k2 - k1|, since the middle stages' states differ by h (k2 - k1) / 2.
 
     This is the stiffness test of Hairer and Wanner. It tells a blow-up of the method from one of
@@ -309,11 +268,10 @@ def _overstepped(carry: Carry, flows: list[Flow]) -> Bool[Array, ""] | None:
         return None
     k1, k2, k3 = (jax.tree.leaves((flow.rate.followers, flow.rate.memory)) for flow in flows[:3])
 
-    def distance(first: list[Array], second: list[Array]) -> Float[Array, ""]:
-        return jnp.array(
-            [abs(a - b).max(initial=0.0) for a, b in zip(first, second, strict=True)]
-        ).max()
+    def distance(first: list[Array], second: list[Array]) -> Float[Array, " batch"]:
+        rows = [abs(a - b).reshape(-1, a.shape[-1]) for a, b in zip(first, second, strict=True)]
+        return jnp.concatenate(rows).max(axis=0)
 
     is_unstable = ~(2 * distance(k3, k2) <= STABILITY_LIMIT * distance(k2, k1))
-    is_sane = abs(carry.state.followers[:, 2]).max() < DIVERGED_ACCELERATION
+    is_sane = abs(carry.own[2]).max(axis=0) < DIVERGED_ACCELERATION
     return jnp.where(is_sane, is_unstable, carry.overstepped)

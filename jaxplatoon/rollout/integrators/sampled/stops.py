@@ -5,42 +5,51 @@ parabola through v(0), a(0) and v(1) gives the stop, and the cubic that also has
 distance to it. That distance is stationary in the stop's place, so the parabola's error is squared.
 """
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxplatoon.model.order import smaller
 from jaxplatoon.model.signal import safe_inverse
-from jaxplatoon.model.vehicle import Platoon
+from jaxplatoon.model.vehicle import Each, Motion, Platoon
 from jaxplatoon.rollout.metrics import safe_sqrt
 
 
 def with_stops(
     platoon: Platoon,
-    before: Float[Array, "follower 3"],
-    after: Float[Array, "follower 3"],
-    length: Float[Array, ""],
-    mode: Float[Array, "#follower mode"],
-    command: Float[Array, " follower"],
-) -> Float[Array, "follower 3"]:
+    before: Motion,
+    after: Motion,
+    length: Float[Array, " #batch"],
+    inverse_lag: Each,
+    command: Each,
+) -> list[Each]:
     """The state after the step. One that has stopped moves off again if its command is positive."""
-    if platoon.reversing:
-        return after
-    v0, v1 = platoon.cruise_speed + before[:, 1], platoon.cruise_speed + after[:, 1]
-    a0, a1 = length * before[:, 2], length * after[:, 2]
+    if (resting := platoon.resting(before)) is None:
+        return list(after)
+    v0, v1 = platoon.cruise_speed + before[1], platoon.cruise_speed + after[1]
+    a0, a1 = length * before[2], length * after[2]
+
     bend = v1 - v0 - a0
     discriminant = a0**2 - 4 * bend * v0
-    root = safe_sqrt(jnp.where(discriminant > 0, discriminant, 0.0))
-    # The first zero of v0 + a0 σ + bend σ², in the form that cancels nothing.
-    place = jnp.where(a0 > 0, a0 + root, 2 * v0) * safe_inverse(
-        jnp.where(a0 > 0, -2 * bend, root - a0)
-    )
-    dips = (a0 < 0) & (discriminant > 0) & (place < 1)
-    stops = ((v1 < 0) | dips) & ~platoon.is_resting(before)
-    place = jnp.where(stops, smaller(place, 1.0), 1.0)
-    cubic = a1 - a0 - 2 * bend
-    travel = place * (v0 + place * (a0 / 2 + place * ((bend - cubic) / 3 + place * cubic / 4)))
-    position = before[:, 0] + length * (travel - platoon.cruise_speed)
-    at_rest = jnp.stack([position, 0 * position - platoon.cruise_speed, 0 * position], axis=-1)
-    jerk, left = platoon.rate(mode, at_rest, command)[:, 2], length * (1 - place)
-    moved_off = jerk[:, None] * jnp.stack([left**3 / 6, left**2 / 2, left], axis=-1)
-    return platoon.hold_at_rest(jnp.where(stops[:, None], at_rest + moved_off, after))
+    dips = (a0 < 0) & (discriminant > 0) & (2 * bend > -a0)
+    stops = ((v1 < 0) | dips) & ~resting
+
+    def located() -> list[Each]:
+        root = safe_sqrt(jnp.where(discriminant > 0, discriminant, 0.0))
+        # The first zero of v0 + a0 σ + bend σ², in the form that cancels nothing.
+        place = jnp.where(a0 > 0, a0 + root, 2 * v0) * safe_inverse(
+            jnp.where(a0 > 0, -2 * bend, root - a0)
+        )
+        place = jnp.where(stops, smaller(place, 1.0), 1.0)
+        cubic = a1 - a0 - 2 * bend
+        travel = place * (v0 + place * (a0 / 2 + place * ((bend - cubic) / 3 + place * cubic / 4)))
+        zero, left = jnp.zeros_like(place), length * (1 - place)
+        jerk = platoon.jerk(inverse_lag, zero, command, stops)
+        moved_off = [
+            before[0] + length * (travel - platoon.cruise_speed) + jerk * left**3 / 6,
+            jerk * left**2 / 2 - platoon.cruise_speed,
+            jerk * left,
+        ]
+        return [jnp.where(stops, new, old) for new, old in zip(moved_off, after, strict=True)]
+
+    return platoon.held(jax.lax.cond(stops.any(), jax.checkpoint(located), lambda: list(after)))

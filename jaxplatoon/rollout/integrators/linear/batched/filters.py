@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch, Piece
-from jaxplatoon.rollout.integrators.linear.batching import mixed, select_mode
+from jaxplatoon.rollout.integrators.batching import mixed, select_mode
 from jaxplatoon.rollout.resolution import NODES
 
 States = Float[Array, "channel n stream batch"]

@@ -31,6 +31,7 @@ from jaxplatoon.rollout.integrators.base import (
     leader_ends,
     link_seconds,
 )
+from jaxplatoon.rollout.integrators.batching import select_mode
 from jaxplatoon.rollout.integrators.linear.batched.filters import (
     Filters,
     Residual,
@@ -50,7 +51,6 @@ from jaxplatoon.rollout.integrators.linear.batched.switches import (
     always_has_room,
     room_for,
 )
-from jaxplatoon.rollout.integrators.linear.batching import select_mode
 from jaxplatoon.rollout.integrators.linear.inputs import sources_at
 from jaxplatoon.rollout.integrators.linear.matrices import (
     Coupling,

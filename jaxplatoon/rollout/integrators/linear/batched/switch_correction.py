@@ -25,6 +25,7 @@ from jaxplatoon.model.study import Study
 from jaxplatoon.rollout import extrema
 from jaxplatoon.rollout.batch import Batch
 from jaxplatoon.rollout.extrema import Peaks, Spacing
+from jaxplatoon.rollout.integrators.batching import select_mode
 from jaxplatoon.rollout.integrators.linear.batched.filters import (
     Filters,
     Intervals,
@@ -39,7 +40,6 @@ from jaxplatoon.rollout.integrators.linear.batched.intervals import (
 )
 from jaxplatoon.rollout.integrators.linear.batched.repeat import repeat_while
 from jaxplatoon.rollout.integrators.linear.batched.switches import Switches
-from jaxplatoon.rollout.integrators.linear.batching import select_mode
 from jaxplatoon.rollout.resolution import NODES
 
 TERMS = 9

@@ -27,7 +27,7 @@ from jaxplatoon.rollout.integrators.base import (
     leader_ends,
     link_seconds,
 )
-from jaxplatoon.rollout.integrators.linear.batching import mixed
+from jaxplatoon.rollout.integrators.batching import mixed
 from jaxplatoon.rollout.integrators.linear.expm.plan import Plan, plan_run, stack_plans
 from jaxplatoon.rollout.integrators.linear.expm.table import Sizes, Table, table_of
 from jaxplatoon.rollout.integrators.linear.inputs import sources_at
