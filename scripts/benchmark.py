@@ -16,7 +16,10 @@ SECTIONS = (
     "noise",
     "offgrid",
     "varied",
+    "real-world",
+    "guarded",
     "gradient",
+    "packet-gradient",
     "usual",
     "matmul",
     "growth",
@@ -37,7 +40,7 @@ def main() -> None:
 
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", available_cores())
-    from scripts.benchmarks import comparisons, gradients, growth
+    from scripts.benchmarks import arithmetic, comparisons, gradients, growth, packets, workloads
 
     print(f"{platform.machine()}, {available_cores()} cores, JAX {jax.__version__}")
     sections = {
@@ -45,9 +48,12 @@ def main() -> None:
         "noise": lambda: comparisons.against_peers("noise", arguments.batches),
         "offgrid": lambda: comparisons.against_peers("offgrid", arguments.batches),
         "varied": lambda: comparisons.against_peers("varied", arguments.batches),
+        "real-world": lambda: packets.sweeps("real-world", arguments.batches),
+        "guarded": lambda: packets.sweeps("guarded", arguments.batches),
+        "packet-gradient": lambda: list(map(packets.gradient, workloads.WITH_RADIO)),
         "gradient": lambda: gradients.gradients(arguments.batches),
         "usual": gradients.at_usual_tolerance,
-        "matmul": lambda: comparisons.share_of_matmul(max(arguments.batches)),
+        "matmul": arithmetic.shares,
         "growth": growth.growth,
         "sumo": comparisons.against_sumo,
         "float32": comparisons.single_precision,

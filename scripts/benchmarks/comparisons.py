@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxplatoon
@@ -101,31 +100,6 @@ def against_peers(kind: str, sizes: list[int]) -> None:
             error, seconds = error_of(run.result[:128], reference), run.seconds / counts[index]
             name = f"{peer.name} {settings[index]:.2g}"
             print_row(size, name, error, compilations[index], 1e3 * seconds * size, seconds / each)
-
-
-def share_of_matmul(size: int) -> None:
-    """Counts only the products that step the state, so the share is a lower bound."""
-    square, batch = np.random.default_rng(0).random((2048, 2048)), workload("plain", size)
-    on_device = jnp.asarray(square)
-    fastest = min(
-        timed(lambda: square @ square).seconds, timed(lambda: on_device @ on_device).seconds
-    )
-    choice, _ = choose(batch, "auto")
-    tables = jax.tree.leaves(
-        jax.eval_shape(lambda: choice.integrator.prepare(choice.plan, batch, False))
-    )
-    rows, columns = sum(table.shape[1] for table in tables), tables[0].shape[2]
-    ours = (
-        2
-        * rows
-        * columns
-        * choice.plan.start.size
-        * size
-        / timed(lambda: metrics_of(batch)).seconds
-    )
-    peak = 2 * len(square) ** 3 / fastest
-    print_heading("Batch", "Ours (GFLOP/s)", "Matrix product (GFLOP/s)", "Share")
-    print_row(size, ours / 1e9, peak / 1e9, f"{ours / peak:.0%}")
 
 
 def against_sumo() -> None:

@@ -15,7 +15,13 @@ CASES = [
     (7, 160, 128, "auto"),
     (7, 1600, 128, "auto"),
     (7, 160, 1280, "auto"),
+    (7, 160, 128, "stepped"),
+    (70, 160, 128, "stepped"),
+    (7, 1600, 128, "stepped"),
+    (7, 160, 1280, "stepped"),
 ]
+RADIO = {"radio": {"delay": 0.1, "loss": 0.1}, "vehicles.max_braking": 8.0}
+"""The stepped cases have it."""
 
 
 def _measure(followers: int, duration: int, size: int, method: str) -> list[float | str]:
@@ -27,7 +33,8 @@ def _measure(followers: int, duration: int, size: int, method: str) -> list[floa
 
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", available_cores())
-    study = jaxplatoon.load("benchmark", {"platoon.followers": followers, "run.duration": duration})
+    changes = {"platoon.followers": followers, "run.duration": duration}
+    study = jaxplatoon.load("benchmark", changes | (RADIO if method == "stepped" else {}))
     batch = jaxplatoon.vary(study, lambda s: s.attacks[0].amplitude, np.linspace(5, 30, size))
     run = timed(lambda: jaxplatoon.simulate(batch, method=method))
     if not run.result.ok.all():

@@ -1,4 +1,4 @@
-"""The preset `benchmark` as a batch, in four degrees of variety."""
+"""The preset `benchmark` as a batch, in four degrees of variety, and those with a radio."""
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from scripts.peers.workload import METRICS
 
 NOISE = {"noise.enabled": True, "observer.dwells": "random"}
 NOISY = {"noise": NOISE, "offgrid": NOISE | {"switching.dwell": {"average": 2.0}}}
+WITH_RADIO = ("real-world", "guarded")
 MOST_NOISY = 512
 """Each noisy member holds 2.7 MB of samples, so a larger batch runs in chunks, as `sweep` does."""
 
@@ -22,8 +23,11 @@ def workload(kind: str, size: int) -> jaxplatoon.Batch:
     """`plain` varies the attack, and `varied` the gains and lags too.
 
     `noise` gives each member its own noise and auxiliary dwells. `offgrid` also has it change its
-    powertrain mode at random times, which share no grid.
+    powertrain mode at random times, which share no grid. A preset with a radio draws each
+    member's losses, dwells and sensor errors.
     """
+    if kind in WITH_RADIO:
+        return jaxplatoon.stack([jaxplatoon.load(kind, {"run.seed": k}) for k in range(size)])
     source = read_study("benchmark", NOISY.get(kind))
     if kind in NOISY:
         size = min(size, MOST_NOISY)
