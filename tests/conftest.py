@@ -17,10 +17,12 @@ jax.config.update("jax_enable_x64", True)
 
 SHARED = Path(__file__).parents[2] / "shared"
 SLOW_FILES = {
-    "cli": ["attack", "reproduce", "tuning"],
-    "rollout": ["agreement", "diffrax", "gradients", "gridded", "packets", "properties", "sumo"],
-    "sweep": ["processes"],
-    "tuning": ["as_studied", "attack", "own_parts", "tune"],
+    "certificates": "shaping soundness",
+    "cli": "attack reproduce tuning verdicts",
+    "rollout": "agreement diffrax gradients gridded packets properties resolution sumo vehicles",
+    "safety": "filter monitor",
+    "sweep": "processes run",
+    "tuning": "as_studied attack own_parts tune",
 }
 """Their tests share compiled programs or a tuning, so each is slow as a whole, on one worker."""
 
@@ -29,7 +31,7 @@ SLOW_FILES = {
 def pytest_collection_modifyitems(items):
     for item in items:
         folder, name = item.path.parent.name, item.path.stem.removeprefix("test_")
-        if name in SLOW_FILES.get(folder, ()):
+        if name in SLOW_FILES.get(folder, "").split():
             item.add_marker(pytest.mark.slow)
             item.add_marker(pytest.mark.xdist_group(f"{folder}-{name}"))
 

@@ -18,6 +18,7 @@ from synthesis.sweeps.budget import chunk_size
 from synthesis.sweeps.groups import group_samples
 from synthesis.sweeps.recipe import Recipe
 from synthesis.sweeps.samples import Samples
+from tests.rollout.irregular import irregular_tables
 from tests.sweep.studies import WAVES, small
 
 TINY = {"platoon.followers": 2, "initial": {}, "run.duration": 1.0}
@@ -43,7 +44,7 @@ def test_no_product_in_a_run_or_its_gradient_may_be_rounded_to_tensorfloat(metho
 
 def test_nor_may_one_in_the_vector_field_for_a_users_solver():
     def rate(time):
-        problem = jaxplatoon.initial_value_problem(jaxplatoon.load("ramp", TINY))
+        problem = jaxplatoon.initial_value_problem(jaxplatoon.load("paper", irregular_tables()))
         return problem.term.vf(time, problem.y0, None)
 
     assert_full_precision(rate, jax.numpy.zeros((), "float32"))
