@@ -1,12 +1,14 @@
 """The metrics, each defined once for runs, sweeps, tuning and reports."""
 
 import dataclasses
+from collections.abc import Iterable
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxplatoon.errors import InputError
 from jaxplatoon.model.order import largest
 
 AT_REST = 1e-6
@@ -36,6 +38,17 @@ class Metrics(eqx.Module):
     amplification: Float[Array, "*batch"] | None = None
     min_time_to_collision: Float[Array, "*batch"] | None = None
     peak_jerk: Float[Array, "*batch"] | None = None
+
+    @staticmethod
+    def other_than(names: Iterable[str]) -> tuple[str, ...]:
+        """Those that a run may leave out if it is asked for these. It always finds a collision."""
+        known = [field.name for field in dataclasses.fields(Metrics)]
+        names = [names] if isinstance(names, str) else list(names)
+        if unknown := [name for name in names if name not in known]:
+            raise InputError(
+                f"metrics: there is no {unknown[0]!r}. Choose from {', '.join(known)}."
+            )
+        return tuple(name for name in known if name not in names and "collision_" not in name)
 
     def as_dict(self) -> dict[str, np.ndarray]:
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}

@@ -1,6 +1,7 @@
 """The verb `simulate`."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -17,6 +18,7 @@ from jaxplatoon.rollout.integrators.diffeqsolve import Diffrax
 from jaxplatoon.rollout.integrators.selection import Choice, choose
 from jaxplatoon.rollout.integrators.timeline import is_traced
 from jaxplatoon.rollout.memory import require_device_memory
+from jaxplatoon.rollout.metrics import Metrics
 from jaxplatoon.rollout.resolution import refined, runge_kutta_step
 from jaxplatoon.rollout.results import Rollout, Status, Trajectory
 from jaxplatoon.rollout.sharding import placed, spread
@@ -29,6 +31,7 @@ def simulate(
     study: Study | Batch,
     *,
     trajectory: bool | None = None,
+    metrics: Iterable[str] | None = None,
     method: str | AbstractIntegrator | None = None,
     sharded: bool = True,
     solver: "diffrax.AbstractSolver | None" = None,
@@ -40,6 +43,8 @@ def simulate(
     Args:
         study: from `load`, or a batch from `stack` or `vary`.
         trajectory: whether to keep every sample. By default one study does and a batch does not.
+        metrics: the names of those to compute, which saves time in a large batch. The others are
+            None, but for the collision's. By default, all.
         method: an integrator or its name, in place of the study's `run.method`.
         sharded: whether to spread a batch over every device, on every host.
         solver: one of diffrax's. This and the next two select the integrator `Diffrax`.
@@ -51,6 +56,7 @@ def simulate(
     batch, single = Batch.of(study), isinstance(study, Study)
     keep = single if trajectory is None else trajectory
     _require_design(batch.study)
+    omitted = () if metrics is None else Metrics.other_than(metrics)
     if any(each is not None for each in (solver, stepsize_controller, adjoint)):
         if method not in (None, "auto", Diffrax.name):
             raise InputError(
@@ -62,7 +68,7 @@ def simulate(
     _require_room(batch, choice.integrator, keep, sharded)
     batch = refusing_blind_gradients(batch)
     sharded &= choice.integrator.shards_gradients or not is_traced(batch.study)
-    rollout = _compiled(choice, placed(batch) if sharded else batch, keep, single, sharded)
+    rollout = _compiled(choice, placed(batch) if sharded else batch, keep, single, sharded, omitted)
     return dataclasses.replace(rollout, reason=reason)
 
 
@@ -87,8 +93,13 @@ def _require_room(batch: Batch, integrator: AbstractIntegrator, keep: bool, shar
 
 
 @eqx.filter_jit
-def _compiled(choice: Choice, batch: Batch, keep: bool, single: bool, sharded: bool) -> Rollout:
+def _compiled(
+    choice: Choice, batch: Batch, keep: bool, single: bool, sharded: bool, omitted: tuple[str, ...]
+) -> Rollout:
     rollout = run_integrator(choice, batch, keep, sharded)
+    # JAX drops all the work that no result needs.
+    metrics = dataclasses.replace(rollout.metrics, **dict.fromkeys(omitted))
+    rollout = dataclasses.replace(rollout, metrics=metrics)
     return jax.tree.map(lambda leaf: leaf[0], rollout) if single else rollout
 
 

@@ -90,12 +90,17 @@ def against_peers(kind: str, sizes: list[int]) -> None:
     for size in sizes:
         batch = largest if size == max(sizes) else workload(kind, size)
         counts = [min(batch.size, peer.most) for peer in peers]
-        ours, *theirs = timed_in_turn([functools.partial(metrics_of, batch), run_of(0, counts[0])])
+        calls = [functools.partial(each, batch) for each in (metrics_of, jaxplatoon.simulate)]
+        ours, whole, *theirs = timed_in_turn([*calls, run_of(0, counts[0])])
         theirs += [time_slow_peer(index, counts[index]) for index in range(1, len(peers))]
         error, each = error_of(ours.result[:128], of_the_motion), ours.seconds / batch.size
         require_agreement("jaxplatoon", error)
         method = choose(batch, "auto")[0].integrator.name
         print_row(size, f"jaxplatoon ({method})", error, ours.compilation, 1e3 * each * size, 1)
+        ratio = whole.seconds / ours.seconds
+        print_row(
+            size, "with every metric", "", whole.compilation, 1e3 * each * size * ratio, ratio
+        )
         for index, (peer, run) in enumerate(zip(peers, theirs, strict=True)):
             error, seconds = error_of(run.result[:128], reference), run.seconds / counts[index]
             name = f"{peer.name} {settings[index]:.2g}"

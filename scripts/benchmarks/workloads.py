@@ -53,5 +53,5 @@ def workload(kind: str, size: int) -> jaxplatoon.Batch:
 
 
 def metrics_of(batch: jaxplatoon.Batch) -> Float[Array, "member 5"]:
-    metrics = jaxplatoon.simulate(batch).metrics
+    metrics = jaxplatoon.simulate(batch, metrics=METRICS).metrics
     return jnp.stack([getattr(metrics, name) for name in METRICS], axis=1)

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxplatoon import load, simulate
+from jaxplatoon import InputError, load, simulate
 
 BRAKING = {"platoon.followers": 3, "run.duration": 12.0, "attacks": []}
 BRAKING |= {"leader": {"kind": "brake", "start": 1.03, "speed_drop": 9.0, "deceleration": 5.0}}
@@ -31,3 +31,13 @@ def test_a_platoon_that_only_cruises_has_no_time_to_collision_and_amplifies_noth
     cruising = {"leader": {"kind": "cruise"}, "initial": {}, "run.output_step": 1.5}
     metrics = simulate(load("paper", BRAKING | cruising), method="direct").metrics
     assert metrics.min_time_to_collision == np.inf and metrics.amplification == 0
+
+
+def test_a_run_computes_only_the_metrics_that_it_is_asked_for():
+    study = load("paper", BRAKING | {"run.output_step": 1.5})
+    whole, part = (simulate(study, method="direct", metrics=x) for x in (None, ["min_gap"]))
+    assert list(part.metrics.as_dict()) == ["min_gap", "collision_time", "collision_follower"]
+    assert float(part.metrics.min_gap) == pytest.approx(float(whole.metrics.min_gap), 1e-12)
+    assert "min_gap" in repr(part) and "peak_jerk" not in part._repr_html_() and part.plot()
+    with pytest.raises(InputError, match="no 'gap'. Choose from final_tracking_error"):
+        simulate(study, metrics="gap")
