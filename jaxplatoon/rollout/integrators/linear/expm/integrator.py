@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxplatoon.model.fusion import stored
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch
 from jaxplatoon.rollout.integrators.base import (
@@ -106,7 +107,7 @@ class Expm(AbstractIntegrator):
         def advance(
             state: Array, stretch: tuple[Array, ...]
         ) -> tuple[Array, Samples, tuple | None]:
-            start, kind, time, length, sample = stretch
+            start, kind, time, length, sample = stored(stretch)
             inputs = _inputs(batch, sizes, start[:, None] + plan.length[kind, None] * NODES[None])
             state, (*motion, estimates) = jax.lax.scan(step, state, (kind, inputs))
             time, length, sample = (each.reshape(-1, 1) for each in (time, length, sample))
