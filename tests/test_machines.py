@@ -33,7 +33,7 @@ def assert_full_precision(function, *arguments):
 
 @pytest.mark.parametrize("method", ["direct", pytest.param("stepped", marks=pytest.mark.slow)])
 def test_no_product_in_a_run_or_its_gradient_may_be_rounded_to_tensorfloat(method):
-    study = jaxplatoon.load("ramp", TINY)
+    study = jaxplatoon.load("paper", irregular_tables())  # its observer's matrices are dense
 
     def loss(gains):
         changed = eqx.tree_at(lambda s: s.controller.gains, study, gains)
