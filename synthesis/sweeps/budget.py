@@ -20,7 +20,7 @@ from synthesis.sweeps.recipe import Recipe
 RESERVED = 0.7e9
 """Bytes for Python, JAX, its compiler and the report."""
 COPIES = 5
-"""Of a chunk's arrays: as built, stacked, on the devices, transposed, and one to spare."""
+"""Of a chunk's arrays: as built, stacked, on the devices, transposed, and the next chunk's."""
 STUDY_OBJECTS = 50e3
 ROW, VALUE = 250, 60
 """Bytes for each sample's results and their sorting, and for each of its values."""

@@ -42,16 +42,12 @@ class Recipe:
         indices = group.indices
         ends = [index for key in samples.values for index in samples.extremes(key, indices)]
         spread = indices[np.linspace(0, indices.size - 1, SPOT_CHECKS).astype(int)].tolist()
-        witnesses = sorted({*ends, *spread, *group.fastest})
-        template, varied = samples.study(indices[0]), set[int]()
-        for index in witnesses:
-            pair = stack([template, samples.study(index)])
-            template = jax.tree.map(np.array, pair.member(0))
-            varied |= set(np.flatnonzero(pair.varied).tolist())
-        quick = Recipe(samples, template, frozenset(varied), group.slots)
-        if all(quick._matches_rebuild(index) for index in witnesses):
-            return quick
-        return dataclasses.replace(quick, slots=None)
+        first = samples.study(indices[0])
+        recipe = Recipe(samples, first, frozenset(), group.slots)
+        for index in sorted({*ends, *spread, *group.fastest} - {indices[0]}):
+            recipe = recipe._suited_to(index, samples.study(index))
+        # The others may have lengthened the template's schedules, so the first is checked last.
+        return recipe._suited_to(indices[0], first)
 
     def batch(self, indices: Indices) -> Batch:
         columns = self._filled(indices)
@@ -90,9 +86,13 @@ class Recipe:
         }
         return as_batch(template, agreeing | needed, size)
 
-    def _matches_rebuild(self, index: int) -> bool:
-        columns = self._filled(np.array([index]))
-        if columns is None:
-            return False
-        filled = as_batch(self.template, columns, 1).member(0)
-        return not any(stack([filled, self.samples.study(index)]).varied)
+    def _suited_to(self, index: int, built: Study) -> "Recipe":
+        """With room for that sample, and with no slots unless they fill it as it is `built`."""
+        pair = stack([self.template, built])
+        template = jax.tree.map(np.array, pair.member(0))
+        varied = self.varied.union(np.flatnonzero(pair.varied).tolist())
+        recipe = Recipe(self.samples, template, varied, self.slots)
+        columns = recipe._filled(np.array([index]))
+        if columns is None or any(stack([as_batch(template, columns, 1).member(0), built]).varied):
+            return dataclasses.replace(recipe, slots=None)
+        return recipe

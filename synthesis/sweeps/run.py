@@ -1,15 +1,18 @@
 """The verb `sweep`."""
 
+import functools
+import itertools
 import numbers
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
 import numpy as np
-from jaxtyping import Bool
 
 from jaxplatoon.errors import InputError
 from jaxplatoon.model.study import Study
+from jaxplatoon.rollout.batch import Batch
 from jaxplatoon.rollout.integrators.base import Redraws
 from jaxplatoon.rollout.integrators.selection import choose
 from jaxplatoon.rollout.memory import USABLE, memory_bytes
@@ -25,7 +28,7 @@ from synthesis.sweeps.processes import all_agree, from_first_process
 from synthesis.sweeps.recipe import Recipe
 from synthesis.sweeps.result import Sweep
 from synthesis.sweeps.rows import ROW, Rows, rows_of
-from synthesis.sweeps.samples import Samples
+from synthesis.sweeps.samples import Indices, Samples
 
 DEFAULT_MEMORY = 2e9
 PROGRAMS_KEPT = 8
@@ -80,16 +83,21 @@ def sweep(
     if jax.process_count() == 1:  # machines differ, and all must cut the same chunks
         memory = min(memory, USABLE * memory_bytes())
     groups = group_samples(drawn)
-    plans = [_plan(drawn, group, memory, chunk) for group in groups]
+    # A recipe can be large, so only the latest is kept. Most sweeps need no other.
+    recipe_of = functools.lru_cache(1)(lambda number: Recipe.of(drawn, groups[number]))
+    plans = [_plan(recipe_of(number), each, memory, chunk) for number, each in enumerate(groups)]
     if store:
         store.begin()
     record(np.frombuffer(saved, ROW))
-    for number, (group, (method, size)) in enumerate(zip(groups, plans, strict=True), 1):
-        for finished in _run_group(drawn, group, method, size, done):
+    for number, (group, (method, size)) in enumerate(zip(groups, plans, strict=True)):
+        waiting = group.indices[~done[group.indices]]
+        if waiting.size == 0:
+            continue
+        for finished in _run_chunks(recipe_of(number), waiting, method, size):
             if store:
                 store.save(finished)
             record(finished)
-        if number % PROGRAMS_KEPT == 0:
+        if (number + 1) % PROGRAMS_KEPT == 0:
             jax.clear_caches()
     return Sweep(drawn, rows, tuple(dict.fromkeys(method for method, _ in plans)))
 
@@ -102,12 +110,12 @@ def _require_agreement(settings: list) -> None:
         )
 
 
-def _plan(samples: Samples, group: Group, memory: float, chunk: int | None) -> tuple[str, int]:
-    """The group's integrator and chunk size. Its recipe can be large, so it is not kept.
+def _plan(recipe: Recipe, group: Group, memory: float, chunk: int | None) -> tuple[str, int]:
+    """The group's integrator and chunk size.
 
     If a draw decided the integrator, the results would depend on the chunks.
     """
-    recipe, dwell = Recipe.of(samples, group), samples.source.spec.switching.dwell
+    samples, dwell = recipe.samples, recipe.samples.source.spec.switching.dwell
     redraws = Redraws(
         any(key.startswith(("switching.", "observer.")) for key in samples.values),
         (dwell.average, dwell.chatter) if isinstance(dwell, RandomDwellSpec) else None,
@@ -118,15 +126,17 @@ def _plan(samples: Samples, group: Group, memory: float, chunk: int | None) -> t
     return method, chunk_size(recipe, method, group.indices.size, memory, chunk)
 
 
-def _run_group(
-    samples: Samples, group: Group, method: str, size: int, done: Bool[np.ndarray, " sample"]
-) -> Iterator[Rows]:
-    waiting = group.indices[~done[group.indices]]
-    if waiting.size == 0:
-        return
-    recipe = Recipe.of(samples, group)
-    for start in range(0, waiting.size, size):
-        indices = waiting[start : start + size]
+def _run_chunks(recipe: Recipe, waiting: Indices, method: str, size: int) -> Iterator[Rows]:
+    """Each chunk is drawn while the one before it runs."""
+
+    def drawn(indices: Indices) -> Batch:
         # The last chunk is filled up with repeats, so that it needs no program of its own.
-        batch = recipe.batch(np.resize(indices, size))
-        yield rows_of(indices, simulate(batch, method=method))
+        return recipe.batch(np.resize(indices, size))
+
+    chunks = np.split(waiting, range(size, waiting.size, size))
+    batch = drawn(chunks[0])
+    with ThreadPoolExecutor(1) as pool:
+        for indices, following in itertools.zip_longest(chunks, chunks[1:]):
+            coming = None if following is None else pool.submit(drawn, following)
+            yield rows_of(indices, simulate(batch, method=method))
+            batch = coming.result() if coming else batch
