@@ -45,12 +45,17 @@ def progress(elapsed: Float[Array, ""], rise: Float[Array, ""]) -> Float[Array, 
 def sine_and_cosine(angle: Float[Array, ""]) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """By series, to rounding. On a CPU, `jnp.sin` keeps a whole loop from being vectorised."""
     turns = angle / (2 * math.pi)
-    half = (turns - jnp.round(turns)) * math.pi
+    quarter = (turns - jnp.round(turns)) * (math.pi / 2)
     sine = cosine = 0.0
-    for k in reversed(range(11)):
-        sine = sine * half**2 + (-1) ** k / math.factorial(2 * k + 1)
-        cosine = cosine * half**2 + (-1) ** k / math.factorial(2 * k)
-    return 2 * half * sine * cosine, 1 - 2 * (half * sine) ** 2
+    for k in reversed(range(9)):
+        sine = sine * quarter**2 + (-1) ** k / math.factorial(2 * k + 1)
+        cosine = cosine * quarter**2 + (-1) ** k / math.factorial(2 * k)
+
+    def doubled(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        return 2 * pair[0] * pair[1], 1 - 2 * pair[0] ** 2
+
+    # A loop's results are stored. Else XLA would sum the series for each component that uses it.
+    return jax.lax.fori_loop(0, 2, doubled, (quarter * sine, cosine))
 
 
 @sine_and_cosine.defjvp

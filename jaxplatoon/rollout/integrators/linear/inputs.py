@@ -51,12 +51,15 @@ def smooth_means(
 def sources_at(
     batch: Batch, times: Float[Array, "time #batch"], skews: Skews | None = None
 ) -> Float[Array, "time source packet #batch"]:
-    sources = batch.map(
-        lambda study, times: jax.vmap(lambda time: study.attack_sources(time, skews))(times),
-        times,
-        reads=lambda study: study.attacks,
-    )
-    return stored(sources)
+    def at(time: Float[Array, " #batch"]) -> Float[Array, "source packet #batch"]:
+        return batch.map(
+            lambda study, time: study.attack_sources(time, skews),
+            time,
+            reads=lambda study: study.attacks,
+        )
+
+    # With time as the outer map, the batch stays the last axis inside any loop of a signal's.
+    return stored(jax.vmap(at)(times))
 
 
 def noise_means(

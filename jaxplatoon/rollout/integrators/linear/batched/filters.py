@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxplatoon.model.fusion import stored, total
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch, Piece
-from jaxplatoon.rollout.integrators.batching import mixed, select_mode
-from jaxplatoon.rollout.resolution import NODES
+from jaxplatoon.rollout.integrators.batching import mixed, select_mode, widened
 
 States = Float[Array, "channel n stream batch"]
 Residual = Float[Array, "channel node*picked stream batch"]
@@ -51,7 +51,7 @@ class Filters:
     """`tables` has one table for the attacks' sources and, with noise, one for the links."""
 
     batch: Batch
-    tables: list[Float[Array, "channel pattern*row column"]]
+    tables: list[Float[Array, "pattern column channel row"]]
     weights: Float[Array, "source link #batch"]
 
     def start(self) -> list[States]:
@@ -95,30 +95,40 @@ class Filters:
         )
 
 
+def _by_channel(
+    inputs: Float[Array, "point stream packet #batch"], channels: int
+) -> Float[Array, "column channel stream #batch"]:
+    points, streams, packet, size = inputs.shape
+    split = inputs.reshape(points, streams, packet // channels, channels, size)
+    return split.transpose(0, 2, 3, 1, 4).reshape(
+        points * packet // channels, channels, streams, size
+    )
+
+
 def _columns(
     state: States, inputs: Float[Array, "point stream packet #batch"]
 ) -> Float[Array, "channel column stream*batch"]:
     channels, _, streams, size = state.shape
-    points, _, packet, _ = inputs.shape
-    inputs, own = jnp.broadcast_to(inputs, (*inputs.shape[:-1], size)), packet // channels
-    split = inputs.reshape(points, streams, own, channels, size).transpose(3, 0, 2, 1, 4)
-    both = jnp.concatenate([state, split.reshape(channels, points * own, streams, size)], axis=1)
+    given = widened(_by_channel(inputs, channels), size).swapaxes(0, 1)
+    both = jnp.concatenate([state, given], axis=1)
     return both.reshape(*both.shape[:2], streams * size)
 
 
 def _filtered(
-    table: Float[Array, "channel pattern*row column"],
+    table: Float[Array, "pattern column channel row"],
     state: States,
     inputs: Float[Array, "point stream packet #batch"],
     pattern: Int[Array, " #batch"],
 ) -> tuple[States, Residual]:
-    channels, states, streams, size = state.shape
-    rows = states + NODES.size * 3 // channels
-    results = table @ _columns(state, inputs)
-    results = results.reshape(channels, table.shape[1] // rows, rows, streams, size).swapaxes(0, 1)
-    return select_mode(results[:, :, :states], pattern), select_mode(
-        results[:, :, states:], pattern
-    )
+    channels, states, *_ = state.shape
+    own = stored(select_mode(table[..., None], pattern))
+    columns = [*state.swapaxes(0, 1), *stored(_by_channel(inputs, channels))]
+
+    def rows(entries: Float[Array, "column channel row #batch"]) -> States:
+        pairs = zip(entries, columns, strict=True)
+        return total(each[:, :, None] * column[:, None] for each, column in pairs)
+
+    return rows(own[:, :, :states]), rows(own[:, :, states:])
 
 
 def _noise_window(

@@ -79,7 +79,7 @@ State = tuple[Followers, list[States]]
 
 
 class Tables(eqx.Module):
-    observers: list[Float[Array, "channel pattern*row column"]]
+    observers: list[Float[Array, "pattern column channel row"]]
     heard: Float[Array, "mode 3 link"]
     platoon: Float[Array, "mode state column"]
     correction: SwitchCorrection | None

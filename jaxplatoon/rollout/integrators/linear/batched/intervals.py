@@ -93,7 +93,7 @@ def _observer_flow(
 
 def observer_table(
     study: Study, grid: Grid, cells: int | None
-) -> Float[Array, "channel pattern*row column"]:
+) -> Float[Array, "pattern column channel row"]:
     """From a channel's state and inputs to its next state, and its residual's best cubic."""
     weights = np.polynomial.legendre.leggauss(NODES.size)[1] / 2 * study.run.output_step
 
@@ -103,7 +103,7 @@ def observer_table(
     states, cubics, _ = _observer_flow(study, grid, cells, NODES.size, projected)
     patterns, channels, _, width = states.shape[1:]
     table = jnp.concatenate([states[-1], cubics[-1].reshape(patterns, channels, -1, width)], axis=2)
-    return table.swapaxes(0, 1).reshape(channels, -1, width)
+    return table.transpose(0, 3, 1, 2)
 
 
 def integral_table(

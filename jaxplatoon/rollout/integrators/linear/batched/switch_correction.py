@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxplatoon.model.fusion import total
 from jaxplatoon.model.order import larger, largest
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout import extrema
@@ -225,8 +226,7 @@ class SwitchCorrection(eqx.Module):
         to_derivatives = np.linalg.inv((length * NODES[:, None]) ** range(NODES.size) / factorials)
         derivatives = jnp.tensordot(to_derivatives, intervals.leader, axes=1)
         terms = _terms(time, NODES.size + INTEGRALS)[1:, None]
-        parts = [terms[k : k + INTEGRALS] * derivatives[k] for k in range(NODES.size)]
-        leader = sum(parts[1:], parts[0])
+        leader = total(terms[k : k + INTEGRALS] * derivatives[k] for k in range(NODES.size))
         return heard + (study.graph.senders == 0)[:, None] * leader[:, :, None]
 
 
