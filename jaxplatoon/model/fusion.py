@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 
 
 def stored(tree: PyTree) -> PyTree:
-    """The same values, each computed once in a loop of its own, however many loops read it.
+    """The same values, each computed once in a loop of its own, if two or more loops read it.
 
     XLA repeats cheap work inside every loop that reads its result, so each stage of a step would
     redo all the earlier ones; and a loop that also looks up a row is not vectorised. XLA never

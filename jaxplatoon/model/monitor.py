@@ -140,8 +140,7 @@ def _swing(platoon: Platoon) -> Float[Array, ""] | float:
 
 def fallback_headway(platoon: Platoon, sensor: RangeSensor) -> Each:
     """Long enough for sensor-only following, with every delay counted as lag."""
-    delay = 0.0 if platoon.actuator_delay is None else platoon.actuator_delay
-    lag = platoon.lag_range()[1] + delay + sensor.delay + sensor.period
+    lag = platoon.lag_range()[1] + platoon.dead_time + sensor.delay + sensor.period
     return jnp.maximum(platoon.headway, HEADWAY_PER_LAG * lag)
 
 

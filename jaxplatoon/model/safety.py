@@ -134,6 +134,7 @@ class SafetyFilter(eqx.Module):
         desired = stored(jnp.where(jnp.isnan(desired), lowest, platoon.saturate(desired)))
 
         def searched() -> Each:
+            # Made again here, or its many arrays would be stored for a branch that seldom runs.
             worst, plan = self._encounter(platoon, sensor, reading, own)
             plan = _committed(plan, worst, platoon, sensor.period, queue)
             problem = worst, plan, platoon.gain, jnp.asarray(sensor.period)
@@ -141,7 +142,7 @@ class SafetyFilter(eqx.Module):
 
         worst, plan = self._encounter(platoon, sensor, reading, own)
         highest = platoon.gain * functools.reduce(jnp.maximum, queue, desired)
-        is_clear = _is_far(plan, worst, highest, _delay(platoon) + sensor.period).all()
+        is_clear = _is_far(plan, worst, highest, platoon.dead_time + sensor.period).all()
         return jax.lax.cond(is_clear, lambda: desired, jax.checkpoint(searched))
 
     def _encounter(
@@ -158,15 +159,11 @@ class SafetyFilter(eqx.Module):
             jnp.where(is_first, self.braking_ahead, larger(self.braking_ahead, braking)),
             braking,
             *platoon.lag_range(),
-            jnp.where(speed > braking * (_delay(platoon) + period), -braking, 0.0),
+            jnp.where(speed > braking * (platoon.dead_time + period), -braking, 0.0),
         )
         since, distance = jnp.broadcast_to(age, speed.shape), (speed + braking * age / 2) * age
         acceleration = jnp.where(own[2] < worst.floor, worst.floor, own[2])
         return worst, _Plan(since, distance, speed, acceleration, worst.limit(since) - distance)
-
-
-def _delay(platoon: Platoon) -> Float[Array, ""] | float:
-    return 0.0 if platoon.actuator_delay is None else platoon.actuator_delay
 
 
 def _committed(
@@ -177,7 +174,7 @@ def _committed(
     return jax.lax.scan(
         lambda plan, given: (plan.driven(*given, worst), None),
         plan,
-        (platoon.gain * jnp.stack(queue), smaller(period, larger(0.0, _delay(platoon) - ages))),
+        (platoon.gain * jnp.stack(queue), smaller(period, larger(0.0, platoon.dead_time - ages))),
         reverse=True,
         unroll=4,
     )[0]

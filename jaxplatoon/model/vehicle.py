@@ -55,6 +55,11 @@ class Platoon(eqx.Module):
     def cruise_gap(self) -> Float[Array, ""]:
         return self.standstill_gap + self.headway * self.cruise_speed
 
+    @property
+    def dead_time(self) -> Float[Array, ""] | float:
+        """The actuator's delay, which is 0 if there is none."""
+        return 0.0 if self.actuator_delay is None else self.actuator_delay
+
     def saturate(self, command: Each) -> Each:
         if self.limits is None:
             return command
@@ -64,7 +69,7 @@ class Platoon(eqx.Module):
         """Keeps K u <= (v_max - v - T a) / 2T, where T is lag plus delay. That is overdamped."""
         if self.max_speed is None:
             return command
-        lag = self.lag_range()[1] + (0.0 if self.actuator_delay is None else self.actuator_delay)
+        lag = self.lag_range()[1] + self.dead_time
         room = self.max_speed - self.cruise_speed - own[1] - lag * own[2]
         ceiling = self.saturate(room / (2 * lag * self.gain))
         return jnp.where(command > ceiling, ceiling, command)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxplatoon.model.order import larger, largest, smaller, smallest
 from jaxplatoon.model.study import Run, Study
+from jaxplatoon.model.vehicle import Each
 from jaxplatoon.rollout.batch import Batch
 from jaxplatoon.rollout.extrema import Cubic, Intervals, Peaks, Spacing
 from jaxplatoon.rollout.metrics import (
@@ -25,7 +26,6 @@ from jaxplatoon.rollout.metrics import (
 
 DIVERGED_ACCELERATION = 1e3
 Rows = Float[Array, "row follower batch"]
-Each = Float[Array, "follower batch"]
 
 
 class Samples(eqx.Module):

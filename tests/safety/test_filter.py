@@ -214,7 +214,7 @@ def test_the_cheap_test_passes_nothing_that_the_whole_plan_would_refuse(seed):
 
     def verdicts(gap):
         worst, plan = laid_out.safety._encounter(platoon, sensor, Reading(gap, ahead), own)
-        is_far = safety._is_far(plan, worst, highest, safety._delay(platoon) + sensor.period)
+        is_far = safety._is_far(plan, worst, highest, platoon.dead_time + sensor.period)
         plan = safety._committed(plan, worst, platoon, sensor.period, queue)
         return is_far, safety._passes((worst, plan, platoon.gain, sensor.period), desired)
 

@@ -34,16 +34,18 @@ class Slots(NamedTuple):
     def of(batch: Batch, timeline: Timeline) -> "Slots":
         study, moving, delays = batch.study, moving_sources(batch), delays_of(batch.study)
 
+        def spanning_any(sampler: Radio | RangeSensor | None) -> int:
+            return math.ceil(study.run.lookback / sampler.period if sampler else 0) + 2
+
         def spanning(name: str, sampler: Radio | RangeSensor | None) -> int:
-            period = sampler.period if sampler else math.inf
             if name in moving or name not in delays:
-                return math.ceil(study.run.lookback / period) + 2
-            return math.ceil(float(delays[name]) / period) + 1
+                return spanning_any(sampler)
+            return math.ceil(float(delays[name]) / sampler.period if sampler else 0) + 1
 
         return Slots(
             _history_slots(batch, timeline) if remembered_delays(study) else 1,
             spanning("radio.delay", study.radio),
-            spanning("any replay", study.radio),
+            spanning_any(study.radio),
             spanning("sensor.delay", study.sensor) + 1,
             spanning("actuator_delay", study.sensor),
         )

@@ -23,9 +23,7 @@ from jaxplatoon.rollout.integrators.batching import behind_leader, select_mode
 from jaxplatoon.rollout.integrators.sampled.delay_line import STAGES
 from jaxplatoon.rollout.integrators.sampled.law import Gains
 from jaxplatoon.rollout.integrators.sampled.model import Carry, Model, Moment
-from jaxplatoon.rollout.integrators.sampled.network import (
-    track_of,
-)
+from jaxplatoon.rollout.integrators.sampled.network import track_of
 from jaxplatoon.rollout.integrators.sampled.stops import with_stops
 from jaxplatoon.rollout.totals import DIVERGED_ACCELERATION, Activity, squared_norm
 
