@@ -31,6 +31,7 @@ from jaxplatoon.study.build.scenario import leaf
 from jaxplatoon.study.io.reader import PathLike, Source
 from jaxplatoon.study.load import source_of
 from jaxplatoon.study.schema.consistency import packet_columns, require_design
+from jaxplatoon.xla import quick_jit
 from synthesis import scenarios
 
 Aim = Literal["gap", "estimation"]
@@ -93,7 +94,7 @@ def _objectives(run: Trajectory) -> Float[Array, "target 2 time link"]:
     return jnp.stack([-gap, jnp.sum((run.attack - run.estimate) ** 2, axis=-1)], axis=1)
 
 
-@eqx.filter_jit
+@quick_jit
 def _ascent(
     study: Study, rates: Float[Array, "target knot link packet"], allowed: Array
 ) -> tuple[Float[Array, "target 2 time link"], Float[Array, "target knot link packet"]]:
