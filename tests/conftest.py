@@ -1,5 +1,6 @@
 """Tests run in double precision, as the commands do."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -14,10 +15,12 @@ FLAGS = [f"--{name}={str(value).lower()}" for name, value in QUICK_COMPILATION.i
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+gc.set_threshold(50_000, 20, 20)  # tracing makes millions of objects, and JAX keeps most of them
 
 SHARED = Path(__file__).parents[2] / "shared"
 SLOW_FILES = {
-    "certificates": "shaping soundness",
+    "certificates": "shaping soundness string_gain",
     "cli": "attack reproduce tuning verdicts",
     "rollout": "agreement diffrax gradients gridded packets properties resolution sumo vehicles",
     "safety": "filter monitor",
@@ -25,6 +28,7 @@ SLOW_FILES = {
     "tuning": "as_studied attack own_parts tune",
 }
 """Their tests share compiled programs or a tuning, so each is slow as a whole, on one worker."""
+TUNING_THE_PAPER = {"cli-tuning", "tuning-tune"}
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -32,8 +36,17 @@ def pytest_collection_modifyitems(items):
     for item in items:
         folder, name = item.path.parent.name, item.path.stem.removeprefix("test_")
         if name in SLOW_FILES.get(folder, "").split():
+            group = f"{folder}-{name}"
             item.add_marker(pytest.mark.slow)
-            item.add_marker(pytest.mark.xdist_group(f"{folder}-{name}"))
+            item.add_marker(
+                pytest.mark.xdist_group("paper" if group in TUNING_THE_PAPER else group)
+            )
+
+
+@pytest.fixture(scope="module", autouse=True)
+def compiled_programs(pytestconfig):
+    """Workers and later runs share them. A command that a test runs may have moved the folder."""
+    jax.config.update("jax_compilation_cache_dir", str(pytestconfig.cache.mkdir("jax")))
 
 
 @pytest.fixture(scope="session")
