@@ -138,7 +138,7 @@ class Diffrax(AbstractIntegrator):
     ) -> tuple[Steps, Float[Array, "node follower 3"], Jerks | None, Record, Bool[Array, ""]]:
         import diffrax  # slow to import, and the other integrators do without it
 
-        from jaxplatoon.rollout.integrators.diffrax_parts import held_at_rest, stopping_at
+        from jaxplatoon.rollout.integrators.diffrax_parts import HeldAtRest, stopping_at
 
         run, timeline = study.run, plan.timeline
         clock, (steps, rows) = _Clock.of(plan, study), timeline.steps(study)
@@ -150,7 +150,7 @@ class Diffrax(AbstractIntegrator):
         steps_per_second = max(STEPS_PER_TIME_CONSTANT * fastest, 2 / first_step)
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(_warped_field),  # pyright: ignore[reportArgumentType]
-            solver if study.platoon.reversing else held_at_rest(solver),
+            solver if study.platoon.reversing else HeldAtRest(solver),
             t0=0.0,
             t1=clock.places[-1],
             dt0=first_step,

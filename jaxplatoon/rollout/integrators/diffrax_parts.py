@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxplatoon.errors import InputError
 
 
-class _HeldAtRest(diffrax.AbstractWrappedSolver):
+class HeldAtRest(diffrax.AbstractWrappedSolver):
     """Resets a stopped vehicle after each step. The error control has found the stop by then.
 
     The vector field reads the state through the same reset, so a cached stage stays valid.
@@ -46,10 +46,6 @@ class _HeldAtRest(diffrax.AbstractWrappedSolver):
         y1, *rest = self.solver.step(terms, t0, t1, y0, args, solver_state, made_jump)
         followers = args[0].platoon.hold_at_rest(y1.followers)
         return dataclasses.replace(y1, followers=followers), *rest
-
-
-def held_at_rest(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
-    return _HeldAtRest(solver)
 
 
 class _EvenSteps(diffrax.AbstractAdaptiveStepSizeController):
