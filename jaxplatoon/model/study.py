@@ -178,3 +178,8 @@ class Study(eqx.Module):
         if self.noise is None:
             return jnp.zeros((len(self.graph.links), self.packet_size))
         return self.noise.line_at(time)[0]
+
+
+def is_own(part: object) -> bool:
+    """Whether its class is a user's. A subclass of ours may do anything, so it counts."""
+    return not type(part).__module__.startswith("jaxplatoon.")

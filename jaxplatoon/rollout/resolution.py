@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float
 from jaxplatoon import limits
 from jaxplatoon.model import loop
 from jaxplatoon.model.observer import Observer
-from jaxplatoon.model.study import Run, Study
+from jaxplatoon.model.study import Run, Study, is_own
 from jaxplatoon.rollout.batch import Batch
 
 NODES = (np.polynomial.legendre.leggauss(4)[0] + 1) / 2
@@ -166,7 +166,7 @@ def refined(batch: Batch) -> Batch:
     """With steps that suit a user's own law or signal, which `load` has not seen."""
     study, run = batch.study, batch.study.run
     parts = (study.controller, study.leader, *study.attacks)
-    if all(type(part).__module__.startswith(f"{__name__.split('.')[0]}.") for part in parts):
+    if not any(map(is_own, parts)):
         return batch
     if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(study)):
         return batch

@@ -11,7 +11,7 @@ from jaxplatoon.errors import InputError
 from jaxplatoon.model.attack import AbstractInjection
 from jaxplatoon.model.controller import AbstractController
 from jaxplatoon.model.observer import Observer
-from jaxplatoon.model.study import Study
+from jaxplatoon.model.study import Study, is_own
 from jaxplatoon.study.build.modules import MATRICES, build
 from jaxplatoon.study.io.reader import PathLike, Source, as_document, read_study
 
@@ -56,15 +56,10 @@ def observer_tables(observer: Observer) -> list[dict[str, Any]]:
 
 def controller_keys(controller: AbstractController) -> dict[str, Any]:
     """The numbers of a built-in law, by the keys that hold them. Gains left out are absent."""
-    if _is_own(controller):
+    if is_own(controller):
         return {}
     fields = {f"controller.{name}": getattr(controller, name) for name in controller.tunable}
     return {key: value for key, value in fields.items() if not np.isnan(value).all()}
-
-
-def _is_own(part: object) -> bool:
-    """Whether its class is a user's. A subclass of ours may do anything, so it counts."""
-    return not type(part).__module__.startswith("jaxplatoon.")
 
 
 def _editable_keys(study: Study) -> dict[str, Any]:
@@ -136,9 +131,9 @@ def split_own_parts(study: Study | Source | PathLike) -> tuple[Source, OwnParts]
     if not (isinstance(study, Study) and isinstance(study.source, Source)):
         return source_of(study), NO_OWN_PARTS
     own = OwnParts(
-        study.controller if _is_own(study.controller) else None,
+        study.controller if is_own(study.controller) else None,
         tuple(
-            each for each in study.attacks if isinstance(each, AbstractInjection) and _is_own(each)
+            each for each in study.attacks if isinstance(each, AbstractInjection) and is_own(each)
         ),
     )
     if not own:
