@@ -5,17 +5,14 @@ import re
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxplatoon.limits import LARGEST
 from jaxplatoon.traces import cells, headings
 from jaxplatoon.traces.columns import time_column
 from jaxplatoon.traces.layout import read_table
-from jaxplatoon.traces.table import Table
+from jaxplatoon.traces.table import Column, Table
 from jaxplatoon.traces.timeline import LONGEST_RECORDING, mend_timeline, refuse_long_gaps
 from jaxplatoon.traces.times import read_times
-
-Column = Float[np.ndarray, " row"]
 
 _FACTORS = {
     "position": {"m": 1.0},

@@ -6,15 +6,13 @@ import shlex
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from jaxplatoon.traces import cells, columns, headings
 from jaxplatoon.traces.quantities import lift_units
 from jaxplatoon.traces.questions import Questions
 from jaxplatoon.traces.rows import spread
-from jaxplatoon.traces.table import Table
-
-Column = Float[np.ndarray, " row"]
+from jaxplatoon.traces.table import Column, Table
 
 _MOST_LISTED = 12
 _INTERLEAVED = 0.3

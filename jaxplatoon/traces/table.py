@@ -13,6 +13,8 @@ from jaxplatoon.traces import cells
 from jaxplatoon.traces.rows import Row, spread
 from jaxplatoon.wording import consecutive
 
+Column = Float[np.ndarray, " row"]
+
 
 @dataclasses.dataclass(frozen=True)
 class Table:
@@ -44,7 +46,7 @@ class Table:
             if any(cells.is_value(row.cell(column)) for row in spread(self.rows, 2000))
         ]
 
-    def signal(self, column: int, time: Float[np.ndarray, " row"]) -> Float[np.ndarray, " row"]:
+    def signal(self, column: int, time: Column) -> Column:
         """NaN marks a blank. Text is refused, except in a row with no time, such as a footer."""
         values = cells.numbers(self.cells(column))
         for index in np.flatnonzero(~np.isfinite(values) & np.isfinite(time)):
