@@ -131,7 +131,9 @@ def _differentiated(
     return ravel_pytree((rate.followers, rate.memory))[0], jacobian, jumps.max()
 
 
-def _doubts(study: Study, rate: Float[np.ndarray, " rate"], bend: np.ndarray) -> list[str]:
+def _doubts(
+    study: Study, rate: Float[np.ndarray, " rate"], bend: Float[np.ndarray, ""]
+) -> list[str]:
     """The reasons for which small motions may not follow the linear system."""
     doubts = {
         "MSR drops the largest deviation, however small, so it has no linearisation. This is the "

@@ -89,7 +89,7 @@ def build_observer(observer: ObserverSpec, default_modes: int = 2) -> Observer:
         states, outputs = len(given["A"][0]), len(given["C"][0])
         rows = {"Lz": states, "Ly": outputs, "Lx": 3}
 
-        def full(name: str, matrix: list | None) -> np.ndarray:
+        def full(name: str, matrix: list | None) -> Float[np.ndarray, "row column"]:
             if matrix is None:
                 return np.where(np.eye(rows[name], outputs), np.nan, 0.0)
             return np.diag(matrix) if np.ndim(matrix) == 1 else np.array(matrix)

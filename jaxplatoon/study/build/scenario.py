@@ -82,8 +82,13 @@ def build_attack(spec: StudySpec, index: int) -> AbstractInjection | Forgery:
             )
 
 
-def _forgery(spec: StudySpec, attack: ForgerySpec, *window: Array) -> Forgery:
-    targets, start, end = window
+def _forgery(
+    spec: StudySpec,
+    attack: ForgerySpec,
+    targets: Float[Array, " link"],
+    start: Float[Array, ""],
+    end: Float[Array, ""],
+) -> Forgery:
     match attack.kind:
         case "freeze":
             return Freeze(targets, start, end)
