@@ -25,10 +25,8 @@ def taylor_terms(matrix: Float[Array, "... n n"]) -> Float[Array, "order ... n n
 
 def exponential(matrix: Float[Array, "... n n"], squarings: int = 8) -> Float[Array, "... n n"]:
     """exp(matrix), for norms up to about 2^squarings."""
-    identity, scaled = (
-        jnp.broadcast_to(jnp.eye(matrix.shape[-1]), matrix.shape),
-        matrix / 2**squarings,
-    )
+    identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1]), matrix.shape)
+    scaled = matrix / 2**squarings
     orders = jnp.arange(float(TAYLOR_ORDER), 0.0, -1.0)
     series = jax.lax.scan(
         lambda rest, order: (identity + scaled @ rest / order, None), identity, orders

@@ -103,9 +103,8 @@ def plain_label(text: str, longest: int = 40) -> str:
 def add_legend(figure: Figure, axes: Axes, columns: int = 5) -> None:
     """The labels of `axes`, above the figure, where they hide no data."""
     handles, labels = axes.get_legend_handles_labels()
-    columns = (
-        math.ceil(len(labels) / math.ceil(len(labels) / columns)) if labels else 1
-    )  # even rows
+    rows = math.ceil(len(labels) / columns)
+    columns = math.ceil(len(labels) / rows) if labels else 1  # so that the rows are even
     place = "outside upper center" if figure.get_layout_engine() else "upper center"
     figure.legend(handles, labels, loc=place, ncols=columns, frameon=False, fontsize=9)
 

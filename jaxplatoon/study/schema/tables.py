@@ -144,9 +144,8 @@ class SensorSpec(Table):
 
 class SafetySpec(Table):
     enabled: bool = True
-    margin: Annotated[float, Field(ge=1e-3, le=limits.LARGEST)] = (
-        0.5  # a gap of zero is a collision
-    )
+    # The margin is positive, since a gap of zero is a collision.
+    margin: Annotated[float, Field(ge=1e-3, le=limits.LARGEST)] = 0.5
     braking_ahead: Positive | None = None
 
 
