@@ -100,7 +100,7 @@ def closing_rate(
 def time_to_collision(
     peak_closing_rate: Float[Array, "*batch"], min_gap: Float[Array, "*batch"]
 ) -> Float[Array, "*batch"]:
-    """The least gap over closing speed. It is 0 after a collision."""
+    """The minimum of gap / closing speed. It is 0 after a collision."""
     closes = ~(peak_closing_rate <= AT_REST)
     time = jnp.where(closes, 1 / jnp.where(closes, peak_closing_rate, 1.0), jnp.inf)
     return jnp.where(min_gap <= 0, 0.0, time)

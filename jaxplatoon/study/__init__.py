@@ -1,1 +1,1 @@
-"""The study file: text in, validated modules out. Only `build` and its helpers import JAX."""
+"""The study file: text in, validated modules out. Only `build` and `load` import JAX."""
