@@ -226,25 +226,12 @@ class Evaluator:
         ends = dict(zip(NAMED_CASES, held_out.end, strict=False))
         if spec.attacks or self.own.attacks or spec.leader.kind != "cruise":
             own = _cases([self.own.added_to(build(self.source))], [0.0], [spec.duration], shown=1)
-            named["study"], ends["study"] = (
-                (*run_cases(own, design), 0),
-                spec.duration,
-            )
+            named["study"] = (*run_cases(own, design), 0)
+            ends["study"] = spec.duration
         cases, runs = {}, {}
         for name, (metrics, shown, index) in named.items():
             cases[name] = {key: float(values[index]) for key, values in metrics.items()}
-            runs[name] = _until(
-                jax.tree.map(lambda leaf, index=index: leaf[index], shown), ends[name]
-            )
+            run = jax.tree.map(lambda leaf, index=index: leaf[index], shown)
+            runs[name] = run.window(slice(int(np.searchsorted(run.time, ends[name] + 1e-9))))
         worst = worst_attack_summary(self.source.changed(design.keys()), design.controller)
         return Evaluation(self.budgeted(design), cases, runs, drawn), worst
-
-
-def _until(run: Trajectory, end: float) -> Trajectory:
-    count = int(np.searchsorted(run.time, end + 1e-9))
-    shortened = {
-        field.name: value[:count]
-        for field in dataclasses.fields(run)
-        if field.name != "links" and np.ndim(value := getattr(run, field.name))
-    }
-    return dataclasses.replace(run, **shortened)
