@@ -40,7 +40,7 @@ class Recipe:
     @staticmethod
     def of(samples: Samples, group: Group) -> "Recipe":
         indices = group.indices
-        ends = [index for key in samples.values for index in samples.extremes(key, indices)]
+        ends = samples.all_extremes(indices)
         spread = indices[np.linspace(0, indices.size - 1, SPOT_CHECKS).astype(int)].tolist()
         first = samples.study(indices[0])
         recipe = Recipe(samples, first, frozenset(), group.slots)

@@ -80,8 +80,7 @@ class Sweep:
 
     def caveats(self) -> Caveats:
         """Where any sample, at either end of any key, steps outside the theorems."""
-        ends = [index for key in self.values for index in self.samples.extremes(key)]
-        found = caveats_of(*map(self.samples.spec, sorted({0, *ends})))
+        found = caveats_of(*map(self.samples.spec, sorted({0, *self.samples.all_extremes()})))
         return Caveats(
             _distinct(found.unbounded_rates), _distinct(found.stray_dwells), found.options
         )

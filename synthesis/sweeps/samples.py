@@ -114,6 +114,10 @@ class Samples:
         values = self.values[key][among]
         return list(dict.fromkeys(among[[values.argmin(), values.argmax()]].tolist()))
 
+    def all_extremes(self, among: Indices | None = None) -> list[int]:
+        """The `extremes` of each key in turn."""
+        return [index for key in self.values for index in self.extremes(key, among)]
+
     def validate(self) -> None:
         """Raises an `InputError` that names an invalid sample, if there is one.
 
@@ -128,8 +132,7 @@ class Samples:
                 for corner in itertools.product(*ends.values()):
                     self.base.changed(dict(zip(ends, corner, strict=True)))
                 return
-        likeliest = [index for key in self.values for index in self.extremes(key)]
-        for index in itertools.chain(likeliest, range(self.count)):
+        for index in itertools.chain(self.all_extremes(), range(self.count)):
             self.spec(index)
 
     @contextlib.contextmanager
