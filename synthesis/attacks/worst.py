@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxplatoon.display import card
 from jaxplatoon.errors import InputError
@@ -96,7 +96,9 @@ def _objectives(run: Trajectory) -> Float[Array, "target 2 time link"]:
 
 @quick_jit
 def _ascent(
-    study: Study, rates: Float[Array, "target knot link packet"], allowed: Array
+    study: Study,
+    rates: Float[Array, "target knot link packet"],
+    allowed: Bool[Array, "target 2 time link"],
 ) -> tuple[Float[Array, "target 2 time link"], Float[Array, "target knot link packet"]]:
     """The objectives, and the direction of the gradient of the greatest one that is allowed."""
 
@@ -110,9 +112,8 @@ def _ascent(
 
     gradient, objectives = jax.grad(total, has_aux=True)(rates)
     gradient = jnp.nan_to_num(gradient)
-    return objectives, gradient / jnp.maximum(
-        jnp.linalg.norm(gradient, axis=-1, keepdims=True), 1e-150
-    )
+    size = jnp.linalg.norm(gradient, axis=-1, keepdims=True)
+    return objectives, gradient / jnp.maximum(size, 1e-150)
 
 
 def _search(
@@ -155,23 +156,22 @@ def _search(
     rates = np.broadcast_to(
         1e-3 * rate * np.eye(shape[3])[np.arange(TARGETS) // len(aims) % 3][:, None, None], shape
     ).copy()
-    allowed, best = (
-        _first_targets(nominal, run.output_step, len(aims)) & anywhere,
-        [(-math.inf, rates[0])] * len(aims),
-    )
+    allowed = _first_targets(nominal, run.output_step, len(aims)) & anywhere
+    best = [(-math.inf, rates[0])] * len(aims)
     for iteration in range(4 if study.is_linear else 12):
         objectives, direction = map(np.asarray, _ascent(study, rates, allowed))  # pyright: ignore[reportArgumentType]
         reached = np.nan_to_num(objectives[np.arange(TARGETS), kind], nan=-np.inf).max(axis=(1, 2))
         for target, value in enumerate(reached):
-            best[target % len(aims)] = max(
-                best[target % len(aims)], (float(value), rates[target]), key=lambda found: found[0]
-            )
+            if value > best[target % len(aims)][0]:
+                best[target % len(aims)] = float(value), rates[target]
         share = 1.0 if study.is_linear or iteration < 3 else 2 / iteration
         rates, allowed = (1 - share) * rates + share * rate * direction, anywhere
     return best
 
 
-def _first_targets(closeness: Float[np.ndarray, "time link"], step: float, aims: int) -> np.ndarray:
+def _first_targets(
+    closeness: Float[np.ndarray, "time link"], step: float, aims: int
+) -> Bool[np.ndarray, "target 1 time link"]:
     """The least unattacked gap in each part of the run, and the last link near the end."""
     samples, links = closeness.shape
     allowed, count = np.zeros((TARGETS, 1, samples, links), bool), TARGETS // aims
@@ -188,9 +188,8 @@ def _first_targets(closeness: Float[np.ndarray, "time link"], step: float, aims:
             time, link = np.unravel_index(score[parts[index]].argmax(), (parts[index].size, links))
             allowed[target, 0, parts[index][time], link] = True
         else:
-            allowed[
-                target, 0, max(samples - 1 - round(0.7 * (index - len(parts)) / step), 0), -1
-            ] = True
+            early = round(0.7 * (index - len(parts)) / step)
+            allowed[target, 0, max(samples - 1 - early, 0), -1] = True
     return allowed
 
 
