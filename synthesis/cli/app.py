@@ -38,7 +38,7 @@ COMMANDS = (
     compare,
     reproduce,
     new,
-)  # fmt: skip
+)
 BAD_INPUT, INTERRUPTED = 2, 130
 
 app = typer.Typer(

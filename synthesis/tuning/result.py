@@ -79,12 +79,9 @@ class Tuned:
         """Gains that move are held to the string LMI, so no other claim may stand in for it."""
         if self.own.controller is not None:
             return []
-        failures, status = (
-            self.certificate.failures,
-            self.certificate.claims["string_stability"].status,
-        )
+        status = self.certificate.claims["string_stability"].status
         is_missed = "controller" in self.source.spec.tune.free and status in ("refuted", "unknown")
-        return failures or ["string_stability"] * is_missed
+        return self.certificate.failures or ["string_stability"] * is_missed
 
     @property
     def not_covered(self) -> list[str]:

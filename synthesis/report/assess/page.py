@@ -117,9 +117,8 @@ def _answers(card: Scorecard, clear: list[str], replays: Replays) -> Answers:
         tone = "plain" if len(clear) == len(totals) else "caution"
         safe = Answer(tone, f"No collision seen with {quoted(clear)}", reason)
     else:
-        verb = "collides or fails to finish"
         tone, short = ("bad", "No") if card.collided.any(axis=1).all() else ("caution", "Not shown")
-        safe = Answer(tone, short, f"Each defence {verb} in some run.")
+        safe = Answer(tone, short, "Each defence collides or fails to finish in some run.")
     if guarded := [k for k, each in enumerate(card.defences) if each.spec.active_safety]:
         words = f"See whether the safety filter of “{card.defences[guarded[0]].name}” is proved:"
         steps.append(Step(words, replays.certify_command(guarded[0])))

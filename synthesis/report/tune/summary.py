@@ -81,12 +81,14 @@ def _remedy(tuned: Tuned) -> Step:
 
 def crash_notice(improvement: Improvement) -> Notice:
     points = [
-        f"{changes.place_words(each)}: "
-        + ("it diverges." if math.isnan(gap) else f"the minimum gap is {number(gap)} m.")
+        f"{changes.place_words(each)}: {_crash_words(each.change.after)}"
         for each in improvement.crashes
-        for gap in [each.change.after]
     ]
     return Notice("The new design collides or diverges in these runs:", points, "bad")
+
+
+def _crash_words(gap: float) -> str:
+    return "it diverges." if math.isnan(gap) else f"the minimum gap is {number(gap)} m."
 
 
 def tuning_record(tuned: Tuned, improvement: Improvement) -> dict[str, Any]:
