@@ -36,10 +36,8 @@ class Bounds:
     @staticmethod
     def of(certificate: Certificate, rate: float = 1.0, front: int | None = None) -> "Bounds":
         """With `front`, of only that many followers."""
-        estimation, spacing = (
-            certificate.claims[name].figures if certificate.claims[name].status == "proved" else {}
-            for name in ("estimation_bound", "spacing_bound")
-        )
+        estimation = certificate.proved.get("estimation_bound", {})
+        spacing = certificate.proved.get("spacing_bound", {})
         gaps, errors = (spacing.get(name, [])[:front] for name in ("gap_loss", "spacing_error"))
         unit = [estimation.get("gain"), *(each[-1] if each else None for each in (gaps, errors))]
         estimate, gap, error = (each and each * rate for each in unit)
