@@ -1,1 +1,1 @@
-"""Renders results as pages and files. It computes nothing."""
+"""What each command shows: its page, its files, and the runs and curves that only those need."""
