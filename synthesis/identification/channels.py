@@ -1,6 +1,7 @@
 """Which of a log's columns hold the command, the response, the mode and the flags."""
 
 import dataclasses
+import math
 import re
 from collections.abc import Callable
 
@@ -149,7 +150,7 @@ def flag_value(cell: str) -> float:
     if cell.lower() in _ON | _OFF:
         return float(cell.lower() in _ON)
     value = cells.numbers([cell])[0]
-    return float(value != 0) if value == value else value
+    return value if math.isnan(value) else float(value != 0)
 
 
 def acceleration_factor(heading: str) -> float:

@@ -60,8 +60,10 @@ def read_log(path: Path, spec: LogSpec) -> Log:
     speed = None if found.speed is None else _signal(table, found.speed, seconds, found.unit)
     column = found.speed if found.acceleration is None else found.acceleration
     assert column is not None
-    response = speed if speed is not None and column == found.speed else None
-    response = _signal(table, column, seconds) if response is None else response
+    if speed is not None and column == found.speed:
+        response = speed
+    else:
+        response = _signal(table, column, seconds)
     timeline, commanded = (
         mend_timeline(table, seconds, np.isfinite(values), from_zero=False)
         for values in (response, command)

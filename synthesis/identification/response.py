@@ -109,9 +109,8 @@ def linearised(
 ) -> tuple[Float[np.ndarray, "window parameter"], Float[np.ndarray, " window"]]:
     """The response's Jacobian, and the response."""
     jacobian, output = _linearised(response, parameters)
-    return np.asarray(jacobian)[: int(response.windows)], np.asarray(output)[
-        : int(response.windows)
-    ]
+    windows = int(response.windows)
+    return np.asarray(jacobian)[:windows], np.asarray(output)[:windows]
 
 
 @jax.jit
