@@ -27,7 +27,8 @@ _BETWEEN_LOGS = 2.0
 
 @dataclasses.dataclass(frozen=True)
 class Experiment:
-    """
+    """The command on a grid of cells, and the measured mean acceleration in each window.
+
     Attributes:
         edges, impulse: the command's integral over time, by its corners.
         timing_doubt: by how much the true command may lead or trail this one, in seconds.
@@ -83,6 +84,11 @@ class Experiment:
     @property
     def command(self) -> Float[np.ndarray, " cell"]:
         return self.mean_command(self.time, self.time + STEP)
+
+    @property
+    def window_command(self) -> Windows:
+        """The mean command in each window, to set beside `measured`."""
+        return self.mean_command(self.start, self.end)
 
     def without(self, reason: str, cells: Cells) -> "Experiment":
         cells = cells | self.excluded.get(reason, False)

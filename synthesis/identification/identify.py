@@ -64,7 +64,7 @@ def identify(
 
 
 def _excitation(experiment: Experiment) -> float:
-    return float(experiment.mean_command(experiment.start, experiment.end)[experiment.usable].std())
+    return float(experiment.window_command[experiment.usable].std())
 
 
 def _too_little(experiment: Experiment) -> list[str]:

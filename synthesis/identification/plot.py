@@ -21,7 +21,7 @@ def plot_fit(experiment: Experiment, predicted: Windows | None, log: int) -> "Fi
     own = (experiment.start >= zero) & (experiment.start < end)
     time, usable = experiment.middle[own] - zero, experiment.usable[own]
     measured = experiment.measured[own]
-    command = experiment.mean_command(experiment.start, experiment.end)[own]
+    command = experiment.window_command[own]
     lines = {"Command": (command, drawing.GREY, ":"), "Measured": (measured, drawing.BLUE, "-")}
     if predicted is not None:
         lines["Predicted, held out"] = (predicted[own], drawing.VERMILION, "--")

@@ -26,8 +26,7 @@ if TYPE_CHECKING:
 
 def trivial_error(experiment: Experiment) -> float:
     """The RMS error of the model a = u."""
-    command = experiment.mean_command(experiment.start, experiment.end)
-    return rms((command - experiment.measured)[experiment.usable])
+    return rms((experiment.window_command - experiment.measured)[experiment.usable])
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
