@@ -51,7 +51,7 @@ def identify(
     misfits: list[str] = []
     with jax.enable_x64(True):
         if not _too_little(experiment):
-            experiment, limits = leave_out_saturation(experiment, limits, LEAST_SECONDS)
+            experiment, limits = leave_out_saturation(experiment, limits)
         if not (problems := _too_little(experiment)):
             choice = choose_powertrain(experiment)
             experiment = choice.experiment

@@ -5,6 +5,7 @@ from scipy.optimize import least_squares
 
 from synthesis.identification.estimate import Parameters, best_fit, predict
 from synthesis.identification.experiment import STEP, Experiment, Windows
+from synthesis.identification.powertrain import LEAST_SECONDS
 from synthesis.identification.response import BIAS, GAIN, Response, linearised
 
 SIDES = {"max_acceleration": 1.0, "max_braking": -1.0}
@@ -23,13 +24,13 @@ ROUNDS = 4
 
 
 def leave_out_saturation(
-    experiment: Experiment, given: dict[str, float], least_seconds: float
+    experiment: Experiment, given: dict[str, float]
 ) -> tuple[Experiment, dict[str, float]]:
     """The experiment without saturated stretches, and the limits on the command by their keys."""
     knees, parameters = dict(given), None
     trimmed = _without(experiment, knees)
     for _ in range(ROUNDS):
-        if trimmed.seconds_in(trimmed.usable) < least_seconds:
+        if trimmed.seconds_in(trimmed.usable) < LEAST_SECONDS:
             break
         response, usable = _one_lag(trimmed), trimmed.usable
         parameters = best_fit(trimmed, response, 1)
