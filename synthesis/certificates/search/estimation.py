@@ -14,9 +14,9 @@ from synthesis.certificates.search import sdp
 from synthesis.certificates.search.attack import worst_attack
 from synthesis.certificates.search.exponential import expm
 from synthesis.certificates.search.finding import Finding, proof
+from synthesis.certificates.search.sdp import Square
 from synthesis.certificates.search.system import System
 
-Square = Float[np.ndarray, "n n"]
 PEAKS = (1.12, 1.2)
 """Bounds, over the error that an attack attains, that are tried if the ellipsoids give more."""
 

@@ -11,6 +11,9 @@ from jaxtyping import Float
 from scipy.sparse import csr_array
 
 Found = TypeVar("Found")
+Square = Float[np.ndarray, "n n"]
+ENOUGH_MARGIN = 1e-3
+"""The widest margin may need a huge P, on which the solver stalls."""
 
 
 def solve(problem: cp.Problem) -> bool:

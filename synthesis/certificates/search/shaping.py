@@ -16,9 +16,9 @@ from synthesis.certificates.checker.exact import Witness
 from synthesis.certificates.checker.shaping import attack_inlets, noise_inlets
 from synthesis.certificates.search import sdp
 from synthesis.certificates.search.exponential import expm
+from synthesis.certificates.search.sdp import Square
 from synthesis.certificates.search.system import System
 
-Square = Float[np.ndarray, "n n"]
 Place = tuple[Float[np.ndarray, "step 2n 2n"], Bool[np.ndarray, " step"]]
 """The Hamiltonian's flow over each step, and whether an admissible dwell ends with it."""
 Inlets = Callable[[Channel], list[fmpq_mat]]

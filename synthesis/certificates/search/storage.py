@@ -14,9 +14,8 @@ from synthesis.certificates.checker.design import Design
 from synthesis.certificates.checker.exact import Rejected, Witness, rational
 from synthesis.certificates.checker.switched_gain import Inequalities
 from synthesis.certificates.search import sdp
+from synthesis.certificates.search.sdp import ENOUGH_MARGIN
 
-ENOUGH_MARGIN = 1e-3
-"""The widest margin may need a huge P, on which the solver stalls."""
 MARGINS = (1e-6, 1e-4)
 """Tried in turn above a gain of 1. Each adds about its own size to the gain."""
 SETTLING = fmpq(3)

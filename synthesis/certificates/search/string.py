@@ -18,11 +18,11 @@ from synthesis.certificates.search import sdp
 from synthesis.certificates.search.exponential import expm
 from synthesis.certificates.search.finding import Finding, proof, unknown
 from synthesis.certificates.search.frozen import amplified_frequency
+from synthesis.certificates.search.sdp import ENOUGH_MARGIN
 from synthesis.certificates.search.system import System
 from synthesis.certificates.surface import is_on_surface, nearest_on_surface, steady_errors
 
 OUTPUT = np.diag([0.0, 0.0, 1.0])
-ENOUGH_MARGIN = 1e-3
 STEP, STEPS = 0.5, 240
 """A counterexample's leader holds each acceleration this long, this many times."""
 
