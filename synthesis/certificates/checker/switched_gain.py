@@ -32,6 +32,9 @@ from synthesis.certificates.checker.loops import Range
 
 Row = Shaped[np.ndarray, " z"]
 Form = Shaped[np.ndarray, "*unknown z z"]
+Storages = Shaped[np.ndarray, "knot age *unknown xi xi"]
+Weights = Shaped[np.ndarray, "*unknown 2+multiplier"]
+"""One for each of a plant's supplies."""
 LEGENDRE_ORDER = 2
 """Moments of the acceleration over the delay that join the state."""
 AGE_DEGREE = 5
@@ -174,13 +177,8 @@ class Inequalities:
         lower = (self.row(f"moment{k}") * (4 * k + 2) for k in range(order - 1, -1, -2))
         return self.row("a") - self.row("delayed") * (-1) ** order - sum(lower)
 
-    def forms(self, P: np.ndarray, weights: np.ndarray) -> Iterator[Form]:
-        """Each must be negative semidefinite.
-
-        Args:
-            P: by knot and age, each with the shape (*unknown, xi, xi).
-            weights: of the supplies, with the shape (*unknown, 2 + multiplier).
-        """
+    def forms(self, P: Storages, weights: Weights) -> Iterator[Form]:
+        """Each must be negative semidefinite."""
         number: Any = float if P.dtype == float else fmpq
         degree = AGE_DEGREE * (len(self.ages) - 1)
         shares = [fmpq(k, degree or 1) for k in range(degree + 1)]
@@ -188,7 +186,7 @@ class Inequalities:
         to_bernstein, size = _to_bernstein(degree).astype(P.dtype), len(self.states)
 
         @functools.cache
-        def plants(row: int, lag: fmpq) -> list[tuple[np.ndarray, Form]]:
+        def plants(row: int, lag: fmpq) -> list[tuple[Shaped[np.ndarray, "xi z"], Form]]:
             found = [self.plant(row, lag, self.ages[0] + self.period * each) for each in shares]
             return [
                 (each.rate.astype(P.dtype), np.tensordot(weights, each.supplies.astype(P.dtype), 1))
@@ -210,7 +208,9 @@ class Inequalities:
                     values.append(form)
                 yield from np.tensordot(to_bernstein, np.array(values), 1)
 
-    def floors(self, P: np.ndarray, weights: np.ndarray) -> Iterator[np.ndarray]:
+    def floors(
+        self, P: Storages, weights: Weights
+    ) -> Iterator[Shaped[np.ndarray, "*unknown xi xi"]]:
         """Each must be positive definite. The integral of a^2 is at least that of its moments."""
         spread = np.zeros((len(self.states),) * 2, P.dtype)
         for k, name in enumerate(self.moments):

@@ -17,6 +17,7 @@ from synthesis.certificates.search.finding import Finding, proof
 from synthesis.certificates.search.sdp import Square
 from synthesis.certificates.search.system import System
 
+Rows = Float[np.ndarray, "row n"]
 PEAKS = (1.12, 1.2)
 """Bounds, over the error that an attack attains, that are tried if the ellipsoids give more."""
 
@@ -40,7 +41,7 @@ class _Ellipsoids:
         D, self.pick = as_floats(channel.attack_rates), as_floats(channel.state_attack)
         self.source, self.dwell_sets, self.top = D @ D.T, system.dwell_sets, cp.Variable()
         self.Qs = [sdp.symmetric(len(D)) for _ in self.dwell_sets]
-        self.maps: list[tuple[int, float, np.ndarray, cp.Parameter, cp.Parameter]] = []
+        self.maps: list[tuple[int, float, Rows, cp.Parameter, cp.Parameter]] = []
         unit = np.eye(len(D))
         constraints: list[cp.Constraint] = [Q >> 0 for Q in self.Qs]
         for place, dwells in enumerate(self.dwell_sets):
@@ -52,7 +53,7 @@ class _Ellipsoids:
         size = sum(cp.trace(Q) for Q in self.Qs)
         self.problem = cp.Problem(cp.Minimize(self.top + 1e-4 * size), constraints)
 
-    def _after(self, place: int, time: float, rows: np.ndarray) -> cp.Expression:
+    def _after(self, place: int, time: float, rows: Rows) -> cp.Expression:
         """What `rows` see of a place's ellipsoid, `time` into it."""
         linear = cp.Parameter((len(rows) ** 2, rows.shape[1] ** 2))
         constant = cp.Parameter(len(rows) ** 2)

@@ -82,7 +82,9 @@ class _ModeDependent:
         return [np.asarray(P.value) for P in self.Ps] if sdp.solve(self.problem) else None
 
 
-def _least_dwell(system: System, rates: list[np.ndarray], limit: float) -> dict[str, Any] | None:
+def _least_dwell(
+    system: System, rates: list[Float[np.ndarray, "mode 3 3"]], limit: float
+) -> dict[str, Any] | None:
     searches = [_ModeDependent(each) for each in rates]
 
     def attempt(decay: float) -> tuple[float, tuple[float, Blocks]] | None:

@@ -40,7 +40,9 @@ def _holding_both(first: Square, second: Square) -> Square:
     return first @ axes * np.maximum(ratios, 1) @ axes.T @ first
 
 
-def _after_dwells(Q: Square, steps: Float[np.ndarray, "step 2n 2n"], ends: np.ndarray) -> Square:
+def _after_dwells(
+    Q: Square, steps: Float[np.ndarray, "step 2n 2n"], ends: Bool[np.ndarray, " step"]
+) -> Square:
     """Holds Q as each admissible dwell ends. Raises `LinAlgError` if Q has blown up on the way."""
     size, held = len(Q), None
     for step, is_end in zip(steps, ends, strict=True):

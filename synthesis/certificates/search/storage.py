@@ -12,7 +12,7 @@ from jaxtyping import Shaped
 from synthesis.certificates.checker import loops, switched_gain
 from synthesis.certificates.checker.design import Design
 from synthesis.certificates.checker.exact import Rejected, Witness, rational
-from synthesis.certificates.checker.switched_gain import Inequalities
+from synthesis.certificates.checker.switched_gain import Inequalities, Storages, Weights
 from synthesis.certificates.search import sdp
 from synthesis.certificates.search.sdp import ENOUGH_MARGIN
 
@@ -46,7 +46,9 @@ class _Unknowns:
     P for the follower's acceleration then follows from the others.
     """
 
-    def __init__(self, inequalities: Inequalities, steady: np.ndarray | None) -> None:
+    def __init__(
+        self, inequalities: Inequalities, steady: Shaped[np.ndarray, " xi"] | None
+    ) -> None:
         self.inequalities, self.steady = inequalities, steady
         states, self.first = inequalities.states, 2 + inequalities.multipliers
         free = [k for k, name in enumerate(states) if steady is None or name != "a"]
@@ -54,7 +56,7 @@ class _Unknowns:
         self.shape = (inequalities.knots, len(inequalities.ages))
         self.count = self.first + math.prod(self.shape) * len(self.entries)
 
-    def storage(self, x: Shaped[np.ndarray, "case unknown"]) -> tuple[np.ndarray, np.ndarray]:
+    def storage(self, x: Shaped[np.ndarray, "case unknown"]) -> tuple[Storages, Weights]:
         """P and the weights, as `Inequalities.forms` takes them."""
         size, signs = len(self.inequalities.states), np.array([1, -1] + [1] * (self.first - 2))
         P = np.zeros((*self.shape, len(x), size, size), x.dtype)
@@ -65,7 +67,9 @@ class _Unknowns:
             self._complete(P, x, self.steady.astype(x.dtype))
         return P, x[:, : self.first] * signs.astype(x.dtype)
 
-    def _complete(self, P: np.ndarray, x: np.ndarray, steady: np.ndarray) -> None:
+    def _complete(
+        self, P: Storages, x: Shaped[np.ndarray, "case unknown"], steady: Shaped[np.ndarray, " xi"]
+    ) -> None:
         inequalities, size = self.inequalities, len(steady)
         row, a = inequalities.row, inequalities.states.index("a")
         for index, age in enumerate(inequalities.ages):
