@@ -113,9 +113,9 @@ def refute(design: Design, witness: Witness, rate: str = "error") -> Figures:
     flows = [dict(zip(*each, strict=True)) for each in zip(design.dwell_sets, steps, strict=True)]
     transition = arb_mat(identity(steps[0][0].nrows()))
     for cycle in cycles:
-        for steps, dwell in zip(flows, listed(cycle, len(flows), "a cycle"), strict=True):
-            require(rational(dwell) in steps, f"the dwell {dwell} is not admissible")
-            transition = steps[rational(dwell)] * transition
+        for by_dwell, dwell in zip(flows, listed(cycle, len(flows), "a cycle"), strict=True):
+            require(rational(dwell) in by_dwell, f"the dwell {dwell} is not admissible")
+            transition = by_dwell[rational(dwell)] * transition
     per_cycle = (balls.growth(transition, witness["squarings"]).log() / len(cycles)).exp()
     return {"growth_per_cycle": at_least(per_cycle)}
 
