@@ -89,10 +89,13 @@ class _Collector:
     def keeps(self, attributes: dict[str, str]) -> bool:
         vehicle = attributes.get("id", "")
         values = {name.lower(): value for name, value in attributes.items()}
+        columns = enumerate(self.names | attributes, 2)  # the time is the first
+        numbered = {str(number): name.lower() for number, name in columns}
+        where = {numbered.get(key, key): wanted for key, wanted in self.where.items()}
         # A name that is no attribute is left for the table to resolve or refuse.
-        if all(matches(values[k], wanted) for k, wanted in self.where.items() if k in values):
+        if all(matches(values[k], wanted) for k, wanted in where.items() if k in values):
             self.first = vehicle if self.first is None else self.first
-            if "id" in self.where or vehicle == self.first:
+            if "id" in where or vehicle == self.first:
                 return True
             return self.samples(f"+{vehicle}")
         return self.samples(f"-{vehicle}")

@@ -41,6 +41,9 @@ _SERIES = {
     rf"|signal|channel|parameter|variable){_NUMBERED}|id|vid|vin|name|units?",
     "run": rf"(?:run|trip|test|trial|drive|driver|session|experiment|case|trajectory){_NUMBERED}",
 }
+_GLUED_SPEED = r"(?:(?<![ac])kmph|(?<![ak])(?<!ju)(?:mps|mph)|kph|kmh)$"
+"""PEAKMPH and TRUCKMPH could end in either unit, so they state none."""
+_SCALED = re.compile(r"[(\[] ?[x×*]? ?(\d*[.,]?\d+(?:e-?\d{1,3})?) ?[x×*]? ?([^()\[\]]+)[)\]]")
 _NOT_A_TIME = r"\b(?:k?m|ft|mph|kph|rad|deg|l|g|1)/|^[sh] k?m$"
 
 
@@ -57,18 +60,25 @@ def has_word(pattern: str, heading: str) -> bool:
     return re.search(rf"\b(?:{pattern})\b", plain(heading)) is not None
 
 
+def _is_scaled(heading: str) -> bool:
+    """As in `Speed [0.1 km/h]`, whose numbers may count tenths, or be rounded to them."""
+    found = _SCALED.findall(heading[:200])
+    return any(float(scale.replace(",", ".")) != 1 and is_unit(unit) for scale, unit in found)
+
+
 def speed_unit(heading: str) -> str | None:
-    if has_word(r"(?:h|mph|kph|kmh)/s(?:ec)?", heading):  # an acceleration
+    is_acceleration = has_word(r"(?:h|mph|kph|kmh)/s(?:ec)?", heading)
+    if is_acceleration or _is_scaled(heading):
         return None
     found = [unit for unit, pattern in _SPEED_SPELLINGS.items() if has_word(pattern, heading)]
     # In one letter case, as in CYCMPS, nothing parts the unit from the name.
-    if not found and (glued := re.search(r"(?<!a)(?<!ju)(mps|mph|kph|kmh)$", plain(heading))):
-        return speed_unit(glued[1])
+    if not found and (glued := re.search(_GLUED_SPEED, plain(heading))):
+        return speed_unit(glued[0])
     return found[0] if len(found) == 1 else None
 
 
 def time_unit(heading: str) -> str | None:
-    if speed_unit(heading) or re.search(_NOT_A_TIME, plain(heading)):
+    if speed_unit(heading) or _is_scaled(heading) or re.search(_NOT_A_TIME, plain(heading)):
         return None
     for unit, pattern in _TIME_SPELLINGS.items():
         if has_word(pattern, heading):

@@ -81,7 +81,8 @@ def counted_times(
     else:
         count = raw(table, counter)
         steps = np.diff(count[np.isfinite(count)])
-        count = count / (np.median(steps[steps > 0]) if (steps > 0).any() else 1)
+        if (steps > 0).any():  # the mean of the middle two may be a step that it never takes
+            count = count / np.quantile(steps[steps > 0], 0.5, method="lower")
     source = "the order of the rows" if counter is None else table.label(counter)
     times = Times(count * step, False, False, f"{source}, at {step:g} s a sample")
     if clock is None:

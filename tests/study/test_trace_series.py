@@ -267,3 +267,22 @@ def test_matlab_variables(tmp_path, variables):
 def test_empty_names(write, text, message):
     with pytest.raises(InputError, match=message):
         read_study(write(text, "study.toml"))
+
+
+def test_a_vehicle_in_sumos_xml_can_be_chosen_by_its_columns_number():
+    assert extent(read_speed_trace(TRACES / "fcd_two_cars.xml", where={"2": "second"})) == (5, 9)
+
+
+def test_a_counter_that_drops_every_third_frame(write):
+    path = write(table("frame,mps", lambda k: f"{k + k // 2},10", count=5))
+    assert read_speed_trace(path, step=0.1).time == pytest.approx([0, 0.1, 0.3, 0.4, 0.6])
+
+
+def test_a_unit_that_is_glued_on_or_scaled(write):
+    def drive(heading):
+        return write(table(f"time (s),{heading}", lambda k: f"{k},36"))
+
+    assert extent(read_speed_trace(drive("SPEEDKMPH"))) == (11, 10)
+    assert extent(read_speed_trace(drive("Speed (10 Hz; km/h)"))) == (11, 10)
+    for heading in ("TRUCKMPH", "Speed [0.1 km/h]", "Speed (1e-2 m/s)"):
+        assert "unit" in asked_for(drive(heading))
