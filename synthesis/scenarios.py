@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxplatoon.study.io.document import Document
 from jaxplatoon.study.io.reader import Source, as_document, read_study
+from jaxplatoon.study.schema.consistency import split_column
 from jaxplatoon.study.schema.tables import StudySpec
 
 MOST_FOLLOWERS = 10
@@ -51,7 +52,13 @@ def shortened(source: Source) -> Source:
         for table in tables:
             if table["links"] != "all":
                 table["links"] = [link for link in table["links"] if link[0] <= count]
-        return [table for table in tables if table["links"] and table.get("kind") != "recorded"]
+            if "columns" in table:
+                table["columns"] = {
+                    name: values
+                    for name, values in table["columns"].items()
+                    if (link := split_column(name)[1]) is None or link[0] <= count
+                }
+        return [table for table in tables if table["links"] and table.get("columns", True)]
 
     cut: dict[str, Any] = {"attacks": kept(document["attacks"]), **changes}
     if len(cut["attacks"]) < len(spec.attacks):

@@ -64,8 +64,8 @@ class WorstAttack:
         assert run is not None and nominal is not None
         error = run.attack - run.estimate - (nominal.attack - nominal.estimate)
         return {
-            "min_gap": float(run.gap.min()),
-            "unattacked_min_gap": float(nominal.gap.min()),
+            "min_gap": float(self.rollout.metrics.min_gap),
+            "unattacked_min_gap": float(self.unattacked.metrics.min_gap),
             "gap_loss": float((nominal.gap - run.gap).max()),
             "spacing_error": float(abs(nominal.spacing_error - run.spacing_error).max()),
             "estimation_error": float(np.linalg.norm(error, axis=-1).max()),

@@ -14,7 +14,7 @@ from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch, stack
 from jaxplatoon.rollout.integrators.selection import Choice, choose
 from jaxplatoon.rollout.resolution import refined
-from jaxplatoon.rollout.results import Trajectory
+from jaxplatoon.rollout.results import Status, Trajectory
 from jaxplatoon.rollout.simulate import run_integrator
 from jaxplatoon.study.build.draws import Stream, generator
 from jaxplatoon.study.build.modules import build
@@ -84,10 +84,16 @@ def run_cases(cases: Cases, design: Design) -> tuple[Metrics, Trajectory]:
 
 @quick_jit
 def _run(choice: Choice, cases: Cases) -> tuple[Metrics, Trajectory]:
-    run = run_integrator(choice, cases.batch, keep=True, sharded=False).trajectory
+    rollout = run_integrator(choice, cases.batch, keep=True, sharded=False)
+    run, end = rollout.trajectory, jnp.asarray(cases.end)
     assert run is not None
+    metrics = metrics_of(run, jnp.asarray(cases.onset), end)
+    # The study's own case counts to its end, and its samples may be too far apart to show a crash.
+    is_whole = end >= cases.batch.study.run.duration
+    metrics["min_gap"] = jnp.where(is_whole, rollout.metrics.min_gap, metrics["min_gap"])
+    is_unresolved = rollout.status == Status.UNRESOLVED.value
     shown = jax.tree.map(lambda leaf: leaf[: cases.shown], run)
-    return metrics_of(run, jnp.asarray(cases.onset), jnp.asarray(cases.end)), shown
+    return jax.tree.map(lambda values: jnp.where(is_unresolved, jnp.nan, values), metrics), shown
 
 
 def _cases(studies: list[Study], onset: list[float], end: list[float], shown: int = 0) -> Cases:
@@ -165,7 +171,7 @@ def _described(attack: Document, is_random: bool) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class Evaluation:
-    """One design's metrics. A diverged run gives metrics that are huge, or not finite.
+    """One design's metrics. They are huge or not finite if a run diverged, and NaN if unresolved.
 
     Attributes:
         budgeted: the metrics that the budgets limit.

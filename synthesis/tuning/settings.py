@@ -56,7 +56,7 @@ def require_headway_search(spec: StudySpec, own_law: bool = False) -> None:
             "--shortest-headway: the gains must move with the headway, so add 'controller' to "
             "tune.free."
         )
-    if any(receiver != sender + 1 for receiver, sender in spec.links):
+    if not spec.is_chain:
         raise InputError(
             "--shortest-headway: string stability is what limits the headway, and it is proved "
             "only if each follower hears just the vehicle ahead. Set platoon.predecessors = 1."

@@ -91,7 +91,8 @@ def trade_offs(
     }
     # Most of the acceleration's noise comes straight through the packet, whatever the observer.
     unlimited = {"tune.budget.max_acceleration_noise": 1e3}
-    by_noise = {ratio: source.changed({"tune.budget.noise": ratio, **unlimited}) for ratio in noise}
+    relative = unlimited | {"tune.budget.max_estimation_noise": None}  # it would replace the ratio
+    by_noise = {ratio: source.changed({"tune.budget.noise": ratio, **relative}) for ratio in noise}
     by_headway = {
         h: source.changed(
             {"platoon.headway": h, "tune.budget.max_headway": h, **frugal, **unlimited}

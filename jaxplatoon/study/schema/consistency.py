@@ -253,7 +253,7 @@ def _check_guard(spec: StudySpec) -> None:
         raise InputError(
             "safety: the filter plans with the brakes' limit. Give vehicles.max_braking."
         )
-    if spec.runs_monitor and any(receiver != sender + 1 for receiver, sender in spec.links):
+    if spec.runs_monitor and not spec.is_chain:
         raise InputError(
             "monitor: the sensor sees only the vehicle ahead, so no other link can be checked. "
             "Set platoon.predecessors = 1, or monitor.enabled = false."

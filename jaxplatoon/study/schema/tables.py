@@ -26,6 +26,7 @@ from jaxplatoon.study.schema.scenario import AttackSpec, CruiseSpec, LeaderSpec,
 from jaxplatoon.study.schema.tuning import Distribution, TuneSpec
 
 FORMAT = 1
+FASTEST_SENSOR = 1e4
 OPTIONAL_TABLES = ("radio", "sensor", "safety", "monitor", "uncertainty", "certify")
 Cycle = Annotated[list[Count], Field(min_length=1)]
 
@@ -135,7 +136,7 @@ class SensorSpec(Table):
     """The on-board range sensor. No reading is off by more than its error bound."""
 
     enabled: bool = True
-    rate: Annotated[float, Field(ge=0.1, le=1e4)] = 20.0
+    rate: Annotated[float, Field(ge=0.1, le=FASTEST_SENSOR)] = 20.0
     delay: Annotated[float, Field(ge=0, le=10)] = 0.0
     gap_error: NonNegative = 0.0
     speed_error: NonNegative = 0.0
@@ -210,6 +211,11 @@ class StudySpec(Table):
         reach = self.platoon.predecessors or 1
         followers = range(1, self.platoon.followers + 1)
         return [(i, j) for i in followers for j in range(max(i - reach, 0), i)]
+
+    @property
+    def is_chain(self) -> bool:
+        """Whether each follower hears only the vehicle ahead."""
+        return all(receiver == sender + 1 for receiver, sender in self.links)
 
     @property
     def cycle(self) -> list[int]:

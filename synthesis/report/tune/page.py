@@ -148,7 +148,7 @@ def _held_out(tuned: Tuned, improvement: Improvement) -> list[Block]:
 
 
 def _worst(tuned: Tuned, improvement: Improvement) -> Table:
-    bounds = Bounds.of(tuned.certificate)
+    bounds = Bounds.of(tuned.certificate, front=tuned.after.runs["braking"].command.shape[-1])
     reaches = bounds.beside(tuned.worst_attack["after"])
     rows = [
         (

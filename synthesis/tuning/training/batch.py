@@ -64,7 +64,7 @@ def training_set(
         halves, weights, [{}, {"observer.dwells": "random"}], strict=True
     ):
         for index, member in enumerate(half):
-            drawn = sample_overrides(spec, len(studies))
+            drawn = sample_overrides(spec, len(studies), sum(map(len, halves)))
             varied = {key: x for key, x in drawn.items() if not key.startswith(SCENARIO_KEYS)}
             # Losses differ by member; schedules need not, and sharing them keeps the fast path.
             seed = {"run.seed": spec.run.seed + 1 + index * (spec.active_radio is not None)}
