@@ -11,6 +11,7 @@ from jaxplatoon.study.schema.consistency import missing_design, require_design
 
 BASELINES = ("ploeg", "acc")
 OWN_NAME = "own design"
+WITH_GUARD = "+guard"
 DEFENCES = ("none", "msr", "observer")
 
 
@@ -41,12 +42,17 @@ def named_sources(
             require_design(source.spec)
         except InputError as error:
             raise InputError(f"--with {entry}: {error}") from None
-        taken = {each.name for each in sources}
-        names = (Path(entry).stem, entry, *(f"{entry} ({k + 2})" for k in range(len(taken))))
-        # Every tuned design is called design.toml, so only its folder tells it apart.
-        name = next(name for name in names if name not in taken and name != "design")
+        name = _name_of(entry, {each.name for each in sources})
         sources.append(dataclasses.replace(source, name=name))
     return sources
+
+
+def _name_of(entry: str, taken: set[str]) -> str:
+    file = entry.removesuffix(WITH_GUARD)
+    short = Path(file).stem + entry.removeprefix(file)
+    names = (short, entry, *(f"{entry} ({k + 2})" for k in range(len(taken))))
+    # Every tuned design is called design.toml, so only its folder tells it apart.
+    return next(x for x in names if x not in taken and x.removesuffix(WITH_GUARD) != "design")
 
 
 def contender(own: Source, entry: str, with_design: Callable[[str], Source]) -> Source:

@@ -56,7 +56,9 @@ class Scorecard:
         if score != "detection_delay":
             return self.columns[score]
         onsets = [math.nan if each.onset is None else each.onset for each in self.trials]
-        return self.columns["first_alarm_time"] - onsets
+        delays = self.columns["first_alarm_time"] - onsets
+        # An alarm from before the attack is a false one.
+        return np.where((delays > -1e-9) & self.finished, delays, math.nan)
 
     @property
     def finished(self) -> Bool[np.ndarray, "defence trial"]:

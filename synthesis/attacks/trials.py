@@ -8,9 +8,9 @@ from jaxplatoon.errors import InputError
 from jaxplatoon.study.io.reader import Source, as_document, read_study
 from jaxplatoon.study.schema.tables import StudySpec
 from synthesis.attacks.catalogue import Threat, threats
-from synthesis.contenders import BASELINES, DEFENCES, contender, named_sources
+from synthesis.contenders import BASELINES, DEFENCES, WITH_GUARD, contender, named_sources
 
-GUARDED, WITH_GUARD = "guarded", "+guard"
+GUARDED = "guarded"
 USUAL_DEFENCES = ("none", "msr", "ploeg", "acc", "observer", GUARDED)
 DURATION, OUTPUT_STEP = 60.0, 0.05
 BRAKING_START = 20.0
@@ -92,14 +92,15 @@ def _bare(source: Source) -> Source:
     """MSR needs neighbours to vote among, so on a chain it gets those of the paper's comparison."""
     spec, changes = source.spec, {"monitor": None, "safety": None}
     if spec.controller.defence == "msr" and len(spec.links) == spec.platoon.followers:
-        changes |= {"platoon.predecessors": MSR_NEIGHBOURS, "controller.law": "mean"}
+        graph = {"platoon.links": None, "platoon.predecessors": MSR_NEIGHBOURS}
+        changes |= graph | {"controller.law": "mean"}
     return source.changed(changes if spec.is_baseline else changes | {"sensor": None})
 
 
 def _guarded(source: Source) -> Source:
     """What the guard needs and the study lacks comes from the preset."""
     spec, preset = source.spec, as_document(read_study(GUARDED).spec)
-    changes = {"monitor.enabled": len(spec.links) == spec.platoon.followers, "safety.enabled": True}
+    changes = {"monitor.enabled": spec.is_chain, "safety.enabled": True}
     if spec.active_sensor is None:
         changes["sensor"] = preset["sensor"]
     if spec.vehicles.max_braking is None:

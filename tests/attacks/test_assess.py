@@ -92,3 +92,30 @@ def test_a_rows_command_replays_its_run(assessed, defence, tmp_path):
     else:
         delay = metrics["first_alarm_time"] - float(row["onset"])
         assert delay == pytest.approx(float(row["detection_delay"]))
+
+
+def test_a_guarded_design_is_named_as_guarded(tmp_path):
+    own, file = read_study("paper"), tmp_path / "mine.toml"
+    file.write_text('extends = "paper"')
+    found = defences(own, [f"{file}+guard", str(file)], own.with_design)[1:]
+    assert [(x.name, bool(x.spec.active_safety)) for x in found] == [
+        ("mine+guard", True),
+        ("mine", False),
+    ]
+
+
+def test_followers_that_hear_only_the_leader_get_a_filter_and_no_monitor():
+    star = {"platoon.followers": 3, "platoon.links": [[1, 0], [2, 0], [3, 0]], "initial": {}}
+    own = read_study("paper", star)
+    found = {each.name: each for each in defences(own, ["guarded", "msr"], own.with_design)}
+    assert found["guarded"].spec.active_safety and not found["guarded"].spec.runs_monitor
+    assert len(found["msr"].spec.links) == 6
+
+
+def test_an_alarm_before_the_onset_is_no_detection():
+    source = read_study("guarded")
+    trial = next(each for each in trials(source.spec) if each.onset)
+    alarms = trial.onset + np.array([[-1.0, 0.5, 0.5]])
+    columns = {"first_alarm_time": alarms, "status": np.array([[0, 0, 2]])}
+    card = synthesis.Scorecard((source,), (trial,) * 3, columns)
+    np.testing.assert_array_equal(card["detection_delay"], [[np.nan, 0.5, np.nan]])

@@ -95,8 +95,10 @@ def _verdict(card: Scorecard, replays: Replays) -> Verdict:
     if len(clear) == len(totals):
         return Verdict("good", "No attack in the catalogue causes a collision", details, answers)
     if not clear:
-        return Verdict("bad", "No defence withstands the whole catalogue", details, answers)
-    headline = f"Only {quoted(clear)} withstand{'' if clear[1:] else 's'} the whole catalogue"
+        return Verdict(
+            "bad", "No defence is shown to withstand the whole catalogue", details, answers
+        )
+    headline = f"Only {quoted(clear)} came through the whole catalogue"
     return Verdict("caution", headline, details, answers)
 
 
@@ -222,8 +224,8 @@ def reading_notice(own: StudySpec, card: Scorecard) -> Notice:
         "preset `guarded`; the others may brake as hard as they like.": any(
             spec.vehicles.max_braking != own.vehicles.max_braking for spec in specs
         ),
-        "The monitor needs a platoon in which each follower hears one vehicle, so it is off.": (
-            len(own.links) > own.platoon.followers and any(spec.active_safety for spec in specs)
+        "The monitor needs each follower to hear only the vehicle ahead, so it is off.": (
+            not own.is_chain and any(spec.active_safety for spec in specs)
         ),
     }
     return Notice(

@@ -71,9 +71,7 @@ class Evidence:
     @staticmethod
     def of(certificate: Certificate) -> "Evidence":
         spec = validate(certificate.design)
-        is_chain = spec.is_baseline or all(
-            receiver == sender + 1 for receiver, sender in spec.links
-        )
+        is_chain = spec.is_baseline or spec.is_chain
         return Evidence(
             spec,
             mode_responses(spec) if is_chain else [],

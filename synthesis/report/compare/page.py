@@ -87,9 +87,9 @@ def _verdict(study: Source, entrants: Sequence[Entrant]) -> Verdict:
         [Step("Run `sweep` or `assess` before you choose, and `certify` for a proof.")],
     )
     if not clear:
-        return Verdict("bad", "Every run collides or diverges", failures, answers)
+        return Verdict("bad", "Every run collides or does not finish", failures, answers)
     if failures:
-        count = f"{len(failures)} of {len(entrants)} runs collide or diverge"
+        count = f"{len(failures)} of {len(entrants)} runs collide or do not finish"
         return Verdict("caution", count, failures, answers)
     return Verdict("good", f"None of the {len(entrants)} runs collides", [], answers)
 
