@@ -183,11 +183,15 @@ class Intervals(eqx.Module):
         closing = (gaps.first, -rate), (gaps.at(0.5), -middle_rate), (gaps.last, -last_rate)
         a0, a1 = first[2], last[2]
         skew = _skew(first, last, length, inverse) if jerk is None else 0.0
+        tracking_skew = 0.0
         if jerk is None:
+            # Noise ripples the acceleration within an interval, and the tracking error with it.
+            ripple = skew - _skew(*self.leader, length, inverse)
+            tracking_skew = 2 * (own[2] - ahead[2]) * ripple
             bend = jnp.where(length > SHORTEST_BEND, 4 * own[2] - 2 * (a0 + a1), 0.0)
             jerk = jnp.where(smooth, inverse * (abs(a1 - a0 + skew) + abs(bend)), 0.0)
         return Peaks(
-            _crest(tracking, smooth),
+            _crest(tracking, smooth, tracking_skew),
             larger(larger(abs(a0), abs(a1)), abs(_vertex(a0, own[2], a1, smooth, skew))),
             self.spacing_errors().peak(),
             _crest([closing_rate(*each) for each in closing], smooth),
@@ -204,15 +208,21 @@ def _middle(first: Motion, last: Motion, length: Values, inverse: Values) -> Mot
     ]
 
 
-def _crest(values: list[Values], smooth: Flags | bool) -> Values:
-    """The top of the parabola through three evenly spaced values, between the outer two."""
+def _crest(values: list[Values], smooth: Flags | bool, skew: Values | float = 0.0) -> Values:
+    """The top of the parabola through three evenly spaced values, between the outer two.
+
+    `skew` is as for `_vertex`.
+    """
     first, middle, last = values
     rise, bulge = last - first, 2 * middle - first - last
     # Below this, the gradient of the quotient would overflow.
     negligible = 4 * math.sqrt(jnp.finfo(bulge.dtype).tiny)
     is_inside = smooth & (abs(rise) + negligible < 2 * bulge)
-    top = middle + rise**2 / jnp.where(is_inside, 8 * bulge, 1.0)
-    return jnp.where(is_inside, top, larger(first, last))
+    offset = rise / jnp.where(is_inside, 4 * bulge, 1.0)  # σ - 1/2
+    top, ends = middle + offset * rise / 2, larger(first, last)
+    if not isinstance(skew, float):
+        top = larger(top + skew * offset * (2 * offset**2 - 0.5), ends)
+    return jnp.where(is_inside, top, ends)
 
 
 def _vertex(
