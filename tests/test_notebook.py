@@ -192,3 +192,14 @@ def test_the_player_seeks_and_plays_with_no_script(tmp_path):
         moved = f"player => !({in_view})(player).startsWith('3.3 s')"
         tab.wait_for_function(moved, arg=first.element_handle())
         assert second.evaluate(in_view).startswith("8.0 s")
+
+
+def test_a_batch_plots_the_metrics_that_it_has():
+    def batch_with(name):
+        missing = dict.fromkeys(field.name for field in dataclasses.fields(jaxplatoon.Metrics))
+        metrics = jaxplatoon.Metrics(**missing | {name: np.arange(4.0)})
+        return jaxplatoon.Rollout(metrics, np.zeros(4, int), None, "direct")
+
+    assert [axes.get_xlabel() for axes in batch_with("min_gap").plot().axes] == ["Minimum gap (m)"]
+    with pytest.raises(InputError, match="Ask `simulate` for one of them"):
+        batch_with("peak_jerk").plot()

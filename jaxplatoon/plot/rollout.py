@@ -45,13 +45,16 @@ def plot_curves(curves: Curves) -> Figure:
 
 
 def _plot_batch(rollout: Rollout) -> Figure:
-    labels = {
+    finished, metrics = np.asarray(rollout.ok), rollout.metrics.as_dict()
+    usual = {
         "min_gap": "Minimum gap (m)",
         "peak_tracking_error": "Peak tracking error (SI norm)",
         "rms_tracking_error": "RMS tracking error (SI norm)",
     }
+    labels = {name: label for name, label in usual.items() if name in metrics}
+    if not labels:
+        raise InputError(f"plot: a batch shows {', '.join(usual)}. Ask `simulate` for one of them.")
     figure, panels = drawing.new_figure(1, len(labels), sharey=True)
-    finished, metrics = np.asarray(rollout.ok), rollout.metrics.as_dict()
     for axes, (name, label) in zip(panels, labels.items(), strict=True):
         # Members that agree but for rounding would leave no room for bins.
         axes.hist(metrics[name][finished].astype(float).round(6), bins=30)

@@ -75,7 +75,7 @@ def simulate(
 def _require_design(study: Study) -> None:
     for name in ("controller", "observer"):
         leaves = jax.tree.leaves(getattr(study, name))
-        if any(isinstance(leaf, np.ndarray) and np.isnan(leaf).all() for leaf in leaves):
+        if any(isinstance(leaf, np.ndarray) and np.isnan(leaf).any() for leaf in leaves):
             raise InputError(f"The study leaves out the {name}'s gains. Add them, or run `tune`.")
 
 

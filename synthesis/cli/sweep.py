@@ -74,9 +74,11 @@ def sweep(
     from synthesis.report.core.provenance import provenance
     from synthesis.report.sweep.page import distribution_table, sweep_page, sweep_record
     from synthesis.sweeps import run
-    from synthesis.sweeps.samples import sample_count
+    from synthesis.sweeps.samples import Samples, sample_count
 
-    sample_count(source.spec, samples)  # refuse before --force clears anything
+    sample_count(source.spec, samples)
+    if force:  # refuse before it clears anything
+        Samples.of(source, samples).validate()
     folder = hosts.folder(lambda: _claim(context, out, force, resume, source.name))
     with _progress(folder) if hosts.is_first else contextlib.nullcontext() as progress:
         result = run.sweep(

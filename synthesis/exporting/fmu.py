@@ -17,7 +17,7 @@ from synthesis.exporting.statement import Statement
 
 MOTION = {"position": "m", "speed": "m/s", "acceleration": "m/s2"}
 NO_PACKET = -1.0
-"""A stamp from before the start, which the controller ignores."""
+"""The unit ignores a negative stamp."""
 
 
 @dataclasses.dataclass(frozen=True)

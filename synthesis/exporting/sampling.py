@@ -3,7 +3,7 @@
 from jaxplatoon.errors import InputError
 from jaxplatoon.study.io.reader import Source
 from jaxplatoon.study.schema.consistency import require_design
-from jaxplatoon.study.schema.tables import SensorSpec, StudySpec
+from jaxplatoon.study.schema.tables import FASTEST_SENSOR, SensorSpec, StudySpec
 
 
 def require_exportable(spec: StudySpec, follower: int) -> None:
@@ -25,6 +25,11 @@ def sampled(source: Source) -> tuple[Source, list[str]]:
     if spec.active_sensor is None:
         # No packet may be passed over between two steps.
         rate = max(rate, spec.active_radio.rate if spec.active_radio else 0.0)
+        if rate > FASTEST_SENSOR:
+            raise InputError(
+                f"radio.rate: with no [sensor], the code takes a step for each packet, at up to "
+                f"{FASTEST_SENSOR:g} Hz. Lower it, or add a [sensor]."
+            )
         changes["sensor"] = {"rate": rate}
         notes.append(f"The study has no [sensor], so the code takes steps at {rate:g} Hz.")
     if spec.active_radio is None:

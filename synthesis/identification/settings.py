@@ -42,7 +42,9 @@ def split_settings(settings: Mapping[str, Any]) -> tuple[LogSpec, dict[str, Any]
         spec = LogSpec.model_validate(document[KEY])
     except ValidationError as error:
         finding = error.errors()[0]
-        name = str(finding["loc"][0]) if finding["loc"] else ""
+        if not finding["loc"]:
+            raise InputError(f"{KEY}: should be a table. Set keys such as {KEY}.command.") from None
+        name = str(finding["loc"][0])
         if name not in LogSpec.model_fields:
             meant = nearest(name, LogSpec.model_fields)
             raise InputError(f"{KEY}.{name}: no such key. Did you mean {KEY}.{meant}?") from None

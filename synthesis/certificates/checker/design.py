@@ -7,6 +7,7 @@ from functools import cached_property
 
 from flint import fmpq, fmpq_mat
 
+from jaxplatoon.errors import InputError
 from jaxplatoon.study.io.document import Document
 from jaxplatoon.study.io.reader import as_document
 from jaxplatoon.study.schema.consistency import require_design
@@ -35,6 +36,8 @@ def bare_design(spec: StudySpec, version: int = FORMAT) -> Document:
     """The platoon and its defences, with nothing happening to them. It is a study too."""
     require_design(spec)
     require_within_limits(spec)
+    if spec.cruise_speed < 0:
+        raise InputError("leader.speed: a certificate needs a first speed of 0 or more.")
     whole = as_document(spec)
     design = {
         key: whole[key] for key in ("format", "platoon", "vehicles", "switching", "controller")

@@ -93,7 +93,8 @@ static void step(snapshot *state, double time)
         packet.time = given[0];
         packet.motion = read_motion(given + 1);
         memcpy(packet.auxiliary, given + 4, sizeof packet.auxiliary);
-        platoon_receive(&state->controller, k, time, &packet);
+        if (packet.time >= 0)
+            platoon_receive(&state->controller, k, time, &packet);
     }
     platoon_step(&state->controller, &inputs, &outputs);
     values[COMMAND] = outputs.command;
