@@ -135,9 +135,13 @@ def test_a_tuned_design_shows_what_it_misses():
 
 def test_the_worst_attack():
     nominal = dataclasses.replace(made_up(), deviation=0 * made_up().deviation)
-    runs = (SimpleNamespace(trajectory=run) for run in (made_up(), nominal))
+    runs = (
+        SimpleNamespace(trajectory=run, metrics=SimpleNamespace(min_gap=run.gap.min() - 1))
+        for run in (made_up(), nominal)
+    )
     worst = synthesis.WorstAttack("gap", 1.0, read_study("paper"), {}, *runs)
     assert table(worst)["gap_loss"] == ["12.5"]
+    assert worst.figures["min_gap"] == made_up().gap.min() - 1  # it fell between two samples
 
 
 def test_a_scene_loses_no_brief_event_between_frames():
