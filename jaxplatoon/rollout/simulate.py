@@ -55,7 +55,7 @@ def simulate(
         raise InputError(f"simulate takes a study from `load`, not a {type(study).__name__}.")
     batch, single = Batch.of(study), isinstance(study, Study)
     keep = single if trajectory is None else trajectory
-    _require_design(batch.study)
+    _require_design(batch)
     omitted = () if metrics is None else Metrics.other_than(metrics)
     if any(each is not None for each in (solver, stepsize_controller, adjoint)):
         if method not in (None, "auto", Diffrax.name):
@@ -72,10 +72,14 @@ def simulate(
     return dataclasses.replace(rollout, reason=reason)
 
 
-def _require_design(study: Study) -> None:
-    for name in ("controller", "observer"):
-        leaves = jax.tree.leaves(getattr(study, name))
-        if any(isinstance(leaf, np.ndarray) and np.isnan(leaf).any() for leaf in leaves):
+def _require_design(batch: Batch) -> None:
+    """Gains that are left out are NaN in every member. An observer may lack only some."""
+    for name, extent in (("controller", np.all), ("observer", np.any)):
+        leaves, flags = (jax.tree.leaves(getattr(x, name)) for x in (batch.study, batch.flags()))
+        if any(
+            isinstance(leaf, np.ndarray) and extent(np.isnan(leaf).all(axis=0 if varied else ()))
+            for leaf, varied in zip(leaves, flags, strict=True)
+        ):
             raise InputError(f"The study leaves out the {name}'s gains. Add them, or run `tune`.")
 
 
