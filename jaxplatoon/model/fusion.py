@@ -18,11 +18,19 @@ def stored(tree: PyTree) -> PyTree:
     """
 
     def divided(values: Array) -> Array:
-        numbers = values.astype(jnp.result_type(values, float))
+        numbers = values.astype(float) if values.dtype == bool else values
         numbers, ones = jax.lax.optimization_barrier((numbers, jnp.ones_like(numbers)))
-        return (numbers / jax.lax.stop_gradient(ones)).astype(values.dtype)
+        return jax.lax.div(numbers, jax.lax.stop_gradient(ones)).astype(values.dtype)
 
     return jax.tree.map(divided, tree)
+
+
+def flat(values: Array, leading: int = 0) -> Array:
+    """With one axis after the `leading` ones, for an array that is only copied.
+
+    LLVM unrolls a copy along a short last axis into single numbers, and vectorises a flat one.
+    """
+    return values.reshape(*values.shape[:leading], -1)
 
 
 def total(terms: Iterable[Array]) -> Array:

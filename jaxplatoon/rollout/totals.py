@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxplatoon.model.fusion import flat
 from jaxplatoon.model.order import larger, largest, smaller, smallest
 from jaxplatoon.model.study import Run, Study
 from jaxplatoon.model.vehicle import Each
@@ -55,7 +56,9 @@ class Samples(eqx.Module):
 
     def intervals(self, spacing: Spacing) -> Intervals:
         pairs = zip(self.followers, self.after, strict=True)
-        nodes = [jnp.concatenate([rows, last[None]]) for rows, last in pairs]
+        nodes = [
+            jnp.append(flat(rows), flat(last)).reshape(-1, *last.shape) for rows, last in pairs
+        ]
         return Intervals.of(nodes, self.leader, self.length, spacing)
 
 

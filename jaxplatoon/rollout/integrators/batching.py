@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxplatoon.model.fusion import total
+from jaxplatoon.model.fusion import flat, total
 
 
 def select_mode(
@@ -35,5 +35,7 @@ def behind_leader(
     leader: Float[Array, "... #batch"], followers: Float[Array, "... follower batch"]
 ) -> Float[Array, "... follower batch"]:
     """For each follower, the value of the vehicle ahead."""
-    first = jnp.broadcast_to(leader[..., None, :], followers[..., :1, :].shape)
-    return jnp.concatenate([first, followers[..., :-1, :]], axis=-2)
+    *leading, _, size = followers.shape
+    others = flat(followers, len(leading))[..., :-size]
+    first = jnp.broadcast_to(leader, (*leading, size))
+    return jnp.concatenate([first, others], axis=-1).reshape(followers.shape)

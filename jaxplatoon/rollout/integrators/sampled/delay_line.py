@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxplatoon.model.fusion import stored
+from jaxplatoon.model.fusion import flat, stored
 from jaxplatoon.model.loop import Delayed
 from jaxplatoon.model.signal import safe_inverse
 from jaxplatoon.rollout.integrators.timeline import Steps
@@ -42,7 +42,8 @@ class Ring(eqx.Module, Generic[Value]):
     def __getitem__(self, number: Int[Array, " #batch"]) -> Value:
         def read(leaf: Array) -> Array:
             if number.size == 1:
-                return stored(jax.lax.dynamic_index_in_dim(leaf, place[0], keepdims=False))
+                row = jax.lax.dynamic_index_in_dim(flat(leaf, 1), place[0])
+                return stored(row).reshape(leaf.shape[1:])
             return leaf.ravel().at[_entries(leaf, place)].get(mode="promise_in_bounds")
 
         place = number % self.size
@@ -52,7 +53,8 @@ class Ring(eqx.Module, Generic[Value]):
         def write(leaf: Array, new: Array) -> Array:
             new = jnp.broadcast_to(new, leaf.shape[1:])
             if number.size == 1:
-                return jax.lax.dynamic_update_index_in_dim(leaf, new, place[0], 0)
+                rows = jax.lax.dynamic_update_index_in_dim(flat(leaf, 1), flat(new), place[0], 0)
+                return rows.reshape(leaf.shape)
             entries = leaf.ravel().at[_entries(leaf, place)]
             return entries.set(new, unique_indices=True).reshape(leaf.shape)
 

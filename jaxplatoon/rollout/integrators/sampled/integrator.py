@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from jaxplatoon.model.fusion import stored
+from jaxplatoon.model.fusion import flat, stored
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch
 from jaxplatoon.rollout.integrators.base import (
@@ -103,13 +103,15 @@ class SampledRK4(AbstractIntegrator):
         def step(carry: Carry, moment: Moment) -> tuple[Carry, Row]:
             moment = jax.tree.map(lambda x: stored(x) if x.shape[-1] > 1 else x, moment)
             following, row = widened(Stepper(model, moment)(carry), batch.size)
+            row = dataclasses.replace(row, followers=[flat(each) for each in row.followers])
             return following, row if keep else dataclasses.replace(row, record=None)
 
         def advance(carry: Carry, agenda: Agenda) -> tuple[Carry, Samples, Record | None]:
             steps = agenda.steps
             carry, rows = jax.lax.scan(step, carry, model.moments(agenda))
             leader = leader_ends(batch, steps.start, steps.length, dict(timeline.skews))
-            given = rows.followers, carry.own, leader, rows.estimation_error
+            followers = [each.reshape(rows.jerk.shape) for each in rows.followers]
+            given = followers, carry.own, leader, rows.estimation_error
             samples = Samples(steps.sample, steps.start, steps.length, *given, jerk=rows.jerk)
             return carry, samples, rows.record
 

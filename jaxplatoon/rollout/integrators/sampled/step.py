@@ -194,7 +194,7 @@ class Stepper:
         study, moment, agenda = self.model.study, self.moment, self.moment.agenda
         platoon, steps = study.platoon, agenda.steps
         # The others run on through a stop, which is then located.
-        resting = platoon.resting(carry.own)
+        resting = stored(platoon.resting(carry.own))
 
         track = carry.air and agenda.arrived and carry.air.tracks[agenda.arrived[0]]
 

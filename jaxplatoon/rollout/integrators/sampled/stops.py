@@ -24,32 +24,44 @@ def with_stops(
     command: Each,
 ) -> list[Each]:
     """The state after the step. One that has stopped moves off again if its command is positive."""
-    if (resting := platoon.resting(before)) is None:
+    if platoon.reversing:
         return list(after)
     v0, v1 = platoon.cruise_speed + before[1], platoon.cruise_speed + after[1]
-    a0, a1 = length * before[2], length * after[2]
+    # The speed's parabola lies above the least of its Bézier points, and v0 is not negative.
+    may_stop = smaller(v0 + length / 2 * before[2], v1) < 0
+    given = platoon, before, after, length, inverse_lag, command
+    located = jax.checkpoint(lambda: _stopped(*given))
+    return platoon.held(jax.lax.cond(may_stop.any(), located, lambda: list(after)))
 
+
+def _stopped(
+    platoon: Platoon,
+    before: Motion,
+    after: Motion,
+    length: Float[Array, " #batch"],
+    inverse_lag: Each,
+    command: Each,
+) -> list[Each]:
+    v0, v1 = platoon.cruise_speed + before[1], platoon.cruise_speed + after[1]
+    a0, a1, resting = length * before[2], length * after[2], platoon.resting(before)
+    assert resting is not None
     bend = v1 - v0 - a0
     discriminant = a0**2 - 4 * bend * v0
     dips = (a0 < 0) & (discriminant > 0) & (2 * bend > -a0)
     stops = ((v1 < 0) | dips) & ~resting
-
-    def located() -> list[Each]:
-        root = safe_sqrt(jnp.where(discriminant > 0, discriminant, 0.0))
-        # The first zero of v0 + a0 σ + bend σ², in the form that cancels nothing.
-        place = jnp.where(a0 > 0, a0 + root, 2 * v0) * safe_inverse(
-            jnp.where(a0 > 0, -2 * bend, root - a0)
-        )
-        place = jnp.where(stops, smaller(place, 1.0), 1.0)
-        cubic = a1 - a0 - 2 * bend
-        travel = place * (v0 + place * (a0 / 2 + place * ((bend - cubic) / 3 + place * cubic / 4)))
-        zero, left = jnp.zeros_like(place), length * (1 - place)
-        jerk = platoon.jerk(inverse_lag, zero, command, stops)
-        moved_off = [
-            before[0] + length * (travel - platoon.cruise_speed) + jerk * left**3 / 6,
-            jerk * left**2 / 2 - platoon.cruise_speed,
-            jerk * left,
-        ]
-        return [jnp.where(stops, new, old) for new, old in zip(moved_off, after, strict=True)]
-
-    return platoon.held(jax.lax.cond(stops.any(), jax.checkpoint(located), lambda: list(after)))
+    root = safe_sqrt(jnp.where(discriminant > 0, discriminant, 0.0))
+    # The first zero of v0 + a0 σ + bend σ², in the form that cancels nothing.
+    place = jnp.where(a0 > 0, a0 + root, 2 * v0) * safe_inverse(
+        jnp.where(a0 > 0, -2 * bend, root - a0)
+    )
+    place = jnp.where(stops, smaller(place, 1.0), 1.0)
+    cubic = a1 - a0 - 2 * bend
+    travel = place * (v0 + place * (a0 / 2 + place * ((bend - cubic) / 3 + place * cubic / 4)))
+    zero, left = jnp.zeros_like(place), length * (1 - place)
+    jerk = platoon.jerk(inverse_lag, zero, command, stops)
+    moved_off = [
+        before[0] + length * (travel - platoon.cruise_speed) + jerk * left**3 / 6,
+        jerk * left**2 / 2 - platoon.cruise_speed,
+        jerk * left,
+    ]
+    return [jnp.where(stops, new, old) for new, old in zip(moved_off, after, strict=True)]
