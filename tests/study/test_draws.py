@@ -69,3 +69,12 @@ def test_the_seed_alone_decides_a_draw():
 
     assert np.array_equal(times({}), times({"radio.loss": 0.5, "switching.dwell.average": 1}))
     assert not np.array_equal(times({}), times({"run.seed": 1}))
+
+
+@pytest.mark.parametrize(("loss", "burst"), [(0.2, 5), (0.45, 1), (0.4, 1.3), (0.5, 2), (0, 3)])
+def test_bursts_are_the_chain_taken_a_packet_at_a_time(loss, burst):
+    spec = spec_of({"radio": {"loss": loss, "burst": burst}}, 60)
+    lost = ~draws.deliveries(spec, spec.radio)
+    uniform = draws.generator(spec.run.seed, draws.Stream.LOSS).random(lost.shape)
+    chances = np.where(lost[:-1], 1 - 1 / burst, loss / (1 - loss) / burst)
+    assert np.array_equal(lost, uniform < np.vstack([np.full(lost.shape[1], loss), chances]))

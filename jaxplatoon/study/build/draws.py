@@ -1,6 +1,7 @@
 """The seeded parts of a study: schedules, noise and lost packets."""
 
 import enum
+import functools
 import math
 from collections.abc import Sequence
 
@@ -11,6 +12,7 @@ from jaxplatoon.model.schedule import NEVER
 from jaxplatoon.study.schema.tables import RadioSpec, RandomDwellSpec, StudySpec
 
 Switches = tuple[Float[np.ndarray, "*signal switch"], Int[np.ndarray, "*signal switch+1"]]
+Bits = Bool[np.ndarray, "packet link"]
 BLOCK = 2**17
 """Samples times links of noise that are drawn at once, so that a long platoon's is held once."""
 
@@ -64,7 +66,7 @@ def _average_dwell(
     count = _room_for(duration / dwell.average + dwell.chatter)
     wishes, turns = random.random((count, 2)).T
     times, time, tokens = np.empty(count), 0.0, dwell.chatter
-    for index, wish in enumerate(-np.log1p(-wishes)):
+    for index, wish in enumerate((-np.log1p(-wishes)).tolist()):
         wait = max(wish, 1 - tokens) + 1e-3  # in average dwells; the extra absorbs rounding
         time += wait * dwell.average
         times[index], tokens = time, min(tokens + wait, dwell.chatter) - 1
@@ -78,11 +80,11 @@ def powertrain_switches(spec: StudySpec) -> Switches:
     dwell, apart = spec.switching.dwell, spec.switching.per_vehicle
 
     def draw(follower: int) -> Switches:
-        random = generator(spec.run.seed, Stream.POWERTRAIN, follower)
+        random = functools.partial(generator, spec.run.seed, Stream.POWERTRAIN, follower)
         if isinstance(dwell, RandomDwellSpec):
-            return _average_dwell(spec.cycle, dwell, spec.duration, random)
+            return _average_dwell(spec.cycle, dwell, spec.duration, random())
         dwells = dwell if isinstance(dwell, list) else [dwell] * len(spec.cycle)
-        return _cyclic(spec.cycle, dwells, spec.duration, random.random() if apart else 0)
+        return _cyclic(spec.cycle, dwells, spec.duration, random().random() if apart else 0)
 
     if not apart:
         return draw(0)
@@ -137,17 +139,29 @@ def link_mask(spec: StudySpec, links: str | list[list[int]]) -> Bool[np.ndarray,
     return np.array([chosen is None or link in chosen for link in spec.links])
 
 
-def deliveries(spec: StudySpec, radio: RadioSpec) -> Bool[np.ndarray, "packet link"]:
+def _two_state_chain(first: Bool[np.ndarray, " link"], if_off: Bits, if_on: Bits) -> Bits:
+    """Each state is `if_on` where the one before it is on, and `if_off` where that is off.
+
+    A step resets, keeps or flips the state, so the flips since the last reset give it with no loop.
+    """
+    if_off, if_on = (np.concatenate([first[None], each[1:]]) for each in (if_off, if_on))
+    steps = np.arange(len(if_on))[:, None]
+    reset = np.maximum.accumulate(np.where(if_off == if_on, steps, 0))
+    parity = np.logical_xor.accumulate(if_off & ~if_on)
+    return parity ^ np.take_along_axis(parity ^ if_on, reset, axis=0)
+
+
+def deliveries(spec: StudySpec, radio: RadioSpec) -> Bits:
     """Losses are independent, or follow Gilbert's two-state chain with bursts of mean `burst`."""
-    stamps = np.arange(math.floor(spec.duration * radio.rate) + 2) / radio.rate
-    draws = generator(spec.run.seed, Stream.LOSS).random((stamps.size, len(spec.links)))
+    count = math.floor(spec.duration * radio.rate) + 2
+    draws = generator(spec.run.seed, Stream.LOSS).random((count, len(spec.links)))
     lost = draws < radio.loss
     if radio.burst is not None:
         recover = 1 / radio.burst
         fail = recover * radio.loss / (1 - radio.loss)
-        for index in range(1, stamps.size):
-            lost[index] = draws[index] < np.where(lost[index - 1], 1 - recover, fail)
+        lost = _two_state_chain(lost[0], draws < fail, draws < 1 - recover)
     for outage in radio.outages:
+        stamps = np.arange(count) / radio.rate
         during = (stamps >= outage.start - 1e-9) & (stamps < outage.end - 1e-9)
         lost |= np.outer(during, link_mask(spec, outage.links))
     return ~lost
