@@ -16,6 +16,8 @@ from jaxplatoon.rollout.batch import Batch, Piece
 
 LANES_IN_CACHE = 512
 """Members times links in one piece on a CPU. Accelerators take their whole share at once."""
+NARROWEST = 16
+"""Members. Loops over fewer vectorise so badly that a piece four times the cache is faster."""
 
 
 def _devices(wanted: int) -> list:
@@ -27,8 +29,8 @@ def division(size: int, links: int) -> tuple[list, int, int]:
     """The devices that a batch goes to, the pieces on each, and the members in a piece."""
     devices = _devices(size)
     share = math.ceil(size / len(devices))
-    on_cpu = devices[0].platform == "cpu"
-    widest = max(LANES_IN_CACHE // links, 1) if on_cpu else share
+    least = NARROWEST if NARROWEST * links <= 4 * LANES_IN_CACHE else 1
+    widest = max(LANES_IN_CACHE // links, least) if devices[0].platform == "cpu" else share
     pieces = math.ceil(share / widest)
     width = math.ceil(share / pieces)
     width = min(share, width + -width % 8) if width > 8 else width  # whole vector registers
