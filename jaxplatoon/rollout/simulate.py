@@ -19,7 +19,7 @@ from jaxplatoon.rollout.integrators.selection import Choice, choose
 from jaxplatoon.rollout.integrators.timeline import is_traced
 from jaxplatoon.rollout.memory import require_device_memory
 from jaxplatoon.rollout.metrics import Metrics
-from jaxplatoon.rollout.resolution import refined, runge_kutta_step
+from jaxplatoon.rollout.resolution import refined
 from jaxplatoon.rollout.results import Rollout, Status, Trajectory
 from jaxplatoon.rollout.sharding import placed, spread
 
@@ -85,10 +85,9 @@ def _require_design(batch: Batch) -> None:
 
 def _require_room(batch: Batch, integrator: AbstractIntegrator, keep: bool, sharded: bool) -> None:
     study = batch.study
-    rows = max(study.run.samples, study.run.duration / runge_kutta_step(study.run))
     packets = 2 if study.noise is None else 4  # with noise, each link's observer is kept too
     width = 4 * study.graph.followers + packets * len(study.graph.links) * study.packet_size
-    kept = 8 * (rows + study.run.samples) * width * keep
+    kept = 2 * 8 * study.run.samples * width * keep  # as it is filled, and as it is returned
     advice = "Lengthen run.output_step, shorten the run, or keep metrics only (as `sweep` does)."
     needed = batch.size * max(kept, integrator.cost(batch).memory)
     is_split = sharded and not (keep and jax.process_count() > 1)  # hosts gather their results

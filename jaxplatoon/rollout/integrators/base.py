@@ -1,6 +1,7 @@
 """What an integrator is, and what the integrators have in common."""
 
 import dataclasses
+import functools
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, TypeVar
@@ -15,6 +16,7 @@ from jaxplatoon.model.loop import Skews
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch
 from jaxplatoon.rollout.extrema import Spacing
+from jaxplatoon.rollout.integrators.outputs import Outputs
 from jaxplatoon.rollout.resolution import time_nudge
 from jaxplatoon.rollout.totals import Samples, Totals
 
@@ -142,22 +144,28 @@ def in_stretches(
     stretches: PyTree,
     batch: Batch,
 ) -> tuple[State, Totals, PyTree]:
-    """Runs `advance` on each stretch, adds up its samples, and joins what else it returns.
+    """Runs `advance` on each stretch, adds up its samples, and keeps what else it returns.
 
-    A gradient stores only the state between stretches, and runs each again on the way back.
+    Of that, only the rows at output samples are kept. A gradient stores only the state between
+    stretches, and runs each again on the way back.
     """
     spacing = Spacing.of(batch)
 
-    def step(carry: tuple[State, Totals], stretch: PyTree) -> tuple[tuple[State, Totals], PyTree]:
-        state, samples, kept = advance(carry[0], stretch)
-        return (state, carry[1].add(samples, batch.study.run, spacing)), kept
+    @jax.jit  # traced once, for its shapes and for the scan
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def run(state: State, totals: Totals, stretch: PyTree) -> tuple[State, Totals, Array, PyTree]:
+        state, samples, rows = advance(state, stretch)
+        return state, totals.add(samples, batch.study.run, spacing), samples.index, rows
 
-    start = (state, Totals.empty(batch))
-    (state, totals), kept = jax.lax.scan(jax.checkpoint(step, prevent_cse=False), start, stretches)
-    joined = jax.tree.map(
-        lambda leaf: leaf.reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:]), kept
-    )
-    return state, totals, joined
+    def step(carry: tuple[State, Totals, Outputs], stretch: PyTree) -> tuple[tuple, None]:
+        state, totals, index, rows = run(*carry[:2], stretch)
+        return (state, totals, carry[2].with_rows(index, rows)), None
+
+    totals = Totals.empty(batch)
+    *_, index, rows = run.eval_shape(state, totals, jax.tree.map(lambda x: x[0], stretches))
+    start = state, totals, Outputs.empty(batch.study.run.samples, index, rows)
+    (state, totals, outputs), _ = jax.lax.scan(step, start, stretches)
+    return state, totals, outputs.rows()
 
 
 def leader_at(

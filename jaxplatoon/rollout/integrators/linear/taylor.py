@@ -220,7 +220,7 @@ class Taylor(AbstractIntegrator):
 
     def run(self, plan: Timeline, prepared: None, batch: Batch, keep: bool) -> Solution:
         stepper, skews = Stepper.of(batch, plan), dict(plan.skews)
-        steps, rows = batch.map(plan.steps, shared=plan.is_shared(batch))
+        steps, _ = batch.map(plan.steps, shared=plan.is_shared(batch))
         now = steps.start + time_nudge(batch.study.run)
 
         def modes_of(field: str, name: str) -> Int[Array, "step #batch"]:
@@ -238,11 +238,11 @@ class Taylor(AbstractIntegrator):
             batch,
         )
 
-        def record(study: Study, rows: Array, followers: Array, estimates: Array) -> Record:
-            estimates = estimates[rows] if stepper.by_link else on_each_link(study, estimates[rows])
-            return record_of(study, followers[rows], estimates)
+        def record(study: Study, followers: Array, estimates: Array) -> Record:
+            estimates = estimates if stepper.by_link else on_each_link(study, estimates)
+            return record_of(study, followers, estimates)
 
-        recorded = batch.map(record, rows, *kept) if keep else None
+        recorded = batch.map(record, *kept) if keep else None
         return Solution(totals, recorded, batch.map(is_resolved))
 
 

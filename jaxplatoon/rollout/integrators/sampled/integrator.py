@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 
 from jaxplatoon.model.fusion import flat, stored
 from jaxplatoon.model.study import Study
@@ -92,11 +92,11 @@ class SampledRK4(AbstractIntegrator):
     def run(self, plan: Plan, prepared: None, batch: Batch, keep: bool) -> Solution:
         timeline, model = plan.timeline, Model.of(batch, plan.timeline)
 
-        def schedule(study: Study) -> tuple[Agenda, Int[Array, " time"], Bool[Array, ""]]:
-            steps, rows = timeline.steps(study)
+        def schedule(study: Study) -> tuple[Agenda, Bool[Array, ""]]:
+            steps, _ = timeline.steps(study)
             agenda = Agenda.of(study, timeline, steps, plan.steady)
             fits = [each.reach(steps) <= plan.slots.steps for each in agenda.recalls.values()]
-            return agenda, rows, jnp.array(fits).all()
+            return agenda, jnp.array(fits).all()
 
         # Storing a step's many intermediate values takes a gradient longer than recomputing them.
         @functools.partial(jax.checkpoint, prevent_cse=False)
@@ -115,16 +115,13 @@ class SampledRK4(AbstractIntegrator):
             samples = Samples(steps.sample, steps.start, steps.length, *given, jerk=rows.jerk)
             return carry, samples, rows.record
 
-        agenda, rows, remembers = batch.map(schedule, shared=timeline.is_shared(batch))
+        agenda, remembers = batch.map(schedule, shared=timeline.is_shared(batch))
         start = widened(model.start(plan.slots), batch.size)
         stretches = in_stretches_of(agenda, STEPS_PER_STRETCH)
-        end, totals, kept = in_stretches(advance, start, stretches, batch)
+        end, totals, record = in_stretches(advance, start, stretches, batch)
         resolved = batch.map(is_resolved) & remembers
         if end.overstepped is not None:
             resolved &= ~(end.overstepped & totals.diverged(batch.study))
-        record = kept and batch.map(
-            lambda _, kept, rows: jax.tree.map(lambda leaf: leaf[rows], kept), kept, rows
-        )
         return Solution(dataclasses.replace(totals, activity=end.activity), record, resolved)
 
 

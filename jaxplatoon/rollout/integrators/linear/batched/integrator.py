@@ -279,7 +279,7 @@ class BatchedExpm(AbstractIntegrator):
             estimate = jnp.einsum("pnc,tcne->tep", readout, observers)
             return record_of(member, followers.swapaxes(1, 2), estimate)
 
-        recorded = batch.map(record, kept[0][:count], on_links(weights, kept[1])[:count])
+        recorded = batch.map(record, kept[0], on_links(weights, kept[1]))
         return Solution(totals, recorded, batch.map(is_resolved))
 
 

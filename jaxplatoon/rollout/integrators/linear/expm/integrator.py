@@ -135,7 +135,7 @@ class Expm(AbstractIntegrator):
         def record(member: Study, followers: Array, estimates: Array) -> Record:
             return record_of(member, followers.swapaxes(1, 2), on_each_link(member, estimates))
 
-        recorded = batch.map(record, *(array[plan.row] for array in kept)) if keep else None
+        recorded = batch.map(record, *kept) if keep else None
         return Solution(totals, recorded, batch.map(is_resolved))
 
 

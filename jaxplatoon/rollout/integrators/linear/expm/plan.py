@@ -24,7 +24,6 @@ class Plan(eqx.Module):
         sample: the output sample at each of those, or -1.
         exponential: for each kind, where to find the exponentials of its length and offsets.
         modes, span: the two modes and the time of each distinct exponential.
-        row: for each output sample, its place in `sample`, flattened.
     """
 
     start: Float[np.ndarray, "stretch step"]
@@ -35,7 +34,6 @@ class Plan(eqx.Module):
     exponential: Int[np.ndarray, "kind 1+slot"]
     modes: Int[np.ndarray, "exponential 2"]
     span: Float[np.ndarray, " exponential"]
-    row: Int[np.ndarray, " time"]
 
 
 def plan_run(study: Study, breakpoints: Float[np.ndarray, " breakpoint"]) -> Plan:
@@ -70,7 +68,6 @@ def plan_run(study: Study, breakpoints: Float[np.ndarray, " breakpoint"]) -> Pla
         exponential=exponential.reshape(spans.shape),
         modes=distinct[:, :2].astype(int),
         span=distinct[:, 2],
-        row=row,
     )
 
 
@@ -127,5 +124,4 @@ def stack_plans(plans: Sequence[Plan]) -> Plan:
         stacked([getattr(plan, name) for plan in plans])
         for name in ("length", "exponential", "modes", "span")
     )
-    rows = np.stack([np.flatnonzero(each >= 0) for each in sample])
-    return Plan(by_step("start"), by_step("kind"), by_step("time"), sample, *tables, row=rows)
+    return Plan(by_step("start"), by_step("kind"), by_step("time"), sample, *tables)
