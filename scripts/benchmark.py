@@ -40,7 +40,7 @@ def main() -> None:
 
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", available_cores())
-    from scripts.benchmarks import arithmetic, comparisons, gradients, growth, packets, workloads
+    from scripts.benchmarks import arithmetic, comparisons, gradients, growth, packets
 
     print(f"{platform.machine()}, {available_cores()} cores, JAX {jax.__version__}")
     sections = {
@@ -50,7 +50,7 @@ def main() -> None:
         "varied": lambda: comparisons.against_peers("varied", arguments.batches),
         "real-world": lambda: packets.sweeps("real-world", arguments.batches),
         "guarded": lambda: packets.sweeps("guarded", arguments.batches),
-        "packet-gradient": lambda: list(map(packets.gradient, workloads.WITH_RADIO)),
+        "packet-gradient": lambda: packets.gradients(arguments.batches),
         "gradient": lambda: gradients.gradients(arguments.batches),
         "usual": gradients.at_usual_tolerance,
         "matmul": arithmetic.shares,

@@ -19,7 +19,7 @@ from scripts.benchmarks.accuracy import (
     with_extrema_of_the_motion,
 )
 from scripts.benchmarks.timing import print_heading, print_row, timed, timed_in_turn
-from scripts.benchmarks.workloads import NOISY, metrics_of, workload
+from scripts.benchmarks.workloads import NOISY, drawing, metrics_of, workload
 from scripts.peers import plain, sumo
 from scripts.peers.numba_rk4 import numba_metrics
 from scripts.peers.workload import Constants, Members, plain_arrays
@@ -72,7 +72,10 @@ def _compilation(peer: Peer, constants: Constants, members: Members) -> float:
 
 
 def against_peers(kind: str, sizes: list[int]) -> None:
-    """Settings are the cheapest that suit 128 members. Numba, the close rival, takes turns."""
+    """Settings are the cheapest that suit 128 members. Numba, the close rival, takes turns.
+
+    Every solver is given the same random numbers, and is charged the time of drawing them.
+    """
     largest = workload(kind, max(sizes))
     constants, members = plain_arrays(largest, 128)
     peers = _peers(kind, constants)
@@ -80,7 +83,7 @@ def against_peers(kind: str, sizes: list[int]) -> None:
     reference = reference_of(constants, members)
     of_the_motion = with_extrema_of_the_motion(constants, members, reference)
     settings = [_cheapest(peer, constants, members.first(peer.most), reference) for peer in peers]
-    print_heading("Batch", "Solver", "Error", "Compile (s)", "Run (ms)", "Times ours")
+    print_heading("Batch", "Solver", "Error", "Compile (s)", "Run (ms)", "Draws (ms)", "Times ours")
 
     def run_of(index: int, count: int) -> Callable[[], Any]:
         own = members.first(count) if count <= 128 else plain_arrays(largest, count)[1]
@@ -91,20 +94,23 @@ def against_peers(kind: str, sizes: list[int]) -> None:
         batch = largest if size == max(sizes) else workload(kind, size)
         counts = [min(batch.size, peer.most) for peer in peers]
         calls = [functools.partial(each, batch) for each in (metrics_of, jaxplatoon.simulate)]
-        ours, whole, *theirs = timed_in_turn([*calls, run_of(0, counts[0])])
-        theirs += [time_slow_peer(index, counts[index]) for index in range(1, len(peers))]
-        error, each = error_of(ours.result[:128], of_the_motion), ours.seconds / batch.size
+        draws = [drawing(kind, batch.size)] if kind in NOISY else []
+        ours, whole, numba, *drawn = timed_in_turn([*calls, run_of(0, counts[0]), *draws])
+        slow = [time_slow_peer(index, counts[index]) for index in range(1, len(peers))]
+        error = error_of(ours.result[:128], of_the_motion)
         require_agreement("jaxplatoon", error)
         method = choose(batch, "auto")[0].integrator.name
-        print_row(size, f"jaxplatoon ({method})", error, ours.compilation, 1e3 * each * size, 1)
-        ratio = whole.seconds / ours.seconds
-        print_row(
-            size, "with every metric", "", whole.compilation, 1e3 * each * size * ratio, ratio
-        )
-        for index, (peer, run) in enumerate(zip(peers, theirs, strict=True)):
-            error, seconds = error_of(run.result[:128], reference), run.seconds / counts[index]
-            name = f"{peer.name} {settings[index]:.2g}"
-            print_row(size, name, error, compilations[index], 1e3 * seconds * size, seconds / each)
+        rows = [
+            (f"jaxplatoon ({method})", error, ours.compilation, ours.seconds / batch.size),
+            ("with every metric", "", whole.compilation, whole.seconds / batch.size),
+        ]
+        for k, (peer, run) in enumerate(zip(peers, [numba, *slow], strict=True)):
+            error, name = error_of(run.result[:128], reference), f"{peer.name} {settings[k]:.2g}"
+            rows.append((name, error, compilations[k], run.seconds / counts[k]))
+        draw = sum(each.seconds for each in drawn) / batch.size
+        for *cells, each in rows:
+            ratio = (each + draw) / (rows[0][-1] + draw)
+            print_row(size, *cells, 1e3 * each * size, 1e3 * draw * size, ratio)
 
 
 def against_sumo() -> None:

@@ -1,6 +1,7 @@
 """Sweeps of the presets with a radio, beside Numba. Both sides draw their own random numbers."""
 
 import functools
+import itertools
 
 import equinox as eqx
 import jax
@@ -10,8 +11,8 @@ from jaxtyping import Array, Float
 import jaxplatoon
 import synthesis
 from jaxplatoon.study.build.sampling import sample_seeds
-from scripts.benchmarks.timing import print_heading, print_row, timed_in_turn
-from scripts.benchmarks.workloads import workload
+from scripts.benchmarks.timing import Timing, print_heading, print_row, timed_in_turn
+from scripts.benchmarks.workloads import WITH_RADIO, workload
 from scripts.peers.numba_packets import METRICS, Shared, numba_sweep
 
 GAP_ACCURACY, RMS_ACCURACY = 1e-3, 1e-3
@@ -65,9 +66,7 @@ def sweeps(preset: str, sizes: list[int]) -> None:
                 raise SystemExit(f"{name} is too far off, so timing it means nothing.")
 
 
-def gradient(preset: str) -> None:
-    """Of the mean RMS tracking error, in the controller's and the observer's numbers."""
-    batch = workload(preset, CHECKED)
+def _value_and_gradient(batch: jaxplatoon.Batch) -> list[Timing]:
     drawn, common = eqx.partition(batch.study, batch.flags())
 
     def loss(design: tuple, drawn: jaxplatoon.Study) -> Float[Array, ""]:
@@ -78,9 +77,16 @@ def gradient(preset: str) -> None:
         return rollout.metrics.rms_tracking_error.mean()
 
     given = jax.device_put(((common.controller, common.observer), drawn))
-    value, slope = timed_in_turn(
-        [functools.partial(jax.jit(f), *given) for f in (loss, jax.grad(loss))]
+    return timed_in_turn([functools.partial(jax.jit(f), *given) for f in (loss, jax.grad(loss))])
+
+
+def gradients(sizes: list[int]) -> None:
+    """Of the mean RMS tracking error, in the controller's and the observer's numbers."""
+    print_heading(
+        "Preset", "Batch", "Value (ms)", "Gradient (ms)", "Compile (s)", "Times its value"
     )
-    print_heading("Preset", "Value (ms)", "Gradient (ms)", "Compile (s)", "Times its value")
-    times = 1e3 * value.seconds, 1e3 * slope.seconds
-    print_row(preset, *times, slope.compilation, slope.seconds / value.seconds)
+    for preset, size in itertools.product(WITH_RADIO, (each for each in sizes if each >= CHECKED)):
+        batch = workload(preset, size)
+        value, slope = _value_and_gradient(batch)
+        times = (1e3 * each.seconds * size / batch.size for each in (value, slope))
+        print_row(preset, size, *times, slope.compilation, slope.seconds / value.seconds)

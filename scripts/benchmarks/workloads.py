@@ -1,5 +1,8 @@
 """The preset `benchmark` as a batch, in four degrees of variety, and those with a radio."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,12 +14,14 @@ from jaxplatoon.study.build.modules import build
 from jaxplatoon.study.build.sampling import sample_columns
 from jaxplatoon.study.io.reader import read_study
 from scripts.peers.workload import METRICS
+from synthesis.sweeps.batching import drawn_columns
+from synthesis.sweeps.samples import Samples
 
 NOISE = {"noise.enabled": True, "observer.dwells": "random"}
 NOISY = {"noise": NOISE, "offgrid": NOISE | {"switching.dwell": {"average": 2.0}}}
 WITH_RADIO = ("real-world", "guarded")
 MOST_NOISY = 512
-"""Each noisy member holds 2.7 MB of samples, so a larger batch runs in chunks, as `sweep` does."""
+"""A member holds 2.7 MB of noise, or 1.3 MB of sensor errors, so a larger batch runs in chunks."""
 
 
 def workload(kind: str, size: int) -> jaxplatoon.Batch:
@@ -27,6 +32,7 @@ def workload(kind: str, size: int) -> jaxplatoon.Batch:
     member's losses, dwells and sensor errors.
     """
     if kind in WITH_RADIO:
+        size = min(size, MOST_NOISY) if kind == "guarded" else size
         return jaxplatoon.stack([jaxplatoon.load(kind, {"run.seed": k}) for k in range(size)])
     source = read_study("benchmark", NOISY.get(kind))
     if kind in NOISY:
@@ -50,6 +56,12 @@ def workload(kind: str, size: int) -> jaxplatoon.Batch:
         scattered = jax.tree.map(scatter, parts)
         batch = jaxplatoon.vary(batch, lambda s: (s.controller, s.platoon.lags), scattered)
     return placed(jax.tree.map(jnp.asarray, batch))
+
+
+def drawing(kind: str, size: int) -> Callable[[], object]:
+    """Draws so many members' noise and schedules on every core, as `sweep` does."""
+    samples = Samples.of(read_study("benchmark", NOISY[kind] | {"vary": {}}), size)
+    return functools.partial(drawn_columns, samples, np.arange(size), samples.study(0))
 
 
 def metrics_of(batch: jaxplatoon.Batch) -> Float[Array, "member 5"]:

@@ -1,6 +1,7 @@
 """`jaxplatoon simulate`."""
 
 import enum
+import gc
 from typing import Annotated
 
 import typer
@@ -55,6 +56,7 @@ def simulate(
     from synthesis.report.simulate.trajectory_files import write_trajectory
 
     outcome, trajectory = run_study(source)
+    gc.collect()  # cycles left by tracing hold the study, whose noise can be as large as the run
     for name in trajectories:
         write_trajectory(folder / name, exported_arrays(trajectory))
     write_json(folder / "metrics.json", outcome.as_dict())

@@ -109,3 +109,21 @@ def test_a_rollout_and_its_gradient_lower_for_cuda_with_no_host_callbacks(method
     assert exported.platforms == ("cuda",)
     assert "stablehlo.while" in program
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)", program)
+
+
+@pytest.mark.parametrize("method", ["direct", "stepped"])
+def test_a_trajectory_holds_no_memory_for_the_steps_between_its_samples(method):
+    changes = {"platoon.followers": 100, "run.output_step": 1.0, "run.step": 0.002}
+    study = jaxplatoon.load("ramp", SMALL | changes)
+    run = jax.jit(lambda: jaxplatoon.simulate(study, method=method).trajectory)
+    states_at_every_step = 8 * 3 * 100 * 20.0 / 0.002
+    assert run.lower().compile().memory_analysis().temp_size_in_bytes < states_at_every_step / 4
+
+
+def test_a_trajectory_lowers_for_cuda(study):
+    def gaps(starts):
+        batch = jaxplatoon.vary(study, lambda study: study.attacks[0].start, starts)
+        return jaxplatoon.simulate(batch, trajectory=True).trajectory.gap
+
+    exported = jax.export.export(jax.jit(gaps), platforms=["cuda"])(np.linspace(1, 2, 4))
+    assert exported.out_avals[0].shape == (4, study.run.samples, 2)
