@@ -33,6 +33,16 @@ def flat(values: Array, leading: int = 0) -> Array:
     return values.reshape(*values.shape[:leading], -1)
 
 
+def unstacked(values: Array) -> list[Array]:
+    """Its rows, in a form whose gradient is a plain copy.
+
+    That of a slice is a padding, which keeps the loop that it is fused into from vectorising. XLA
+    fuses any join too, except one along the last of two or more axes.
+    """
+    rows = jnp.split(values.reshape(1, -1), len(values), axis=1)
+    return [row.reshape(values.shape[1:]) for row in rows]
+
+
 def total(terms: Iterable[Array]) -> Array:
     """Unlike a matrix product or a reduction, a short sum fuses with its neighbours."""
     return functools.reduce(operator.add, terms)

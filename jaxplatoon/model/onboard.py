@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxplatoon.model import loop
 from jaxplatoon.model.channel import Blocks, extrapolate
-from jaxplatoon.model.fusion import stored
+from jaxplatoon.model.fusion import stored, unstacked
 from jaxplatoon.model.loop import Held
 from jaxplatoon.model.monitor import Watch
 from jaxplatoon.model.sensor import Reading
@@ -43,7 +43,8 @@ class Track(eqx.Module):
     def aged(self, age: Float[Array, ""] | float) -> "Track":
         # Joining the three components would keep XLA from vectorising the result's uses.
         change = (extrapolate(jnp.eye(3), age) - np.eye(3))[..., None, None]
-        state = self.state + change[1] * self.state[1] + change[2] * self.state[2]
+        _, speed, acceleration = unstacked(self.state)
+        state = self.state + change[1] * speed + change[2] * acceleration
         return Track(state, self.words, self.silence + age)
 
 

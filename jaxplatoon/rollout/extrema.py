@@ -181,10 +181,9 @@ class Intervals(eqx.Module):
         gaps, ((_, rate), (_, last_rate)) = self.gaps(), self.relative
         middle_rate = 1.5 * inverse * (gaps.last - gaps.first) - (rate + last_rate) / 4
         closing = (gaps.first, -rate), (gaps.at(0.5), -middle_rate), (gaps.last, -last_rate)
-        a0, a1 = first[2], last[2]
-        skew = _skew(first, last, length, inverse) if jerk is None else 0.0
-        tracking_skew = 0.0
+        a0, a1, skew, tracking_skew = first[2], last[2], 0.0, 0.0
         if jerk is None:
+            skew = _skew(first, last, length, inverse)
             # Noise ripples the acceleration within an interval, and the tracking error with it.
             ripple = skew - _skew(*self.leader, length, inverse)
             tracking_skew = 2 * (own[2] - ahead[2]) * ripple

@@ -8,6 +8,7 @@ from jaxplatoon.model.fusion import total
 from jaxplatoon.model.graph import Graph
 from jaxplatoon.model.study import Study
 from jaxplatoon.model.vehicle import Each, Motion
+from jaxplatoon.rollout.integrators.batching import widened
 from jaxplatoon.rollout.integrators.slopes import slopes
 
 
@@ -29,6 +30,11 @@ class Gains(eqx.Module):
             total(shares[:, k] * each for k, each in enumerate(table))
             for table, shares in ((self.own, mode), (self.heard, of_links))
         )
+        return Gains(own, heard)
+
+    def for_members(self, size: int) -> "Gains":
+        """As lists with a column each, so that a gradient sums over the batch once for all uses."""
+        own, heard = (widened(list(each), size) for each in (self.own, self.heard))
         return Gains(own, heard)
 
     def wish(self, graph: Graph, own: Motion, heard: Motion) -> Each:

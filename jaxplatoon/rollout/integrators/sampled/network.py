@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxplatoon.model import loop, onboard
 from jaxplatoon.model.channel import Blocks
+from jaxplatoon.model.fusion import unstacked
 from jaxplatoon.model.loop import Delayed, Exchange, Held, Inputs, LoopState
 from jaxplatoon.model.onboard import Estimates, Packet, Track
 from jaxplatoon.model.study import Study
@@ -65,6 +66,11 @@ class Air(eqx.Module):
     def with_packet(self, number: Int[Array, " #batch"], network: Network) -> "Air":
         sent = self.sent and self.sent.with_value(number, network.last.sent)
         return Air(self.tracks.with_value(number, network.track), sent)
+
+    def track(self, number: Int[Array, " #batch"]) -> Track:
+        """As of that packet. Its state is a list."""
+        track = self.tracks[number]
+        return dataclasses.replace(track, state=unstacked(track.state))
 
     def replayed(self, number: Int[Array, " #batch"], packets: Float[Array, " #batch"]) -> Delayed:
         """The message of so many packets ago, on the straight line between two."""

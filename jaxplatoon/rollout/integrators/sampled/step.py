@@ -141,7 +141,7 @@ class Stepper:
         model, agenda = self.model, self.moment.agenda
         if carry.air and agenda.arrived:
             number = agenda.arrived[1]
-            return self._forward(carry.air.tracks[number], number, agenda.steps.start)
+            return self._forward(carry.air.track(number), number, agenda.steps.start)
         received = self._opening_exchange(carry).received
         messages = model.batch.map(loop.corrected, _joined(carry.state), received)
         return track_of(model.study, model.offsets, messages)
@@ -196,14 +196,15 @@ class Stepper:
         # The others run on through a stop, which is then located.
         resting = stored(platoon.resting(carry.own))
 
-        track = carry.air and agenda.arrived and carry.air.tracks[agenda.arrived[0]]
+        gains = moment.gains[0] and moment.gains[0].for_members(self.model.batch.size)
+        track = carry.air and agenda.arrived and carry.air.track(agenda.arrived[0])
 
         def rate(stage: int, state: LoopState, first: Flow | None) -> tuple[LoopState, Evaluation]:
             held, heard, own = self._held(carry, stage, first), None, list(state.followers)
             if track and agenda.arrived:
                 time = steps.start + STAGES[stage] * steps.length
                 heard = self._forward(track, agenda.arrived[0], time)
-            decided = self._decided(moment.stages[stage], moment.gains[0], state, held, heard)
+            decided = self._decided(moment.stages[stage], gains, state, held, heard)
             command, applied = loop.actuate(study, decided.command, own, held)
             applied = stored(applied) if stage == 2 else applied
             jerk = stored(platoon.jerk(moment.inverse_lag, own[2], applied, resting))
