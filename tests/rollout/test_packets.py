@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxplatoon
+import synthesis
 from jaxplatoon import load, simulate
 from scripts.peers.numba_packets import METRICS, Shared, numba_sweep
 
@@ -47,6 +48,14 @@ def test_a_member_does_not_depend_on_the_others():
     whole, alone = run_of("guarded"), simulate(load("guarded", HARD | {"run.seed": 4}))
     for batched, single in zip(jax.tree.leaves(whole), jax.tree.leaves(alone), strict=True):
         np.testing.assert_allclose(batched[4], single, rtol=1e-8, atol=1e-8)
+
+
+def test_a_long_platoons_samples_do_not_depend_on_the_chunk():
+    study = load("real-world", HARD | {"platoon.followers": 40})
+    whole, chunked = (synthesis.sweep(study, 70, chunk=each) for each in (70, 6))
+    assert whole.ok.all() and np.unique(whole.metrics["min_gap"]).size > 1
+    for name in METRICS:
+        np.testing.assert_allclose(chunked.metrics[name], whole.metrics[name], rtol=1e-8)
 
 
 def test_awkward_delays_agree_with_short_steps():

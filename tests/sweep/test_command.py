@@ -55,6 +55,7 @@ def test_an_earlier_sweep_is_kept_unless_resumed_or_forced(command):
     first = Path("out/samples.csv").read_text()
     assert "--resume" in command().err
     assert "holds another sweep" in command("--resume", "--set", "run.seed=1").err
+    assert command("--force", "--set", "vary.platoon.headway={ normal = [0, 1] }").status == 2
     assert Path("out/samples.csv").read_text() == first
     assert command("--force", "--set", "run.seed=1").status == 0
     assert Path("out/samples.csv").read_text() != first
