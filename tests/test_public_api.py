@@ -33,7 +33,7 @@ FUNCTIONS = {
         "export": "study format follower",
         "identify": "logs overrides",
         "verify": "certificate design",
-        "sweep": "study samples * memory chunk checkpoints progress",
+        "sweep": "study samples * memory chunk checkpoints restart progress",
         "worst_attack": "study rate aim",
         "trade_offs": "study * noise headways progress",
         "nearest_on_surface": "gains headway",

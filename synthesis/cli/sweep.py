@@ -74,11 +74,9 @@ def sweep(
     from synthesis.report.core.provenance import provenance
     from synthesis.report.sweep.page import distribution_table, sweep_page, sweep_record
     from synthesis.sweeps import run
-    from synthesis.sweeps.samples import Samples, sample_count
+    from synthesis.sweeps.samples import sample_count
 
     sample_count(source.spec, samples)
-    if force:  # refuse before it clears anything
-        Samples.of(source, samples).validate()
     folder = hosts.folder(lambda: _claim(context, out, force, resume, source.name))
     with _progress(folder) if hosts.is_first else contextlib.nullcontext() as progress:
         result = run.sweep(
@@ -87,6 +85,7 @@ def sweep(
             memory=budget,
             chunk=chunk,
             checkpoints=folder / CHUNKS,
+            restart=force,
             progress=progress,
         )
 
@@ -136,7 +135,7 @@ def replay_command(
 
 
 def _claim(context: typer.Context, out: Path | None, force: bool, resume: bool, name: str) -> Path:
-    from synthesis.sweeps.checkpoints import MANIFEST, discard
+    from synthesis.sweeps.checkpoints import MANIFEST
 
     begun = out is not None and os.path.lexists(out / CHUNKS / MANIFEST)
     if begun and not (resume or force):
@@ -145,10 +144,7 @@ def _claim(context: typer.Context, out: Path | None, force: bool, resume: bool, 
             "overwrite it, or name another folder with --out."
         )
     # Resuming checks that the sweep is the same, so the results that it replaces are its own.
-    folder = claim_folder(context, out, force or begun, FILES, name)
-    if begun and force:
-        discard(folder / CHUNKS)
-    return folder
+    return claim_folder(context, out, force or begun, FILES, name)
 
 
 @contextlib.contextmanager

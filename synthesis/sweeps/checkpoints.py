@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import json
+import os
 import zlib
 from pathlib import Path
 from typing import Any
@@ -37,14 +38,6 @@ def digest(value: Any) -> bytes:
     return hashlib.sha256(json.dumps(value).encode()).digest()
 
 
-def discard(folder: Path) -> None:
-    try:
-        for path in [*folder.glob(CHUNKS), folder / MANIFEST]:
-            path.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be cleared ({error.strerror}).") from None
-
-
 @dataclasses.dataclass(frozen=True)
 class Checkpoints:
     """A chunk's file is its records, then a checksum of them, their layout and the sweep."""
@@ -59,6 +52,16 @@ class Checkpoints:
         self._require_same_sweep()
         chunks = map(self._records, sorted(self.folder.glob(CHUNKS)))
         return np.frombuffer(b"".join(chunks), ROW)
+
+    def discard(self) -> None:
+        """Without a manifest the folder holds no sweep, and its files are left alone."""
+        if not os.path.lexists(self.folder / MANIFEST):
+            return
+        try:
+            for path in [*self.folder.glob(CHUNKS), self.folder / MANIFEST]:
+                path.unlink(missing_ok=True)
+        except OSError as error:
+            raise InputError(f"{self.folder}: cannot be cleared ({error.strerror}).") from None
 
     def begin(self) -> None:
         write_text(self.folder / MANIFEST, json.dumps(self.identity, indent=2) + "\n")

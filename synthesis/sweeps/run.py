@@ -42,6 +42,7 @@ def sweep(
     memory: float = DEFAULT_MEMORY,
     chunk: int | None = None,
     checkpoints: PathLike | None = None,
+    restart: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> Sweep:
     """Runs samples of the study's `[vary]` table and of its seed, on every device.
@@ -55,6 +56,7 @@ def sweep(
             does a GPU's own memory.
         chunk: the most samples to run at once, in place of `memory`.
         checkpoints: a folder for finished chunks. Those already in it are not run again.
+        restart: discard the sweep in `checkpoints` instead, once this one has passed every check.
         progress: called with the samples done and their total, at the start and after each chunk.
 
     Raises:
@@ -71,7 +73,7 @@ def sweep(
     drawn.validate()
     keeps = checkpoints is not None and jax.process_index() == 0
     store = Checkpoints(Path(checkpoints or ""), identity) if keeps else None
-    saved = from_first_process(lambda: store.load().tobytes() if store else b"")
+    saved = from_first_process(lambda: store.load().tobytes() if store and not restart else b"")
 
     rows, done = np.zeros(drawn.count, ROW), np.zeros(drawn.count, bool)
 
@@ -86,8 +88,7 @@ def sweep(
     # A recipe can be large, so only the latest is kept. Most sweeps need no other.
     recipe_of = functools.lru_cache(1)(lambda number: Recipe.of(drawn, groups[number]))
     plans = [_plan(recipe_of(number), each, memory, chunk) for number, each in enumerate(groups)]
-    if store:
-        store.begin()
+    from_first_process(lambda: _begin(store, restart))
     record(np.frombuffer(saved, ROW))
     for number, (group, (method, size)) in enumerate(zip(groups, plans, strict=True)):
         waiting = group.indices[~done[group.indices]]
@@ -108,6 +109,15 @@ def _require_agreement(settings: list) -> None:
             "The processes were given different sweeps. Run the same release on each, with the "
             "same study, --samples, --memory and --chunk."
         )
+
+
+def _begin(store: Checkpoints | None, restart: bool) -> bytes:
+    """There is nothing to send, but the other processes must hear of a failure."""
+    if store:
+        if restart:
+            store.discard()
+        store.begin()
+    return b""
 
 
 def _plan(recipe: Recipe, group: Group, memory: float, chunk: int | None) -> tuple[str, int]:

@@ -61,6 +61,21 @@ def test_an_earlier_sweep_is_kept_unless_resumed_or_forced(command):
     assert Path("out/samples.csv").read_text() != first
 
 
+def test_a_forced_sweep_that_is_refused_keeps_the_earlier_chunks(command, request):
+    def chunks():
+        return {path.name: path.read_bytes() for path in Path("out/chunks").iterdir()}
+
+    assert command().status == 0
+    earlier = chunks()
+    forced = ("sweep", NAME, "--samples", 4, "--out", "out", "--force")
+    refused = request.getfixturevalue("cli")(*forced, "--memory", "1MB")
+    assert refused.status == 2
+    assert "Raise it with --memory" in refused.err
+    assert chunks() == earlier
+    assert request.getfixturevalue("cli")(*forced).status == 0
+    assert sorted(chunks()) == ["00000000.chunk", "sweep.json"]
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
