@@ -5,6 +5,7 @@ import os
 import sys
 from pathlib import Path
 
+from jaxplatoon.cores import available_cores
 from jaxplatoon.files import probe_folder
 
 
@@ -23,15 +24,6 @@ def start_jax() -> None:
     jax.config.update("jax_compilation_cache_dir", cache)
     if cache and "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-
-
-def available_cores() -> int:
-    """The cores that this process may run on, or its container's quota if that is less."""
-    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    with contextlib.suppress(OSError, ValueError):
-        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
-        cores = min(cores, -(-quota // period))
-    return cores
 
 
 def cache_folder() -> str | None:
