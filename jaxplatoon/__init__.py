@@ -9,29 +9,54 @@ if TYPE_CHECKING:
     from jaxplatoon.linearisation.linearise import linearise
     from jaxplatoon.linearisation.system import Linearisation
     from jaxplatoon.model.attack import AbstractInjection
-    from jaxplatoon.model.controller import AbstractController, View
+    from jaxplatoon.model.controller import AbstractController, AbstractLaw, Perception, View
+    from jaxplatoon.model.estimator import AbstractEstimator, Packet
+    from jaxplatoon.model.fallback import AbstractFallback
+    from jaxplatoon.model.monitor import AbstractDetector, Evidence
     from jaxplatoon.model.observer import explicit_auxiliary
-    from jaxplatoon.model.study import Study
+    from jaxplatoon.model.onboard import Onboard
+    from jaxplatoon.model.safety import AbstractSafetyFilter
+    from jaxplatoon.model.sensor import Calibration, Reading
+    from jaxplatoon.model.study import Group, Study
+    from jaxplatoon.model.vehicle import AbstractVehicle, Conditions
     from jaxplatoon.rollout.batch import Batch, stack, vary
     from jaxplatoon.rollout.integrators.base import AbstractIntegrator
     from jaxplatoon.rollout.integrators.diffeqsolve import Diffrax, initial_value_problem
-    from jaxplatoon.rollout.integrators.selection import BatchedExpm, Expm, SampledRK4, Taylor
-    from jaxplatoon.rollout.results import Metrics, Rollout, Status, Trajectory
+    from jaxplatoon.rollout.integrators.runge_kutta import BatchedExpm, Expm, SampledRK4, Taylor
+    from jaxplatoon.rollout.interval import Interval
+    from jaxplatoon.rollout.metrics import AbstractMetric, Metrics
+    from jaxplatoon.rollout.results import Rollout, Status, Trajectory
     from jaxplatoon.rollout.simulate import simulate
     from jaxplatoon.study.load import load
 
 __version__ = "0.1.0"
 __all__ = [
     "AbstractController",
+    "AbstractDetector",
+    "AbstractEstimator",
+    "AbstractFallback",
     "AbstractInjection",
     "AbstractIntegrator",
+    "AbstractLaw",
+    "AbstractMetric",
+    "AbstractSafetyFilter",
+    "AbstractVehicle",
     "Batch",
     "BatchedExpm",
+    "Calibration",
+    "Conditions",
     "Diffrax",
+    "Evidence",
     "Expm",
+    "Group",
     "InputError",
+    "Interval",
     "Linearisation",
     "Metrics",
+    "Onboard",
+    "Packet",
+    "Perception",
+    "Reading",
     "Rollout",
     "SampledRK4",
     "Status",
@@ -54,14 +79,23 @@ __getattr__ = lazy_exports(
         "linearisation.linearise": ["linearise"],
         "linearisation.system": ["Linearisation"],
         "model.attack": ["AbstractInjection"],
-        "model.controller": ["AbstractController", "View"],
+        "model.controller": ["AbstractController", "AbstractLaw", "Perception", "View"],
+        "model.estimator": ["AbstractEstimator", "Packet"],
+        "model.fallback": ["AbstractFallback"],
+        "model.monitor": ["AbstractDetector", "Evidence"],
         "model.observer": ["explicit_auxiliary"],
-        "model.study": ["Study"],
+        "model.onboard": ["Onboard"],
+        "model.safety": ["AbstractSafetyFilter"],
+        "model.sensor": ["Calibration", "Reading"],
+        "model.study": ["Group", "Study"],
+        "model.vehicle": ["AbstractVehicle", "Conditions"],
         "rollout.batch": ["Batch", "stack", "vary"],
         "rollout.integrators.base": ["AbstractIntegrator"],
         "rollout.integrators.diffeqsolve": ["Diffrax", "initial_value_problem"],
-        "rollout.integrators.selection": ["BatchedExpm", "Expm", "SampledRK4", "Taylor"],
-        "rollout.results": ["Metrics", "Rollout", "Status", "Trajectory"],
+        "rollout.integrators.runge_kutta": ["BatchedExpm", "Expm", "SampledRK4", "Taylor"],
+        "rollout.interval": ["Interval"],
+        "rollout.metrics": ["AbstractMetric", "Metrics"],
+        "rollout.results": ["Rollout", "Status", "Trajectory"],
         "rollout.simulate": ["simulate"],
         "study.load": ["load"],
     },

@@ -12,7 +12,9 @@ from synthesis.cli.app import app
 CLASSES = {
     jaxplatoon: "AbstractController Batch InputError Metrics Rollout Status Study Trajectory View "
     "AbstractInjection AbstractIntegrator BatchedExpm Diffrax Expm SampledRK4 Taylor "
-    "Linearisation",
+    "Linearisation AbstractDetector AbstractEstimator AbstractFallback AbstractLaw AbstractMetric "
+    "AbstractSafetyFilter AbstractVehicle Calibration Conditions Evidence Group Interval Onboard "
+    "Packet Perception Reading",
     synthesis: "Certificate Claim Exported Identified Scorecard TradeOffs Tuned Verification "
     "WorstAttack",
 }

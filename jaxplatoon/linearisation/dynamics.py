@@ -13,7 +13,6 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxplatoon.linearisation.delays import Pade
 from jaxplatoon.model import loop
-from jaxplatoon.model.channel import extrapolate
 from jaxplatoon.model.sensor import Reading, scene_of
 from jaxplatoon.model.study import Study
 
@@ -86,20 +85,19 @@ class Dynamics(eqx.Module):
             return steady + change
 
         received = loop.exchange(study, given, state, loop.Held()).received
-        heard = loop.corrected(study, state, received)
+        heard = received - loop.as_message(loop.estimates(study, state), received)
         scene = scene_of(
             study.platoon, loop.vehicles_ahead(study, given, state).T, state.followers.T
         )
 
         def held(prefix: str) -> loop.Held:
             stale, age = late(f"{prefix}packet", heard), self.delays.get(f"{prefix}packet", 0.0)
-            messages = stale.at[:, :3].set(extrapolate(stale[:, :3], age))
             reading = (
                 Reading(*late(f"{prefix}reading", jnp.stack(scene, axis=1)).T)
                 if study.sensor
                 else None
             )
-            return loop.Held(heard=messages, reading=reading)
+            return loop.Held(heard=loop.as_track(study, stale).aged(age), reading=reading)
 
         seen = held("")
         command = loop.flow(study, given, state, held("sampled_") if study.safety else seen).command
@@ -107,7 +105,10 @@ class Dynamics(eqx.Module):
         applied = loop.Delayed(late("actuator", command + inputs["disturbance"]))
         driven = loop.flow(study, given, state, dataclasses.replace(seen, actuation=applied)).rate
         rate = dataclasses.replace(
-            loop.vector_field(study, given, state), followers=driven.followers, memory=driven.memory
+            loop.vector_field(study, given, state),
+            followers=driven.followers,
+            memory=driven.memory,
+            vehicles=driven.vehicles,
         )
         motion = jnp.concatenate([given.leader[None, :3], state.followers])
         outputs = {
@@ -143,6 +144,7 @@ class Dynamics(eqx.Module):
                 numbered("auxiliary_state", vehicles[:-1], state.senders),
                 numbered("observer", links, state.observers),
                 numbered("insider", links, state.insiders),
+                tuple(numbered("vehicle", followers, each) for each in state.vehicles),
             ),
             "pade": {
                 path: numbered(f"{path}_delay", links if "packet" in path else followers, array)

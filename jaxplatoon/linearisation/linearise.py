@@ -52,12 +52,15 @@ def linearise(
         UserWarning: if the law has a corner at steady cruising, or does not hold it.
     """
     study = study if isinstance(study, Study) else load(study)
+    study.require_runnable()
+    if study.groups:
+        raise InputError("linearise: takes followers that are all alike. Leave out the groups.")
     _require_whole("mode", mode, 1, len(study.platoon.lags))
     _require_whole("pade", pade, 0, HIGHEST_ORDER)
     if auxiliary_mode is not None:
-        if study.observer is None:
+        if study.auxiliary is None:
             raise InputError("auxiliary_mode: this study runs no observer. Leave it out.")
-        _require_whole("auxiliary_mode", auxiliary_mode, 1, study.observer.auxiliary.modes)
+        _require_whole("auxiliary_mode", auxiliary_mode, 1, study.auxiliary.modes)
     smooth, delays = _smooth(study, keep_observer=auxiliary_mode is not None), mean_delays(study)
     attack = "estimation_error" if study.observer and not smooth.observer else "attack"
     with jax.enable_x64(True):
@@ -128,7 +131,7 @@ def _differentiated(
     jacobian = slopes[2:].T
     jumps = abs(slopes[:2] - oblique @ jacobian.T) / (1 + abs(jacobian).sum(axis=1))
     rate = dynamics(*cruising)[0]["loop"]
-    return ravel_pytree((rate.followers, rate.memory))[0], jacobian, jumps.max()
+    return ravel_pytree((rate.followers, rate.memory, rate.vehicles))[0], jacobian, jumps.max()
 
 
 def _doubts(

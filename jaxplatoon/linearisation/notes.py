@@ -51,7 +51,7 @@ def notes_on(
     absent = {
         "the study's own attacks": study.attacks,
         "noise": study.noise,
-        "lost packets": study.radio and not np.all(study.radio.delivered),
+        "lost packets": study.radio and study.radio.may_lose(),
         "the sensor's errors": study.sensor and study.sensor.gap_error + study.sensor.speed_error,
         "the lags' uncertainty": platoon.lag_uncertainty > 0,
     }

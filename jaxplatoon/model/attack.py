@@ -1,7 +1,6 @@
 """False data that is added to packets: the paper's x^a and y^a.
 
-An attack is a few source signals and a weight from each source to each link. Links share one
-observer, so the linear integrators filter each source once, however many links it reaches.
+An attack is a few source signals, and a weight from each source to each link.
 """
 
 from abc import abstractmethod
@@ -14,10 +13,10 @@ from jaxtyping import Array, Float
 
 from jaxplatoon.model.signal import (
     AbstractSignal,
+    entry,
     interval_of,
     progress,
     safe_inverse,
-    sine_and_cosine,
 )
 
 SHORT_RISE, RISE_PIECES = 0.77, 16
@@ -79,11 +78,8 @@ class AbstractSmoothInjection(AbstractInjection):
     ) -> Float[Array, "1 packet"]:
         """[q, dq/dt, d²q/dt²] for q = size * s * wave, so that the packet is self-consistent."""
         (s, ds, dds), (w, dw, ddw) = self.envelope(elapsed), wave
-        # A sum of directions, because stacking makes XLA repeat the sines for each component.
-        position, speed, acceleration = size * np.eye(3, 3 + auxiliary.size)
-        level = position + jnp.pad(auxiliary, (3, 0))
-        curvature = dds * w + 2 * ds * dw + s * ddw
-        return (level * (s * w) + speed * (ds * w + s * dw) + acceleration * curvature)[None]
+        motion = size * jnp.stack([s * w, ds * w + s * dw, dds * w + 2 * ds * dw + s * ddw])
+        return jnp.concatenate([motion, auxiliary * (s * w)])[None]
 
     def corners(self) -> Float[Array, " corner"]:
         return self.rise[None]
@@ -119,7 +115,7 @@ class SineAttack(AbstractSmoothInjection):
     insider: bool = eqx.field(static=True, default=False)
 
     def shape(self, elapsed: Float[Array, ""]) -> Float[Array, "1 packet"]:
-        sine, cosine = sine_and_cosine(self.omega * elapsed)
+        sine, cosine = jnp.sin(self.omega * elapsed), jnp.cos(self.omega * elapsed)
         wave = (sine, self.omega * cosine, -(self.omega**2) * sine)
         return self.false_trajectory(elapsed, wave, self.amplitude, self.auxiliary)
 
@@ -169,9 +165,11 @@ class RecordedAttack(AbstractInjection):
 
     def shape(self, elapsed: Float[Array, ""]) -> Float[Array, "source packet"]:
         index = interval_of(self.time, elapsed)
-        since, span = elapsed - self.time[index], self.time[index + 1] - self.time[index]
-        share = since >= span if self.held else progress(since, span)
-        return self.samples[index] + share * (self.samples[index + 1] - self.samples[index])
+        (start, first), (end, last) = (entry((self.time, self.samples), index + k) for k in (0, 1))
+        share = (
+            elapsed - start >= end - start if self.held else progress(elapsed - start, end - start)
+        )
+        return first + share * (last - first)
 
     def corners(self) -> Float[Array, " corner"]:
         return self.time

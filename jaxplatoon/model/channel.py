@@ -1,14 +1,24 @@
-"""What an honest link does to packets: noise, and a radio's sampling, delay and loss."""
+"""What an honest link does to packets: noise, and a radio's sampling, delay and loss.
+
+Random numbers are either drawn beforehand into a table, or by the step itself from a key.
+"""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxplatoon.model.exponential import discretise_zoh
-from jaxplatoon.model.fusion import total
-from jaxplatoon.model.observer import Observer
-from jaxplatoon.model.vehicle import Each, Motion
+from jaxplatoon.model.counter import Key, normals, uniforms
+from jaxplatoon.model.signal import entry
+from jaxplatoon.model.vehicle import Motion
+
+Packets = Float[Array, "link packet"]
+
+
+def ticks_until(time: Float[Array, ""], period: float) -> Int[Array, ""]:
+    """The number of the last multiple of `period` up to `time`."""
+    return jnp.floor(time * (1 / period)).astype(int)
 
 
 class Noise(eqx.Module):
@@ -18,28 +28,97 @@ class Noise(eqx.Module):
     samples: Float[Array, "sample link packet"]
     period: float = eqx.field(static=True)
 
+    def start(self, links: int) -> PyTree:
+        return None
+
+    def around(self, state: PyTree, number: Int[Array, ""]) -> tuple[PyTree, Packets, Packets]:
+        """The state, that sample and the next. Each call may ask for at most one sample more."""
+        before, after = jax.lax.dynamic_slice_in_dim(self.samples, number, 2)
+        return state, before, after
+
     def line_at(
-        self, time: Float[Array, ""]
-    ) -> tuple[Float[Array, "link packet"], Float[Array, "link packet"]]:
-        """The noise at `time`, and its slope there."""
-        index = jnp.clip(jnp.floor(time / self.period).astype(int), 0, self.samples.shape[0] - 2)
-        before, after = self.deviations * jax.lax.dynamic_slice_in_dim(self.samples, index, 2)
-        slope = (after - before) / self.period
-        return before + (time - index * self.period) * slope, slope
+        self, time: Float[Array, ""], state: PyTree = None
+    ) -> tuple[PyTree, Packets, Packets]:
+        """The state, the noise at `time`, and its slope there."""
+        number = jnp.maximum(ticks_until(time, self.period), 0)
+        state, before, after = self.around(state, number)
+        slope = (after - before) * (self.deviations / self.period)
+        return state, self.deviations * before + (time - number * self.period) * slope, slope
+
+
+class CounterNoise(Noise):
+    """The same first-order autoregression, with no table. `memory` is its lag-one correlation."""
+
+    key: Key
+    memory: Float[Array, ""]
+
+    def _following(self, sample: Packets, number: Int[Array, ""]) -> Packets:
+        fresh = normals(self.key, number, *sample.shape)
+        return self.memory * sample + jnp.sqrt(1 - self.memory**2) * fresh
+
+    def start(self, links: int) -> tuple[Int[Array, ""], Packets, Packets]:
+        first = normals(self.key, jnp.array(0), links, self.deviations.size)
+        return jnp.array(-1), first, first
+
+    def around(self, state: PyTree, number: Int[Array, ""]) -> tuple[PyTree, Packets, Packets]:
+        last, before, after = state
+        following = self._following(after, number + 1)
+        before, after = (
+            jnp.where(number > last, after, before),
+            jnp.where(number > last, following, after),
+        )
+        return (jnp.maximum(number, last), before, after), before, after
+
+
+class Losses(eqx.Module):
+    """Gilbert's two-state chain, drawn as it goes, and outages.
+
+    Attributes:
+        chances: that a packet is lost: the first, one after a delivery, and one after a loss.
+        outages: when each starts and ends.
+        jammed: the links that each reaches.
+    """
+
+    key: Key
+    chances: Float[Array, "3"]
+    outages: Float[Array, "outage 2"]
+    jammed: Bool[Array, "outage link"]
 
 
 class Radio(eqx.Module):
-    """Packet k is stamped k * `period`, and arrives `delay` later if it is `delivered`."""
+    """Packet k is stamped k * `period`, and arrives `delay` later unless it is lost.
+
+    It has either the table `delivered` or `losses`.
+    """
 
     delay: Float[Array, ""]
-    delivered: Bool[Array, "packet link"]
+    delivered: Bool[Array, "packet link"] | None
     period: float = eqx.field(static=True)
+    losses: Losses | None = None
+
+    def may_lose(self) -> bool:
+        if self.losses is None:
+            return not np.all(self.delivered)
+        return bool(self.losses.chances[0] > 0 or np.any(self.losses.jammed))
+
+    def delivers(
+        self, was_lost: Bool[Array, " link"], number: Int[Array, ""]
+    ) -> tuple[Bool[Array, " link"], Bool[Array, " link"]]:
+        """The state of the chain of losses after that packet, and where the packet arrives."""
+        if (losses := self.losses) is None:
+            return was_lost, entry(self.delivered, number)
+        first, after_delivery, after_loss = losses.chances
+        chance = jnp.where(number == 0, first, jnp.where(was_lost, after_loss, after_delivery))
+        is_lost = uniforms(losses.key, number, was_lost.size)[0] < chance
+        stamp = number * self.period + 1e-9
+        during = (stamp >= losses.outages[:, :1]) & (stamp < losses.outages[:, 1:])
+        return is_lost, ~(is_lost | (during & losses.jammed).any(axis=0))
 
 
-def extrapolated(motion: Motion, age: Float[Array, "*batch"] | float) -> list[Each]:
+def extrapolated(motion: Motion, age: Float[Array, "*batch"] | float) -> list[Array]:
     """Where a vehicle is `age` later, if it keeps its acceleration."""
     position, speed, acceleration = motion
-    position += (speed + acceleration * age / 2) * age
+    position += (speed + acceleration * (age / 2)) * age
     return [position, speed + acceleration * age, acceleration]
 
 
@@ -47,73 +126,3 @@ def extrapolate(
     state: Float[Array, "... 3"], age: Float[Array, ""] | float
 ) -> Float[Array, "... 3"]:
     return jnp.stack(extrapolated(jnp.moveaxis(state, -1, 0), age), axis=-1)
-
-
-class Block(eqx.Module):
-    """A matrix, or its diagonal, that acts on the first axis of an array."""
-
-    entries: Float[Array, "..."]
-    is_diagonal: bool = eqx.field(static=True)
-
-    def __matmul__(self, vectors: Float[Array, "column link *batch"]) -> Array:
-        if self.is_diagonal:
-            return self.entries[:, None] * vectors
-        return total(self.entries[:, k, None] * each for k, each in enumerate(vectors))
-
-
-class Blocks(eqx.Module):
-    """The parts of a `SampledObserver` that are neither zero nor the identity.
-
-    From one packet to the next z' = `transition` z + `drive` x, and y = `output` z. The innovation
-    enters the estimates of z, y^a and x^a through the three `gains`.
-    """
-
-    transition: Block
-    drive: Block
-    output: Block
-    gains: tuple[Block, Block, Block]
-
-
-class SampledObserver(eqx.Module):
-    """The auxiliary system and the observer in packet time.
-
-    Sender and receiver both hold each sample, and the mode, until the next packet. An honest
-    packet therefore leaves no innovation, however stale it is. The innovation enters through
-    the integral of exp(A_e s) L over a period, which tends to the continuous observer.
-    """
-
-    transition: Float[Array, "mode chi chi"]
-    drive: Float[Array, "mode chi 3"]
-    gain: Float[Array, "mode chi y"]
-    observer: Observer
-
-    @staticmethod
-    def of(observer: Observer, period: float) -> "SampledObserver":
-        error, packet = observer.matrices()
-        drift = jax.vmap(jax.jacfwd(observer.drift, 1), (0, None, None))(
-            jnp.arange(observer.auxiliary.modes), jnp.zeros(observer.states), jnp.zeros(3)
-        )
-        transition, drive = discretise_zoh(drift, packet[..., :3], period)
-        _, gain = discretise_zoh(error, packet[..., 3:], period)
-        return SampledObserver(transition, drive, gain, observer)
-
-    def blocks(self) -> Blocks:
-        """Each has a leading axis for the mode."""
-        auxiliary, is_diagonal = self.observer.auxiliary, len(self.observer.channels) > 1
-        size, modes = auxiliary.states, jnp.arange(auxiliary.modes)
-        output = jax.vmap(lambda mode: auxiliary.output(mode, jnp.eye(size)).T)(modes)
-        gains = jnp.split(self.gain, [size, size + auxiliary.outputs], axis=1)
-        transition, drive, output, *gains = (
-            Block(jnp.diagonal(each, axis1=1, axis2=2) if is_diagonal else each, is_diagonal)
-            for each in (self.transition[:, :size, :size], self.drive[:, :size], output, *gains)
-        )
-        return Blocks(transition, drive, output, (gains[0], gains[1], gains[2]))
-
-    def error_transitions(self) -> Float[Array, "mode chi chi"]:
-        """What one delivered packet does to the estimation error."""
-        observer, size = self.observer, self.observer.states
-        silence = jnp.zeros((size, 3 + observer.auxiliary.outputs))
-        innovations = jax.vmap(lambda mode: observer.innovation(mode, jnp.eye(size), silence).T)(
-            jnp.arange(observer.auxiliary.modes)
-        )
-        return self.transition + self.gain @ innovations

@@ -1,5 +1,6 @@
 """Control laws: the paper's, and the baselines that users run today."""
 
+import dataclasses
 from abc import abstractmethod
 from types import ModuleType
 from typing import Any, ClassVar, Literal
@@ -7,9 +8,10 @@ from typing import Any, ClassVar, Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxplatoon.model.graph import Graph
+from jaxplatoon.model.part import AbstractPart
 from jaxplatoon.model.vehicle import Platoon
 
 
@@ -39,14 +41,8 @@ class View(eqx.Module):
     heard_message: Float[Array, "link word"] | None = None
 
 
-class AbstractController(eqx.Module):
-    """A control law. Subclass it, and override what your law needs.
-
-    Attributes:
-        tunable: the names of the fields that `synthesis.tune` may move.
-    """
-
-    tunable: ClassVar[tuple[str, ...]] = ()
+class AbstractController(AbstractPart):
+    """A control law, written for all the followers at once. `AbstractLaw` is one for a single car."""
 
     @abstractmethod
     def __call__(self, view: View) -> tuple[Float[Array, " follower"], PyTree]:
@@ -71,8 +67,8 @@ class AbstractController(eqx.Module):
     def is_linear(self) -> bool:
         """Whether the command is linear in `own` and `heard`, and reads no other signal.
 
-        A follower's command must depend on its own state and its own links alone. The structured
-        integrators then run the law as matrices.
+        A follower's command must depend on its own state and its own links alone. Such a law
+        has no kinks, so a run may take longer steps.
         """
         return False
 
@@ -84,7 +80,75 @@ class AbstractController(eqx.Module):
         return None
 
 
-class LinkFeedback(AbstractController):
+class Perception(eqx.Module):
+    """What one follower knows at one instant. States are deviations from steady cruising.
+
+    Attributes:
+        own: its position, speed and acceleration.
+        ahead: those of the vehicle ahead, from the range sensor. With no `[sensor]` they are
+            exact; with one, the acceleration is zero.
+        received: those of each vehicle that it hears, after the estimator.
+        words: what the law of each of those sends. The first word is its command.
+        places: how many places ahead each of those is. A row with 0 is spare: ignore it.
+        mode: the powertrain mode that it believes in, one-hot.
+        memory: the law's own state.
+        platoon: the spacing policy and the vehicle's limits.
+    """
+
+    own: Float[Array, "3"]
+    ahead: Float[Array, "3"]
+    received: Float[Array, "neighbour 3"]
+    words: Float[Array, "neighbour word"]
+    places: Int[Array, " neighbour"]
+    mode: Float[Array, " mode"]
+    memory: PyTree
+    platoon: Platoon
+
+
+def perceptions(view: View) -> Perception:
+    """With a row for each follower, and with no `memory` or `platoon` yet."""
+    links, places = view.graph.incoming()
+    words = view.heard_command[:, None] if view.heard_message is None else view.heard_message
+    heard = (x[:, None] if view.graph.is_chain else x[links] for x in (view.heard, words))
+    mode = jnp.broadcast_to(view.mode, (view.graph.followers, view.mode.shape[1]))
+    return Perception(view.own, view.ahead, *heard, places, mode, None, None)  # pyright: ignore
+
+
+class AbstractLaw(AbstractController):
+    """The control law of one follower. Write `command`, and override what else your law needs."""
+
+    @abstractmethod
+    def command(self, seen: Perception) -> tuple[Float[Array, ""], PyTree]:
+        """The command in m/s², and the rate of change of `seen.memory`."""
+
+    def initial_memory(self) -> PyTree:
+        """Any pytree of arrays. By default, one zero."""
+        return jnp.zeros(())
+
+    def words(
+        self, memory: PyTree, own: Float[Array, "3"], platoon: Platoon
+    ) -> Float[Array, " word"]:
+        """What it sends beside its motion. By default, its memory as a command, if that is a number."""
+        is_command = eqx.is_array(memory) and memory.ndim == 0
+        return (platoon.saturate(memory) if is_command else jnp.zeros(()))[None]
+
+    def __call__(self, view: View) -> tuple[Float[Array, " follower"], PyTree]:
+        def one(seen: Perception, memory: PyTree, factor: Array) -> tuple[Array, PyTree]:
+            platoon = dataclasses.replace(view.platoon, lag_factors=factor)
+            return self.command(dataclasses.replace(seen, memory=memory, platoon=platoon))
+
+        return jax.vmap(one)(perceptions(view), view.memory, view.platoon.lag_factors)
+
+    def initial_state(self, followers: int) -> PyTree:
+        return jax.vmap(self.initial_memory, axis_size=followers)()
+
+    def message(
+        self, state: PyTree, own: Float[Array, "follower 3"], platoon: Platoon
+    ) -> Float[Array, "follower word"]:
+        return jax.vmap(lambda memory, own: self.words(memory, own, platoon))(state, own)
+
+
+class LinkFeedback(AbstractLaw):
     """Feedback on the states that the links carry, with `gains[p] = [k1, k2, k3]`.
 
     `sum` is the paper's law. `mean` averages the deviations from each neighbour. With `trim`
@@ -98,7 +162,7 @@ class LinkFeedback(AbstractController):
 
     @property
     def is_linear(self) -> bool:
-        # A subclass may have any law, which the structured integrators would silently linearise.
+        # A subclass may have any law.
         return type(self) is LinkFeedback and not self.trim
 
     def rate_bound(self, platoon: Platoon, graph: Graph, xp: ModuleType = jnp) -> Any:
@@ -114,31 +178,25 @@ class LinkFeedback(AbstractController):
         rates = [1 / lags + scale * degree * k3, damping**0.5, (scale * degree * k1) ** (1 / 3)]
         return xp.stack(rates).max()
 
-    def __call__(self, view: View) -> tuple[Float[Array, " follower"], Float[Array, " follower"]]:
-        graph = view.graph
-        extra_gap = jnp.outer(view.platoon.headway * view.own[:, 1], jnp.array([1.0, 0.0, 0.0]))
-        deviations = view.heard - graph.from_receivers(view.own)
+    def command(self, seen: Perception) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        deviations, extra_gap = seen.received - seen.own, seen.platoon.headway * seen.own[1]
         if self.law == "mean":
-            hops = (graph.receivers - graph.senders)[:, None]
-            deviations -= hops * graph.from_receivers(extra_gap)
-        kept = _without_largest(deviations, graph) if self.trim else jnp.ones(len(graph.links))
-        total = graph.sum_incoming(kept[:, None] * deviations)
-        error = (
-            total - extra_gap if self.law == "sum" else total / graph.sum_incoming(kept)[:, None]
-        )
-        gains = jnp.sum(view.mode[..., None] * self.gains, axis=-2)
-        return jnp.sum(gains * error, axis=-1), jnp.zeros_like(view.memory)
+            deviations = deviations.at[:, 0].add(-seen.places * extra_gap)
+        kept = _without_largest(deviations, seen.places) if self.trim else seen.places > 0
+        error = jnp.where(kept[:, None], deviations, 0.0).sum(axis=0)
+        error = error.at[0].add(-extra_gap) if self.law == "sum" else error / kept.sum()
+        return jnp.sum(seen.mode @ self.gains * error), jnp.zeros_like(seen.memory)
 
 
-def _without_largest(deviations: Float[Array, "link 3"], graph: Graph) -> Float[Array, " link"]:
-    size = jnp.sum(jax.lax.stop_gradient(deviations) ** 2, axis=-1)
-    receivers, index = graph.receivers - 1, jnp.arange(len(graph.links))
-    largest = size == jax.ops.segment_max(size, receivers, graph.followers)[receivers]
-    first = jax.ops.segment_min(jnp.where(largest, index, index.size), receivers, graph.followers)
-    return jnp.where((index == first[receivers]) & (graph.degrees[receivers] > 1), 0.0, 1.0)
+def _without_largest(
+    deviations: Float[Array, "neighbour 3"], places: Int[Array, " neighbour"]
+) -> Bool[Array, " neighbour"]:
+    size = jnp.where(places > 0, jnp.sum(deviations**2, axis=-1), -1.0)
+    is_largest = jnp.arange(places.size) == jnp.argmax(size)
+    return (places > 0) & ~(is_largest & (jnp.sum(places > 0) > 1))
 
 
-class Ploeg(AbstractController):
+class Ploeg(AbstractLaw):
     """The CACC of Ploeg, van de Wouw and Nijmeijer: h du/dt = -u + kp e + kd de/dt + u_ahead.
 
     The spacing error e comes from the on-board sensor, and only u_ahead from the link.
@@ -158,11 +216,10 @@ class Ploeg(AbstractController):
         kp, kd = (platoon.gain * abs(gain) / lag for gain in (self.kp, self.kd))
         return xp.stack([1 / lag, 1 / platoon.headway, kd**0.5, kp ** (1 / 3)]).max()
 
-    def __call__(self, view: View) -> tuple[Float[Array, " follower"], Float[Array, " follower"]]:
-        headway = view.platoon.headway
-        error, error_rate = (view.ahead[:, :2] - view.own[:, :2] - headway * view.own[:, 1:]).T
+    def command(self, seen: Perception) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        headway = seen.platoon.headway
+        error, error_rate = seen.ahead[:2] - seen.own[:2] - headway * seen.own[1:]
         target = self.kp * error + self.kd * error_rate
         if self.cooperative:
-            adjacent = view.graph.receivers == view.graph.senders + 1
-            target += view.graph.sum_incoming(adjacent * view.heard_command)
-        return view.memory, (target - view.memory) / headway
+            target += jnp.where(seen.places == 1, seen.words[:, 0], 0.0).sum()
+        return seen.memory, (target - seen.memory) * (1 / headway)

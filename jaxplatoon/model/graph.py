@@ -28,6 +28,13 @@ class Graph(eqx.Module):
     def is_chain(self) -> bool:
         return all(receiver == sender + 1 for receiver, sender in self.links)
 
+    def incoming(self) -> tuple[Int[np.ndarray, "follower slot"], Int[np.ndarray, "follower slot"]]:
+        """Each follower's links, and how far ahead their senders are. A spare slot is 0 ahead."""
+        degrees = self.degrees[:, None]
+        slots = np.arange(degrees.max())
+        links = np.cumsum(degrees)[:, None] - degrees + np.minimum(slots, degrees - 1)
+        return links, np.where(slots < degrees, (self.receivers - self.senders)[links], 0)
+
     def from_senders(self, values: Float[Array, "vehicle ..."]) -> Float[Array, "link ..."]:
         """Each link's copy of its sender's value. The leader comes first in `values`."""
         return values[: self.followers] if self.is_chain else values[self.senders]

@@ -5,19 +5,17 @@ from abc import abstractmethod
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxplatoon.model.signal import (
-    AbstractSignal,
-    interval_of,
-    progress,
-    safe_inverse,
-    sine_and_cosine,
-)
+from jaxplatoon.model.signal import AbstractSignal, entry, passed, progress, safe_inverse
 
 
 class AbstractLeader(AbstractSignal):
     @abstractmethod
     def motion(self, time: Float[Array, ""]) -> Float[Array, "4"]:
         """Position, speed, acceleration and jerk, as deviations from steady cruising."""
+
+    def tabulated(self) -> "AbstractLeader":
+        """The same motion, with any work that does not depend on the time done beforehand."""
+        return self
 
 
 class Cruise(AbstractLeader):
@@ -37,7 +35,7 @@ class SineLeader(AbstractLeader):
 
     def motion(self, time: Float[Array, ""]) -> Float[Array, "4"]:
         omega = self.omega
-        sine, cosine = sine_and_cosine(omega * (time - self.start))
+        sine, cosine = jnp.sin(omega * (time - self.start)), jnp.cos(omega * (time - self.start))
         shape = jnp.stack([(1 - cosine) / omega, sine, omega * cosine, -(omega**2) * sine])
         return jnp.where(time >= self.start, self.amplitude * shape, 0.0)
 
@@ -83,13 +81,33 @@ class Trace(AbstractLeader):
     speed: Float[Array, " knot"]
 
     def motion(self, time: Float[Array, ""]) -> Float[Array, "4"]:
+        return self._parabolas().motion(time)
+
+    def breakpoints(self) -> Float[Array, " breakpoint"]:
+        return self.time
+
+    def tabulated(self) -> AbstractLeader:
+        return self._parabolas() if type(self) is Trace else self
+
+    def _parabolas(self) -> "_Parabolas":
         speed, spans = self.speed - self.speed[0], jnp.diff(self.time)
         distance = jnp.cumulative_sum(spans * (speed[1:] + speed[:-1]) / 2, include_initial=True)
-        slopes = jnp.append(jnp.diff(speed) / spans, 0.0)
-        index = interval_of(self.time, time) + (time >= self.time[-1])
-        elapsed, slope = time - self.time[index], slopes[index]
-        position = distance[index] + (speed[index] + slope * elapsed / 2) * elapsed
-        return jnp.stack([position, speed[index] + slope * elapsed, slope, 0.0])
+        return _Parabolas(self.time, distance, speed, jnp.append(jnp.diff(speed) / spans, 0.0))
+
+
+class _Parabolas(AbstractLeader):
+    """From each time on, a constant acceleration."""
+
+    time: Float[Array, " knot"]
+    position: Float[Array, " knot"]
+    speed: Float[Array, " knot"]
+    acceleration: Float[Array, " knot"]
+
+    def motion(self, time: Float[Array, ""]) -> Float[Array, "4"]:
+        piece = entry(self, passed(self.time, time) - 1)
+        elapsed, slope = time - piece.time, piece.acceleration
+        position = piece.position + (piece.speed + slope * elapsed / 2) * elapsed
+        return jnp.stack([position, piece.speed + slope * elapsed, slope, 0.0])
 
     def breakpoints(self) -> Float[Array, " breakpoint"]:
         return self.time

@@ -1,31 +1,33 @@
 """The closed loop: vehicles, senders, links, observers and controller, wired once.
 
-`flow` is the vector field. Every integrator runs it, or differentiates it for its matrices. What
-is sampled or delayed reaches it as `Held`, which the jump maps of `onboard` keep up to date.
-It has three parts: the followers `decide`, their commands `actuate`, and the vehicles move.
+`flow` is the vector field. Every integrator runs it, and every linear model is its Jacobian. What
+is sampled or delayed reaches it as `Held`, which the jump maps of `network` keep up to date.
 """
 
 import dataclasses
 from collections.abc import Mapping
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxplatoon.model import fleet
 from jaxplatoon.model.controller import View
+from jaxplatoon.model.fleet import ByGroup
 from jaxplatoon.model.forgery import Forgery, Interception, Messages
-from jaxplatoon.model.monitor import Watch, with_fallback
+from jaxplatoon.model.observer import Observer
+from jaxplatoon.model.onboard import Onboard, Track
 from jaxplatoon.model.sensor import Reading, ahead_of
 from jaxplatoon.model.study import Study
-from jaxplatoon.model.vehicle import Each, Motion
 
 Skews = Mapping[str, float]
 """How far the clock of each source of events runs late, by its name. It settles ties."""
 
 
 class LoopState(eqx.Module):
-    """The last three arrays have no columns when nothing needs them.
+    """Arrays have no columns when nothing needs them.
 
     Attributes:
         followers: position, speed and acceleration, as deviations from steady cruising.
@@ -33,6 +35,7 @@ class LoopState(eqx.Module):
         senders: each vehicle's auxiliary state z.
         observers: each link's estimate of [z, y^a, x^a].
         insiders: what a lying sender's false state has added to its z.
+        vehicles: any states that they have beyond their motion.
     """
 
     followers: Float[Array, "follower 3"]
@@ -40,6 +43,7 @@ class LoopState(eqx.Module):
     senders: Float[Array, "sender z"]
     observers: Float[Array, "link chi"]
     insiders: Float[Array, "link z"]
+    vehicles: ByGroup
 
 
 class Inputs(eqx.Module):
@@ -76,18 +80,21 @@ class Held(eqx.Module):
     """What the loop's sampled and delayed parts hand to the vector field, where it has them.
 
     Attributes:
-        heard: the radio's newest corrected messages, carried forward to the present.
+        heard: the radio's newest corrected packets, carried forward to the present.
         recalled: for each forgery, the old message that it reuses.
+        supervision: the states of the detectors and the fallbacks.
         command: the one that the safety filter holds.
         actuation: the command, as it leaves the actuator's delay.
+        resting: those that stood still as the step began. The others run on through a stop.
     """
 
-    heard: Messages | None = None
+    heard: Track | None = None
     recalled: tuple[Delayed | None, ...] | None = None
     reading: Reading | None = None
-    watch: Watch | None = None
+    supervision: ByGroup | None = None
     command: Float[Array, " follower"] | None = None
     actuation: Delayed | None = None
+    resting: Bool[Array, " follower"] | None = None
 
 
 class Exchange(eqx.Module):
@@ -99,27 +106,38 @@ class Exchange(eqx.Module):
 
 
 class Flow(eqx.Module):
-    """The state's rate, which is None for a part that this does not move, and what drove it."""
+    """The state's rate, and what drove it. With a radio, nothing passes over the links in between.
+
+    Attributes:
+        command, applied: the one that is given, and the one that reaches the powertrain.
+    """
 
     rate: LoopState
     command: Float[Array, " follower"]
+    applied: Float[Array, " follower"]
     exchange: Exchange | None
 
 
 def initial_state(study: Study) -> LoopState:
     observer, followers, links = study.observer, study.graph.followers, len(study.graph.links)
-    auxiliary = observer.auxiliary.states if observer else 0
-    memory = study.controller.initial_state(followers)
+    auxiliary = study.auxiliary.states if study.auxiliary else 0
+    motion = study.platoon.hold_at_rest(jnp.asarray(study.initial))
+    start = observer.initial_state() if isinstance(observer, Observer) else jnp.zeros(0)
     return LoopState(
-        followers=study.platoon.hold_at_rest(jnp.asarray(study.initial)),
-        memory=jax.tree.map(lambda leaf: jnp.asarray(leaf, float), memory),
+        followers=motion,
+        memory=jax.tree.map(lambda leaf: jnp.asarray(leaf, float), fleet.initial_memory(study)),
         senders=jnp.zeros((followers, auxiliary)),
-        observers=jnp.zeros((links, observer.states if observer else 0)),
+        observers=jnp.tile(start, (links, 1)),
         insiders=jnp.zeros((links, auxiliary * study.has_insider)),
+        vehicles=fleet.initial_internals(study, motion),
     )
 
 
-def inputs_at(study: Study, time: Float[Array, ""], skews: Skews | None = None) -> Inputs:
+def inputs_at(
+    study: Study, time: Float[Array, ""], skews: Skews | None = None, during: Inputs | None = None
+) -> Inputs:
+    """The modes and the noise are those of `during`, if that is given."""
+
     def clock(*names: str) -> Float[Array, ""]:
         return time - sum((skews or {}).get(name, 0.0) for name in names)
 
@@ -128,43 +146,28 @@ def inputs_at(study: Study, time: Float[Array, ""], skews: Skews | None = None) 
         modes = jax.vmap(lambda row: row.mode_at(time))(signals)
         return jax.nn.one_hot(modes, study.platoon.lags.shape[0])
 
-    actual = believed = mode(clock("switching"))
-    if study.mode_delay is not None:
-        believed = mode(clock("switching", "mode_delay") - study.mode_delay)
     attack = lie = jnp.zeros((len(study.graph.links), study.packet_size))
     clocks = []
     for name, each in study.named_attacks().items():
         if isinstance(each, Forgery):
             clocks.append(clock(name))
             continue
-        sources = each.sources(clock(name))
-        # Unlike a product, a lone source's multiples fuse with their neighbours.
-        added = each.weights.T * sources if len(sources) == 1 else each.weights.T @ sources
+        added = each.weights.T @ each.sources(clock(name))
         attack, lie = attack + added, lie + added if each.insider else lie
+    signals: dict[str, Any] = {"leader": study.leader.motion(clock("leader")), "attack": attack}
+    signals |= {"lie": lie[:, :3], "clocks": tuple(clocks)}
+    if during is not None:
+        return dataclasses.replace(during, **signals)
+    actual = believed = mode(clock("switching"))
+    if study.mode_delay is not None:
+        believed = mode(clock("switching", "mode_delay") - study.mode_delay)
     return Inputs(
-        leader=study.leader.motion(clock("leader")),
-        attack=attack,
-        lie=lie[:, :3],
         noise=study.noise_at(time),
         mode=actual,
         believed_mode=believed,
         auxiliary_mode=study.auxiliary_switching.mode_at(clock("auxiliary")),
-        clocks=tuple(clocks),
+        **signals,
     )
-
-
-def input_sources(study: Study) -> dict[str, PyTree]:
-    """For each field of `Inputs`, the part of the study whose numbers it reads."""
-    return {
-        "leader": study.leader,
-        "attack": study.injections,
-        "lie": [each for each in study.injections if each.insider],
-        "noise": study.noise,
-        "mode": study.switching,
-        "believed_mode": (study.switching, study.mode_delay),
-        "auxiliary_mode": study.auxiliary_switching,
-        "clocks": (),
-    }
 
 
 def vehicles_ahead(study: Study, inputs: Inputs, state: LoopState) -> Float[Array, "sender 3"]:
@@ -180,13 +183,13 @@ def sender_states(study: Study, inputs: Inputs, state: LoopState) -> Float[Array
 def sent_messages(study: Study, inputs: Inputs, state: LoopState) -> Messages:
     """The honest messages: moving-frame state, auxiliary output, and the controller's words."""
     platoon, (*_, acceleration, jerk) = study.platoon, inputs.leader
-    words = study.controller.message(state.memory, state.followers, platoon)
+    words = fleet.messages(study, state.memory, state.followers)
     command = (acceleration + jerk / jnp.sum(inputs.mode[0] / platoon.lags)) / platoon.gain
-    words = jnp.concatenate([command * jnp.eye(1, words.shape[1]), words[:-1]])
-    if study.observer is None:
+    words = jnp.concatenate([jnp.zeros_like(words[:1]).at[0, 0].set(command), words[:-1]])
+    if study.auxiliary is None:
         outputs = jnp.zeros((study.graph.followers, study.packet_size - 3))
     else:
-        outputs = study.observer.auxiliary.output(inputs.auxiliary_mode, state.senders)
+        outputs = study.auxiliary.output(inputs.auxiliary_mode, state.senders)
     messages = [sender_states(study, inputs, state), outputs, words]
     return study.graph.from_senders(jnp.concatenate(messages, axis=-1))
 
@@ -205,91 +208,92 @@ def exchange(study: Study, inputs: Inputs, state: LoopState, held: Held) -> Exch
         seen = Interception(sent, forged, recalled, study.platoon.cruise_speed, size)
         forged = forgery.forge(time, seen)
     added = inputs.attack
-    if study.observer and study.has_insider:
-        outputs = study.observer.auxiliary.output(inputs.auxiliary_mode, state.insiders)
+    if study.auxiliary and study.has_insider:
+        outputs = study.auxiliary.output(inputs.auxiliary_mode, state.insiders)
         added += jnp.pad(outputs, ((0, 0), (3, 0)))
     injected = added + (forged - sent)[:, :size] if study.forgeries else added
     return Exchange(sent, forged + as_message(added + inputs.noise, sent), injected)
 
 
 def estimates(study: Study, state: LoopState) -> Float[Array, "link packet"]:
-    if study.observer is None:
+    if not isinstance(study.observer, Observer):
         return jnp.zeros((len(study.graph.links), study.packet_size))
     return study.observer.estimate(state.observers)
 
 
-def corrected(study: Study, state: LoopState, received: Messages) -> Messages:
-    return received - as_message(estimates(study, state), received)
+def as_track(study: Study, messages: Messages) -> Track:
+    """Of messages that have just come."""
+    return Track(messages[:, :3], messages[:, study.packet_size :], jnp.zeros(len(messages)))
 
 
-def view_of(study: Study, inputs: Inputs, state: LoopState, held: Held, heard: Messages) -> View:
+def corrected(study: Study, state: LoopState, received: Messages) -> Track:
+    return as_track(study, received - as_message(estimates(study, state), received))
+
+
+def as_deviations(study: Study, heard: Track) -> Track:
+    offsets = study.platoon.frame_offset(jnp.asarray(study.graph.senders))
+    return dataclasses.replace(heard, motion=heard.motion - offsets)
+
+
+def view_of(study: Study, inputs: Inputs, state: LoopState, held: Held, heard: Track) -> View:
     platoon, own = study.platoon, study.platoon.hold_at_rest(state.followers)
     ahead = vehicles_ahead(study, inputs, state)
     return View(
         own=own,
         ahead=ahead if held.reading is None else ahead_of(platoon, held.reading, own),
-        heard=heard[:, :3] - study.graph.from_senders(platoon.frame_offsets()),
-        heard_command=heard[:, study.packet_size],
+        heard=as_deviations(study, heard).motion,
+        heard_command=heard.words[:, 0],
         mode=inputs.believed_mode,
         memory=state.memory,
         platoon=platoon,
         graph=study.graph,
-        heard_message=heard[:, study.packet_size :],
+        heard_message=heard.words,
     )
 
 
-def limited(study: Study, wish: Each, own: Motion, held: Held) -> Each:
-    """The command that the followers would give, if their law asks for `wish`."""
-    platoon, command = study.platoon, study.platoon.saturate(wish)
-    if held.watch is not None and held.reading is not None and study.sensor is not None:
-        command = with_fallback(command, held.watch, platoon, study.sensor, held.reading, own)
-    return platoon.governed(command, own)
+def limited(
+    study: Study, nominal: Float[Array, " follower"], own: Float[Array, "follower 3"], held: Held
+) -> Float[Array, " follower"]:
+    """The commands that the followers give, if their laws ask for these."""
 
+    def one(onboard: Onboard, _: Any, supervision: Any, *given: Any) -> tuple[None, Array]:
+        return None, onboard.command(supervision, *given)
 
-def control(study: Study, view: View, held: Held) -> tuple[Float[Array, " follower"], PyTree]:
-    """The commands that the followers would give, and the rate of the controller's state."""
-    wish, memory_rate = study.controller(view)
-    return limited(study, wish, view.own.T, held), memory_rate
-
-
-def decide(study: Study, inputs: Inputs, state: LoopState, held: Held) -> Flow:
-    """The flow of all but the vehicles. Its command is the law's own, before any limit."""
-    passed = senders = observers = insiders = None
-    if (heard := held.heard) is None:
-        passed = exchange(study, inputs, state, held)
-        heard = corrected(study, state, passed.received)
-    if passed is not None and study.observer is not None:
-        mode, auxiliary = inputs.auxiliary_mode, study.observer.auxiliary
-        senders = auxiliary.rate(mode, state.senders, sender_states(study, inputs, state))
-        packets = passed.received[:, : study.packet_size]
-        observers = study.observer.rate(mode, state.observers, packets)
-        insiders = auxiliary.rate(mode, state.insiders, inputs.lie) if study.has_insider else None
-    wish, memory_rate = study.controller(view_of(study, inputs, state, held, heard))
-    rates: tuple = None, memory_rate, senders, observers, insiders
-    return Flow(LoopState(*rates), wish, passed)
-
-
-def actuate(study: Study, wish: Each, own: Motion, held: Held) -> tuple[Each, Each]:
-    """The command that is given, and the one that reaches the powertrain."""
-    command = held.command
-    if command is None:
-        command = limited(study, wish, study.platoon.held(own), held)
-    return command, command if held.actuation is None else held.actuation.of(command)
+    if held.command is not None:
+        return held.command
+    return fleet.each_follower(study, one, held.supervision, own, held.reading, nominal)[1]
 
 
 def flow(study: Study, inputs: Inputs, state: LoopState, held: Held | None = None) -> Flow:
-    held = held or Held()
-    decided = decide(study, inputs, state, held)
-    command, applied = actuate(study, decided.command, state.followers.T, held)
-    motion = study.platoon.rate(inputs.mode, state.followers, applied)
-    return Flow(dataclasses.replace(decided.rate, followers=motion), command, decided.exchange)
+    held, rate, passed = held or Held(), jax.tree.map(jnp.zeros_like, state), None
+    if (heard := held.heard) is None:
+        passed = exchange(study, inputs, state, held)
+        heard = corrected(study, state, passed.received)
+    if passed is not None and isinstance(study.observer, Observer):
+        mode, auxiliary = inputs.auxiliary_mode, study.observer.auxiliary
+        rate = dataclasses.replace(
+            rate,
+            senders=auxiliary.rate(mode, state.senders, sender_states(study, inputs, state)),
+            observers=study.observer.rate(
+                mode, state.observers, passed.received[:, : study.packet_size]
+            ),
+            insiders=auxiliary.rate(mode, state.insiders, inputs.lie)
+            if study.has_insider
+            else rate.insiders,
+        )
+    view = view_of(study, inputs, state, held, heard)
+    if held.resting is not None and study.takes_long_steps:
+        view = dataclasses.replace(view, own=state.followers)  # so the step stays smooth at a stop
+    nominal, memory = fleet.nominal_commands(study, view)
+    command = limited(study, nominal, study.platoon.hold_at_rest(state.followers), held)
+    applied = command if held.actuation is None else held.actuation.of(command)
+    motion, vehicles = fleet.vehicle_rates(
+        study, inputs.mode, state.followers, state.vehicles, applied, held.resting
+    )
+    rate = dataclasses.replace(rate, followers=motion, memory=memory, vehicles=vehicles)
+    return Flow(rate, command, applied, passed)
 
 
 def vector_field(study: Study, inputs: Inputs, state: LoopState) -> LoopState:
     """The rate of the whole state, for a loop that samples and remembers nothing."""
-    return jax.tree.map(
-        lambda rate, value: jax.tree.map(jnp.zeros_like, value) if rate is None else rate,
-        flow(study, inputs, state).rate,
-        state,
-        is_leaf=lambda rate: rate is None,
-    )
+    return flow(study, inputs, state).rate

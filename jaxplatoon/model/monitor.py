@@ -1,4 +1,4 @@
-"""The monitor, which checks the link against the range sensor, and the fallback that it calls.
+"""Detectors of false data, and the monitor, which checks the link against the range sensor.
 
 Three residuals compare the corrected packet with a reading: the gap, the speed, and the speed that
 the packets' accelerations add up to. An honest packet is wrong only because it is old. If the
@@ -6,13 +6,17 @@ sender's acceleration can swing by Δ in the time `doubt` that the packet has be
 the three are off by at most Δ doubt² / 2, Δ doubt, and Δ (doubt + period).
 """
 
+from abc import abstractmethod
+
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxplatoon.model.channel import extrapolated
-from jaxplatoon.model.sensor import RangeSensor, Reading
-from jaxplatoon.model.vehicle import Each, Motion, Platoon
+from jaxplatoon.model.order import larger, smaller
+from jaxplatoon.model.part import AbstractPart
+from jaxplatoon.model.sensor import Calibration, RangeSensor, Reading
+from jaxplatoon.model.vehicle import Each, Platoon
 
 USUAL_LIMITS = (3.0, 8.0)
 """In m/s². They stand in for the acceleration and braking of vehicles that are given none."""
@@ -26,12 +30,36 @@ SPEED_MEMORY = 1.0
 """In s: how long the packets' accelerations are added up for."""
 CLEARING_TIME = 3.0
 """In s: how long the link must be consistent before an alarm ends."""
-TAKEOVER_TIME, WIDENING_TIME, RETURN_TIME = 0.25, 5.0, 5.0
-"""In s: for the fallback to take the command, to open the gap, and to hand both back."""
-HEADWAY_PER_LAG = 2.4
-"""Sensor-only following is string stable from twice the vehicle's lag. This leaves a margin."""
-GAP_RATE = 0.5
-"""In 1/s: how fast the fallback closes a spacing error."""
+
+
+class Evidence(eqx.Module):
+    """What a detector is shown at each reading. Motions are deviations from steady cruising.
+
+    Attributes:
+        reading: the sensor's gap, and the road speed of the vehicle ahead.
+        own: the follower's motion.
+        received: that of the vehicle ahead by its corrected packets, carried forward to the present.
+        age: the time since the stamp of the newest packet that was delivered.
+        car: the spacing policy, and the sensor's period and error bounds.
+    """
+
+    reading: Reading
+    own: Float[Array, "3"]
+    received: Float[Array, "3"]
+    age: Float[Array, ""]
+    car: Calibration
+
+
+class AbstractDetector(AbstractPart):
+    """Decides at each reading whether one follower should stop trusting the vehicle ahead."""
+
+    def initial_state(self, reading: Reading) -> PyTree:
+        """Any pytree of arrays. By default it has no state."""
+        return None
+
+    @abstractmethod
+    def update(self, state: PyTree, evidence: Evidence) -> tuple[PyTree, Bool[Array, ""]]:
+        """The next state, and whether the alarm is on. While it is, the fallback drives."""
 
 
 class Watch(eqx.Module):
@@ -39,35 +67,22 @@ class Watch(eqx.Module):
 
     Attributes:
         consistent_for: the time since the last failed check, up to `CLEARING_TIME`.
-        blend: the fallback's share of the command.
-        widening: how far the headway has moved to the fallback's.
         doubt: the age of the oldest recent packet, as it fades.
         speed: of the vehicle ahead, by its packets' accelerations.
     """
 
-    consistent_for: Each
-    blend: Each
-    widening: Each
-    doubt: Each
-    speed: Each
-
-    @staticmethod
-    def start(speed: Each) -> "Watch":
-        zero = jnp.zeros_like(speed)
-        return Watch(zero + CLEARING_TIME, zero, zero, zero, speed)
-
-    @property
-    def alarm(self) -> Bool[Array, "follower *batch"]:
-        return self.consistent_for < CLEARING_TIME - 1e-4  # periods add up with rounding
+    consistent_for: Float[Array, ""]
+    doubt: Float[Array, ""]
+    speed: Float[Array, ""]
 
 
-class Monitor(eqx.Module):
+class Monitor(AbstractDetector):
     """`patience` is how long packets may be overdue, in s, before the link counts as out."""
 
     patience: Float[Array, ""]
 
     def thresholds(
-        self, platoon: Platoon, sensor: RangeSensor, noise: Float[Array, "3 *batch"], doubt: Each
+        self, platoon: Platoon, sensor: RangeSensor, noise: Float[Array, "3"], doubt: Each
     ) -> list[Each]:
         """For the three residuals. `noise` holds the deviations of the state packet."""
         swing, (gap, speed, acceleration) = _swing(platoon), NOISE_DEVIATIONS * noise
@@ -79,28 +94,15 @@ class Monitor(eqx.Module):
             2 * sensor.speed_error + acceleration * SPEED_MEMORY + swing * (doubt + sensor.period),
         ]
 
-    def checked(
-        self,
-        watch: Watch,
-        platoon: Platoon,
-        sensor: RangeSensor,
-        noise: Float[Array, "3 *batch"],
-        reading: Reading,
-        own: Motion,
-        heard: Motion,
-        age: Each,
-        overdue: Each,
-    ) -> Watch:
-        """After one more reading.
+    def initial_state(self, reading: Reading) -> Watch:
+        return Watch(jnp.array(CLEARING_TIME), jnp.zeros(()), reading.speed)
 
-        Args:
-            heard: the corrected packet of the vehicle ahead, carried forward to the present.
-            age: the time since the stamp of the newest packet that was delivered.
-            overdue: that age, less the radio's delay.
-        """
+    def update(self, state: Watch, evidence: Evidence) -> tuple[Watch, Bool[Array, ""]]:
+        watch, car, reading, age = state, evidence.car, evidence.reading, evidence.age
+        platoon, sensor, heard, own = car.platoon, car.sensor, evidence.received, evidence.own
         period = sensor.period
         faded = watch.doubt * (1 - period / (DOUBT_MEMORY + period))
-        doubt = jnp.maximum(jnp.maximum(age, sensor.delay), faded)
+        doubt = larger(larger(age, sensor.delay), faded)
         ahead, behind = extrapolated(heard, -sensor.delay), extrapolated(own, -sensor.delay)
         summed = watch.speed + period * heard[2]
         residuals = [
@@ -108,22 +110,18 @@ class Monitor(eqx.Module):
             platoon.cruise_speed + ahead[1] - reading.speed,
             summed - reading.speed,
         ]
-        thresholds = self.thresholds(platoon, sensor, noise, doubt)
-        consistent = overdue <= self.patience
+        thresholds = self.thresholds(platoon, sensor, car.noise, doubt)
+        consistent = age - car.radio_delay <= self.patience
         for residual, threshold in zip(residuals, thresholds, strict=True):
             consistent &= abs(residual) <= threshold
         # However wild a packet was, it is forgotten as soon as any other.
         most = 2 * thresholds[2]
-        kept = jnp.clip(jnp.nan_to_num(residuals[2]), -most, most)
+        kept = smaller(larger(jnp.where(jnp.isnan(residuals[2]), 0.0, residuals[2]), -most), most)
         speed = reading.speed + kept * (1 - period / (SPEED_MEMORY + period))
-        lasted = jnp.where(consistent, jnp.minimum(watch.consistent_for + period, CLEARING_TIME), 0)
-        alarm = Watch(lasted, watch.blend, watch.widening, doubt, speed).alarm
-
-        def moved(share: Each, rise: float) -> Each:
-            return jnp.clip(share + jnp.where(alarm, period / rise, -period / RETURN_TIME), 0, 1)
-
-        blend, widening = moved(watch.blend, TAKEOVER_TIME), moved(watch.widening, WIDENING_TIME)
-        return Watch(lasted, blend, widening, doubt, speed)
+        lasted = jnp.where(consistent, smaller(watch.consistent_for + period, CLEARING_TIME), 0)
+        return Watch(
+            lasted, doubt, speed
+        ), lasted < CLEARING_TIME - 1e-4  # periods add with rounding
 
 
 def _swing(platoon: Platoon) -> Float[Array, ""] | float:
@@ -136,27 +134,3 @@ def _swing(platoon: Platoon) -> Float[Array, ""] | float:
         for limit, usual in zip(given, USUAL_LIMITS, strict=True)
     )
     return first + second
-
-
-def fallback_headway(platoon: Platoon, sensor: RangeSensor) -> Each:
-    """Long enough for sensor-only following, with every delay counted as lag."""
-    lag = platoon.lag_range()[1] + platoon.dead_time + sensor.delay + sensor.period
-    return jnp.maximum(platoon.headway, HEADWAY_PER_LAG * lag)
-
-
-def with_fallback(
-    command: Each,
-    watch: Watch,
-    platoon: Platoon,
-    sensor: RangeSensor,
-    reading: Reading,
-    own: Motion,
-) -> Each:
-    """Blends in K u = (v_ahead - v + λ (gap - d - h v)) / h_f, where h widens towards h_f."""
-    widest, speed = fallback_headway(platoon, sensor), platoon.cruise_speed + own[1]
-    headway = platoon.headway + watch.widening * (widest - platoon.headway)
-    error = reading.gap - platoon.standstill_gap - headway * speed
-    fallback = (reading.speed - speed + GAP_RATE * error) / (widest * platoon.gain)
-    fallback = platoon.saturate(fallback)
-    usable = jnp.where(jnp.isfinite(command), command, fallback)
-    return platoon.saturate(usable + watch.blend * (fallback - usable))  # it may round past a limit

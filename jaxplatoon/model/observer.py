@@ -1,5 +1,6 @@
 """The sender's switched auxiliary system, and the augmented observer on each link."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -9,6 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxplatoon.errors import InputError
+from jaxplatoon.model.estimator import AbstractEstimator, Packet
+from jaxplatoon.model.exponential import discretise_zoh
+from jaxplatoon.model.part import is_own
 
 Mode = Int[Array, ""] | int
 
@@ -45,10 +49,11 @@ class Auxiliary(eqx.Module):
         return _apply(self.C[mode], state)
 
 
-class Observer(eqx.Module):
+class Observer(AbstractEstimator):
     """Estimates chi = [z, y^a, x^a] with the gain L_r = [Lz; Ly; Lx].
 
-    A packet is [x, y]: the sender's moving-frame state, then its auxiliary output.
+    A packet is [x, y]: the sender's moving-frame state, then its auxiliary output. It runs in
+    continuous time, or on a radio's packets as a `SampledObserver`.
     """
 
     auxiliary: Auxiliary
@@ -63,7 +68,7 @@ class Observer(eqx.Module):
     @property
     def channels(self) -> Int[np.ndarray, "channel n"]:
         """The groups of states that evolve apart: three when every matrix is diagonal."""
-        if all(leaf.ndim == 2 for leaf in jax.tree.leaves(self)):
+        if not is_own(self) and all(leaf.ndim == 2 for leaf in jax.tree.leaves(self)):
             return np.arange(9).reshape(3, 3).T
         return np.arange(self.states)[None]
 
@@ -104,6 +109,95 @@ class Observer(eqx.Module):
             jnp.arange(self.auxiliary.modes)
         )
         return columns[..., :size], columns[..., size:]
+
+    def drift_matrices(self) -> Float[Array, "mode chi chi+3"]:
+        """`drift` as matrices: in its own state, and then in the sender's motion."""
+        basis = jnp.eye(self.states + 3)
+        return jax.vmap(lambda mode: Observer.drift(self, mode, basis[:, :-3], basis[:, -3:]).T)(
+            jnp.arange(self.auxiliary.modes)
+        )
+
+    def initial_state(self) -> Float[Array, " chi"]:
+        return jnp.zeros(self.states)
+
+    def update(self, state: Float[Array, " chi"], packet: Packet) -> tuple[Array, Packet]:
+        return self.sampled(packet.period).update(state, packet)
+
+    def sampled(self, period: float) -> AbstractEstimator:
+        return SampledObserver.of(self, period) if type(self).update is Observer.update else self
+
+
+class SampledObserver(AbstractEstimator):
+    """The auxiliary system and the observer in packet time.
+
+    Sender and receiver both hold each sample, and the mode, until the next packet. An honest
+    packet therefore leaves no innovation, however stale it is. The correction enters through
+    `integral`, that of exp(A_e s) over a period, which tends to the continuous observer.
+    """
+
+    transition: Float[Array, "mode chi chi"]
+    drive: Float[Array, "mode chi 3"]
+    gain: Float[Array, "mode chi y"]
+    integral: Float[Array, "mode chi chi"]
+    observer: Observer
+
+    @staticmethod
+    def of(observer: Observer, period: float) -> "SampledObserver":
+        (error, packet), drift, size = (
+            observer.matrices(),
+            observer.drift_matrices(),
+            observer.states,
+        )
+        both = jnp.stack([drift[..., :size], error])
+        transitions, integrals = discretise_zoh(
+            both, jnp.broadcast_to(jnp.eye(size), both.shape), period
+        )
+        drive, gain = integrals[0] @ drift[..., size:], integrals[1] @ packet[..., 3:]
+        return SampledObserver(transitions[0], drive, gain, integrals[1], observer)
+
+    def initial_state(self) -> Float[Array, " chi"]:
+        return self.observer.initial_state()
+
+    def driven(self, mode: Mode, state: Float[Array, " z"], motion: Float[Array, "3"]) -> Array:
+        """The auxiliary system a period later."""
+        transition, drive = (
+            self.transition[mode, : state.size, : state.size],
+            self.drive[mode, : state.size],
+        )
+        if len(self.observer.channels) > 1:
+            transition, drive = (each[np.diag_indices(3)] for each in (transition, drive))
+        return _apply(transition, state) + _apply(drive, motion)
+
+    def update(self, state: Float[Array, " chi"], packet: Packet) -> tuple[Array, Packet]:
+        """A lost packet's motion is a prediction, which holds no false data."""
+        observer, mode, size = self.observer, packet.mode, self.observer.auxiliary.states
+        # Whatever `rate` adds to the model is the correction, so a subclass's own is followed.
+        correction = observer.rate(mode, state, jnp.concatenate([packet.motion, packet.auxiliary]))
+        correction -= Observer.drift(observer, mode, state, packet.motion)
+        channels = observer.channels
+        blocks = self.integral[mode][channels[:, :, None], channels[:, None]]
+        change = jnp.einsum("cij,cj->ci", blocks, correction[channels]).ravel()[
+            np.argsort(channels.ravel())
+        ]
+        honest = jnp.where(packet.delivered, packet.motion - state[-3:], packet.motion)
+        state = state.at[:size].set(self.driven(mode, state[:size], honest))
+        state += jnp.where(packet.delivered, change, 0.0)
+        false = observer.estimate(state)
+        return state, dataclasses.replace(
+            packet,
+            motion=packet.motion - false[:3],
+            auxiliary=packet.auxiliary - false[3:],
+            words=packet.words.at[0].add(-false[2]),
+        )
+
+    def error_transitions(self) -> Float[Array, "mode chi chi"]:
+        """What one delivered packet does to the estimation error."""
+        observer, size = self.observer, self.observer.states
+        silence = jnp.zeros((size, 3 + observer.auxiliary.outputs))
+        innovations = jax.vmap(lambda mode: observer.innovation(mode, jnp.eye(size), silence).T)(
+            jnp.arange(observer.auxiliary.modes)
+        )
+        return self.transition + self.gain @ innovations
 
 
 def explicit_auxiliary(decay_rates: Sequence[float], dc_gains: Sequence[float]) -> Auxiliary:

@@ -1,102 +1,54 @@
-"""The loop's jump maps: what happens when a packet is sent, and when the sensor gives a reading.
-
-Components come first and the batch last, which is the order that vector instructions need.
-"""
+"""The software of one follower. It wires the parts, and reads only what a car can read."""
 
 import dataclasses
 import math
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxplatoon.model import loop
-from jaxplatoon.model.channel import Blocks, extrapolate
-from jaxplatoon.model.fusion import stored, unstacked
-from jaxplatoon.model.loop import Held
-from jaxplatoon.model.monitor import Watch
-from jaxplatoon.model.sensor import Reading
-from jaxplatoon.model.study import Study
-from jaxplatoon.model.vehicle import Each, Motion
+from jaxplatoon.model.channel import extrapolate
+from jaxplatoon.model.controller import AbstractController, AbstractLaw, Perception
+from jaxplatoon.model.estimator import AbstractEstimator, Packet
+from jaxplatoon.model.fallback import AbstractFallback
+from jaxplatoon.model.monitor import AbstractDetector, Evidence
+from jaxplatoon.model.observer import SampledObserver
+from jaxplatoon.model.safety import AbstractSafetyFilter
+from jaxplatoon.model.sensor import Calibration, Reading, ahead_of
 
 LARGEST_WORD = 1e15
 """A packet that holds a larger number, or one that is not finite, is discarded as if lost."""
 
-States = Float[Array, "3 link batch"]
-Words = Float[Array, "word link batch"]
-
 
 class Track(eqx.Module):
-    """What each receiver believes of its sender, as of a packet's stamp.
+    """What a follower believes of one sender.
 
     Attributes:
-        state: the packet's less its estimated attack or, if it was lost, the prediction of that.
-        words: likewise, those of the sender's controller. A linear law reads none.
-        silence: the time from the last delivered packet to that stamp.
+        motion, words: those of the newest corrected packet, carried forward.
+        age: the time since the stamp of the newest packet that was delivered.
     """
 
-    state: States
-    words: Words | None
-    silence: Float[Array, "link batch"]
+    motion: Float[Array, "*link 3"]
+    words: Float[Array, "*link word"]
+    age: Float[Array, "*link"]
 
-    def aged(self, age: Float[Array, ""] | float) -> "Track":
-        # Joining the three components would keep XLA from vectorising the result's uses.
-        change = (extrapolate(jnp.eye(3), age) - np.eye(3))[..., None, None]
-        _, speed, acceleration = unstacked(self.state)
-        state = self.state + change[1] * speed + change[2] * acceleration
-        return Track(state, self.words, self.silence + age)
+    def aged(self, time: Float[Array, ""] | float) -> "Track":
+        return Track(extrapolate(self.motion, time), self.words, self.age + time)
 
 
-class Estimates(eqx.Module):
-    """Each link's observer. `error` is its estimate of z less the sender's own."""
-
-    error: Float[Array, "z link batch"]
-    auxiliary: Float[Array, "y link batch"]
-    state: States
-
-
-class Packet(eqx.Module):
-    """One on every link.
+class Link(eqx.Module):
+    """What a follower keeps for one sender, as of the newest packet's stamp.
 
     Attributes:
-        honest: the sender's true state.
-        added: what attacks and noise have added to that, and to the auxiliary output.
-        words: as they are received.
+        estimator: its state.
+        false_motion, false_auxiliary: what it took out of the last packet that was delivered.
     """
 
-    honest: States
-    added: Float[Array, "packet link #batch"]
-    words: Words | None
-    delivered: Bool[Array, "link #batch"]
-
-
-def receive(
-    blocks: Blocks | None, estimates: Estimates | None, predicted: Track, packet: Packet
-) -> tuple[Estimates | None, Track]:
-    """In packet time. `predicted` is the last track, a period older, and stands in for a loss.
-
-    An honest signal leaves no innovation, so the observer need only be run on what was added.
-    """
-    delivered, added, words = packet.delivered, packet.added, packet.words
-    for each in (added, words):
-        delivered &= True if each is None else (abs(each) < LARGEST_WORD).all(axis=0)
-    false, missed = added[:3], predicted.state - packet.honest
-    if blocks and estimates:
-        error, auxiliary, state = estimates.error, estimates.auxiliary, estimates.state
-        innovation = jnp.where(delivered, added[3:] - blocks.output @ error - auxiliary, 0.0)
-        innovation = stored(innovation)
-        error = blocks.transition @ error + blocks.drive @ jnp.where(
-            delivered, false - state, missed
-        )
-        pairs = zip((error, auxiliary, state), blocks.gains, strict=True)
-        estimates = Estimates(*(part + gain @ innovation for part, gain in pairs))
-        false -= estimates.state
-        words = None if words is None else words.at[0].add(-estimates.state[2])
-    if words is not None and predicted.words is not None:
-        words = jnp.where(delivered, words, predicted.words)
-    state = jnp.where(delivered, packet.honest + false, predicted.state)
-    return estimates, Track(state, words, jnp.where(delivered, 0.0, predicted.silence))
+    track: Track
+    estimator: PyTree
+    false_motion: Float[Array, "*link 3"]
+    false_auxiliary: Float[Array, "*link y"]
 
 
 class Guard(eqx.Module):
@@ -104,47 +56,172 @@ class Guard(eqx.Module):
 
     Attributes:
         commands: those that the safety filter gave, the newest first.
-        intervening: whether the newest differs from the controller's.
+        intervening: whether the newest differs from the one that was asked for.
     """
 
     reading: Reading
-    watch: Watch | None
-    commands: list[Each] | None
-    intervening: Bool[Array, "follower batch"]
+    alarm: Bool[Array, "*follower"]
+    commands: Float[Array, "*follower age"] | None
+    intervening: Bool[Array, "*follower"]
 
-    @staticmethod
-    def start(study: Study, reading: Reading) -> "Guard":
-        assert study.sensor is not None
-        ages = max(math.ceil(study.run.longest_actuation / study.sensor.period - 1e-9), 1)
-        return Guard(
-            reading,
-            Watch.start(reading.speed) if study.monitor else None,
-            [jnp.zeros_like(reading.gap)] * ages if study.safety else None,
-            jnp.zeros(reading.gap.shape, bool),
+
+class Supervision(eqx.Module):
+    """The states of the detector and the fallback."""
+
+    detector: PyTree
+    fallback: PyTree
+
+
+class OnboardState(eqx.Module):
+    """All that `Onboard.step` keeps. `links` has a row for each vehicle that the car hears."""
+
+    memory: PyTree
+    auxiliary: Float[Array, " z"]
+    links: Link
+    guard: Guard
+    supervision: Supervision | None
+
+
+class Onboard(eqx.Module):
+    """It has a handler for each event: `transmit`, `receive` and `sense`, and `command` in between.
+
+    The simulator calls each when its event falls due. `step` calls them in turn, for a car whose
+    packets and readings come together.
+
+    Attributes:
+        estimator: as it runs on packets.
+    """
+
+    law: AbstractController
+    estimator: AbstractEstimator | None
+    detector: AbstractDetector | None
+    fallback: AbstractFallback
+    safety: AbstractSafetyFilter | None
+    car: Calibration
+
+    def transmit(
+        self, auxiliary: Float[Array, " z"], motion: Float[Array, "3"], mode: Int[Array, ""]
+    ) -> Float[Array, " z"]:
+        """The auxiliary system's state at the next packet. Only the paper's observer needs one."""
+        if not isinstance(self.estimator, SampledObserver):
+            return auxiliary
+        return self.estimator.driven(mode, auxiliary, motion)
+
+    def linked(self, track: Track, outputs: int) -> Link:
+        state = None if self.estimator is None else self.estimator.initial_state()
+        return Link(track, jax.tree.map(jnp.asarray, state), jnp.zeros(3), jnp.zeros(outputs))
+
+    def receive(self, link: Link, packet: Packet) -> Link:
+        """A period after the last call. The prediction stands in for a packet that is lost."""
+        predicted = link.track.aged(packet.period)
+        numbers = jnp.concatenate([packet.motion, packet.auxiliary, packet.words])
+        delivered = packet.delivered & (abs(numbers) < LARGEST_WORD).all()
+
+        def newest(new: PyTree, old: PyTree) -> PyTree:
+            return jax.tree.map(lambda x, y: jnp.where(delivered, x, y), new, old)
+
+        corrected = packet = dataclasses.replace(
+            packet,
+            motion=newest(packet.motion, predicted.motion),
+            auxiliary=newest(packet.auxiliary, 0.0),
+            words=newest(packet.words, predicted.words),
+            delivered=delivered,
         )
-
-    @property
-    def alarm(self) -> Bool[Array, "follower batch"]:
-        return jnp.zeros_like(self.intervening) if self.watch is None else self.watch.alarm
-
-    def holding(self, held: Held) -> Held:
-        command = None if self.commands is None else self.commands[0]
-        return dataclasses.replace(held, reading=self.reading, watch=self.watch, command=command)
-
-    def updated(
-        self, study: Study, own: Motion, reading: Reading, heard: Motion, silence: Each, wish: Each
-    ) -> "Guard":
-        """On a new reading. `heard` is carried forward to the present, and `wish` is the law's."""
-        platoon, sensor, watch = study.platoon, study.sensor, self.watch
-        assert sensor is not None
-        if study.monitor and watch:
-            noise = study.noise.deviations[:3] if study.noise else jnp.zeros(3)
-            overdue = silence - (study.radio.delay if study.radio else 0.0)
-            watch = study.monitor.checked(
-                watch, platoon, sensor, noise, reading, own, heard, silence, overdue
+        if self.estimator is not None:
+            state, corrected = self.estimator.update(link.estimator, packet)
+            false = packet.motion - corrected.motion, packet.auxiliary - corrected.auxiliary
+            link = Link(
+                link.track, state, *newest(false, (link.false_motion, link.false_auxiliary))
             )
-        if study.safety is None or self.commands is None:
-            return Guard(reading, watch, None, self.intervening)
-        desired = loop.limited(study, wish, own, Held(reading=reading, watch=watch))
-        command = study.safety(platoon, sensor, reading, own, self.commands, desired)
-        return Guard(reading, watch, [command, *self.commands[:-1]], command != desired)
+        track = newest(Track(corrected.motion, corrected.words, jnp.zeros(())), predicted)
+        return dataclasses.replace(link, track=track)
+
+    def guarded(self, reading: Reading) -> tuple[Guard, Supervision | None]:
+        """Before the first reading. The filter keeps a command until it has left the actuator."""
+        car, no, supervision = self.car, jnp.array(False), None
+        ages = math.floor(car.longest_actuation / car.sensor.period + 1e-9) + 2
+        if self.detector is not None:
+            states = self.detector.initial_state(reading), self.fallback.initial_state()
+            supervision = Supervision(*jax.tree.map(jnp.asarray, states))
+        return Guard(reading, no, None if self.safety is None else jnp.zeros(ages), no), supervision
+
+    def sense(
+        self,
+        guard: Guard,
+        supervision: Supervision | None,
+        own: Float[Array, "3"],
+        reading: Reading,
+        ahead: Track,
+        nominal: Float[Array, ""],
+    ) -> tuple[Guard, Supervision | None]:
+        """On a new reading. `ahead` is in deviations, and is carried forward to the present."""
+        alarm, commands, intervening = guard.alarm, guard.commands, guard.intervening
+        if self.detector is not None and supervision is not None:
+            evidence = Evidence(reading, own, ahead.motion, ahead.age, self.car)
+            state, alarm = self.detector.update(supervision.detector, evidence)
+            fallback = self.fallback.update(supervision.fallback, alarm, self.car)
+            supervision = Supervision(state, fallback)
+        if self.safety is not None and commands is not None:
+            desired = self.command(supervision, own, reading, nominal)
+            command = self.safety(self.car, reading, own, commands[:-1], desired)
+            commands, intervening = jnp.append(command, commands[:-1]), command != desired
+        return Guard(reading, jnp.asarray(alarm, bool), commands, intervening), supervision
+
+    def command(
+        self,
+        supervision: Supervision | None,
+        own: Float[Array, "3"],
+        reading: Reading | None,
+        nominal: Float[Array, ""],
+    ) -> Float[Array, ""]:
+        """The law's `nominal` command after the fallback and the limits, but before the filter."""
+        platoon = self.car.platoon
+        command = platoon.saturate(nominal)
+        if supervision is not None and reading is not None:
+            command = self.fallback.command(supervision.fallback, command, own, reading, self.car)
+            command = platoon.saturate(command)
+        return platoon.governed(command, own)
+
+    def step(
+        self,
+        state: OnboardState,
+        own: Float[Array, "3"],
+        reading: Reading,
+        packets: Packet,
+        mode: Float[Array, " mode"],
+        place: int,
+    ) -> tuple[OnboardState, Float[Array, ""], Packet]:
+        """One period of a car whose radio and sensor share it: its state, command and packet.
+
+        Args:
+            own: its motion, as deviations from steady cruising.
+            packets: one from each vehicle that it hears, the nearest first, along the first axis.
+            mode: the powertrain's, one-hot.
+            place: its number in the platoon, from 1.
+        """
+        law, platoon, auxiliary_mode = self.law, self.car.platoon, packets.mode[0]
+        assert isinstance(law, AbstractLaw)
+        motion, outputs = own + platoon.frame_offset(place), jnp.zeros_like(packets.auxiliary[0])
+        if isinstance(self.estimator, SampledObserver):
+            outputs = self.estimator.observer.auxiliary.output(auxiliary_mode, state.auxiliary)
+        words = law.words(state.memory, own, platoon)
+        sent = Packet(motion, outputs, words, jnp.array(True), auxiliary_mode, packets.period)
+        links = jax.vmap(self.receive)(state.links, packets)
+        places = jnp.arange(1, len(packets.motion) + 1)
+        track = links.track
+        track = dataclasses.replace(
+            track, motion=track.motion - platoon.frame_offset(place - places)
+        )
+        ahead = ahead_of(platoon, reading, own)
+        nominal, rate = law.command(
+            Perception(own, ahead, track.motion, track.words, places, mode, state.memory, platoon)
+        )
+        nearest = jax.tree.map(lambda leaf: leaf[0], track)
+        guard, supervision = self.sense(
+            state.guard, state.supervision, own, reading, nearest, nominal
+        )
+        command = self.command(supervision, own, reading, nominal)
+        memory = jax.tree.map(lambda x, change: x + packets.period * change, state.memory, rate)
+        auxiliary = self.transmit(state.auxiliary, motion, auxiliary_mode)
+        state = OnboardState(memory, auxiliary, links, guard, supervision)
+        return state, command if guard.commands is None else guard.commands[0], sent

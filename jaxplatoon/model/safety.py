@@ -6,8 +6,9 @@ however the lag switches. The vehicle ahead is taken to brake at its limit, from
 that the reading allows. `docs/proofs.md` proves that a plan which keeps the margin stays safe.
 """
 
-import functools
-from collections.abc import Sequence
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -15,11 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxplatoon.model.fusion import stored
 from jaxplatoon.model.order import larger, smaller
-from jaxplatoon.model.sensor import RangeSensor, Reading
+from jaxplatoon.model.part import AbstractPart
+from jaxplatoon.model.sensor import Calibration, Reading
 from jaxplatoon.model.signal import safe_inverse
-from jaxplatoon.model.vehicle import Each, Motion, Platoon
+from jaxplatoon.model.vehicle import Each
 
 STAIRS = ((1.0, 0.31), (0.5, 0.78), (0.2, 1.5))
 """Heights and widths of a staircase whose integral is never below that of exp(-x)."""
@@ -27,6 +28,7 @@ BISECTIONS = 36
 """They leave the command within 2e-11 of its range from the largest that passes."""
 FAR = 0.05
 """In m: the clearance that `_is_far` asks for. It is well above any rounding."""
+Tree = TypeVar("Tree")
 
 
 class _Encounter(eqx.Module):
@@ -103,11 +105,71 @@ class _Plan(eqx.Module):
         plan, excess = self, self.acceleration + worst.braking
         for height, width in STAIRS:
             plan = plan.coasted(height * excess - worst.braking, width * worst.longest_lag, worst)
-        level = jnp.broadcast_to(-worst.braking, excess.shape)
-        return plan.coasted(level, plan.speed / worst.braking, worst)
+        return plan.coasted(-worst.braking, plan.speed / worst.braking, worst)
 
 
-class SafetyFilter(eqx.Module):
+class AbstractSafetyFilter(AbstractPart):
+    """The last word on one follower's command, which is then held until the next reading."""
+
+    @abstractmethod
+    def __call__(
+        self,
+        car: Calibration,
+        reading: Reading,
+        own: Float[Array, "3"],
+        queue: Float[Array, " age"],
+        desired: Float[Array, ""],
+    ) -> Float[Array, ""]:
+        """The command to hold for a period. `queue` holds the earlier ones, the newest first."""
+
+
+class _Problem(eqx.Module):
+    """`plan` reaches the present, and `queue` holds the commands that are yet to act."""
+
+    worst: _Encounter
+    plan: _Plan
+    queue: Float[Array, " age"]
+    gain: Float[Array, ""]
+    dead_time: Float[Array, ""]
+    period: float = eqx.field(static=True)
+
+    def is_far(self, desired: Each) -> Bool[Array, ""]:
+        """A cheap test which implies that the whole plan passes, so that none need be made.
+
+        No plan is faster than one that keeps the highest acceleration for the delay, a period and
+        the staircase's area, and then brakes fully. Against a vehicle that brakes at least as hard,
+        that one's gap is least now or at rest.
+        """
+        worst, plan = self.worst, self.plan
+        highest = self.gain * jnp.maximum(self.queue.max(), desired)
+        level = jnp.maximum(jnp.maximum(plan.acceleration, highest), 0.0)
+        time = self.dead_time + self.period + sum(x * y for x, y in STAIRS) * worst.longest_lag
+        speed = plan.speed + level * time
+        reach = plan.distance + (plan.speed + speed) * (time / 2) + speed**2 * (0.5 / worst.braking)
+        at_rest = worst.room + worst.speed**2 * (0.5 / larger(worst.deceleration, worst.braking))
+        return (worst.room - plan.distance > FAR) & (at_rest - reach > FAR)
+
+    def committed(self) -> _Plan:
+        """Up to where the new command starts to act."""
+        left = self.dead_time - self.period * np.arange(len(self.queue))
+        given = self.gain * self.queue, smaller(self.period, larger(0.0, left))
+        return jax.lax.scan(
+            lambda plan, each: (plan.driven(*each, self.worst), None),
+            self.plan,
+            given,
+            reverse=True,
+        )[0]
+
+    def whole(self, committed: _Plan, command: Each) -> _Plan:
+        return committed.driven(self.gain * command, self.period, self.worst).stopped(self.worst)
+
+    def passes(self, committed: _Plan, command: Each) -> Bool[Array, ""]:
+        """A piece of the plan that is NaN drops out of its clearance, but not out of its distance."""
+        plan = self.whole(committed, command)
+        return (plan.clearance >= 0) & jnp.isfinite(plan.distance)
+
+
+class SafetyFilter(AbstractSafetyFilter):
     """It trusts only the sensor and the follower's own state.
 
     Attributes:
@@ -121,119 +183,69 @@ class SafetyFilter(eqx.Module):
 
     def __call__(
         self,
-        platoon: Platoon,
-        sensor: RangeSensor,
+        car: Calibration,
         reading: Reading,
-        own: Motion,
-        queue: Sequence[Each],
-        desired: Each,
-    ) -> Each:
-        """The command to hold for a period. `queue` holds the earlier ones, the newest first."""
-        assert platoon.limits is not None
-        lowest = jnp.broadcast_to(-platoon.limits.braking, desired.shape)
-        desired = stored(jnp.where(jnp.isnan(desired), lowest, platoon.saturate(desired)))
+        own: Float[Array, "3"],
+        queue: Float[Array, " age"],
+        desired: Float[Array, ""],
+    ) -> Float[Array, ""]:
+        assert car.platoon.limits is not None
+        lowest = -car.platoon.limits.braking
+        desired = jnp.where(jnp.isnan(desired), lowest, car.platoon.saturate(desired))
+        return _largest_safe(self.problem(car, reading, own, queue), lowest, desired)
 
-        def searched() -> Each:
-            # Made again here, or its many arrays would be stored for a branch that seldom runs.
-            worst, plan = self._encounter(platoon, sensor, reading, own)
-            plan = _committed(plan, worst, platoon, sensor.period, queue)
-            problem = worst, plan, platoon.gain, jnp.asarray(sensor.period)
-            return _largest_safe(problem, lowest, desired)
-
-        worst, plan = self._encounter(platoon, sensor, reading, own)
-        highest = platoon.gain * functools.reduce(jnp.maximum, queue, desired)
-        is_clear = _is_far(plan, worst, highest, platoon.dead_time + sensor.period).all()
-        return jax.lax.cond(is_clear, lambda: desired, jax.checkpoint(searched))
-
-    def _encounter(
-        self, platoon: Platoon, sensor: RangeSensor, reading: Reading, own: Motion
-    ) -> tuple[_Encounter, _Plan]:
-        """The worst case, and the plan up to the present."""
+    def problem(
+        self,
+        car: Calibration,
+        reading: Reading,
+        own: Float[Array, "3"],
+        queue: Float[Array, " age"],
+    ) -> _Problem:
+        platoon, sensor = car.platoon, car.sensor
         assert platoon.limits is not None
         braking, period, age = platoon.gain * platoon.limits.braking, sensor.period, sensor.delay
-        speed = larger(platoon.cruise_speed + own[1], 0.0)
-        is_first = _column(np.arange(len(speed)) == 0, speed)
+        speed, dead_time = (
+            larger(platoon.cruise_speed + own[1], 0.0),
+            jnp.asarray(platoon.dead_time),
+        )
         worst = _Encounter(
             reading.gap - sensor.gap_error - self.margin,
             larger(reading.speed - sensor.speed_error, 0.0),
-            jnp.where(is_first, self.braking_ahead, larger(self.braking_ahead, braking)),
+            jnp.where(car.behind_leader, self.braking_ahead, larger(self.braking_ahead, braking)),
             braking,
             *platoon.lag_range(),
-            jnp.where(speed > braking * (platoon.dead_time + period), -braking, 0.0),
+            jnp.where(speed > braking * (dead_time + period), -braking, 0.0),
         )
-        since, distance = jnp.broadcast_to(age, speed.shape), (speed + braking * age / 2) * age
+        distance = (speed + braking * age / 2) * age
         acceleration = jnp.where(own[2] < worst.floor, worst.floor, own[2])
-        return worst, _Plan(since, distance, speed, acceleration, worst.limit(since) - distance)
+        plan = _Plan(age, distance, speed, acceleration, worst.limit(age) - distance)
+        return _Problem(worst, plan, queue, platoon.gain, dead_time, period)
 
 
-def _committed(
-    plan: _Plan, worst: _Encounter, platoon: Platoon, period: float, queue: Sequence[Each]
-) -> _Plan:
-    """Up to where the new command starts to act."""
-    ages = jnp.asarray(period * _column(np.arange(len(queue)), plan.speed))
-    return jax.lax.scan(
-        lambda plan, given: (plan.driven(*given, worst), None),
-        plan,
-        (platoon.gain * jnp.stack(queue), smaller(period, larger(0.0, platoon.dead_time - ages))),
-        reverse=True,
-        unroll=4,
-    )[0]
-
-
-def _is_far(
-    plan: _Plan, worst: _Encounter, highest: Each, lead: Float[Array, ""] | float
-) -> Bool[Array, "follower *batch"]:
-    """A cheap test which implies that the whole plan passes, so that none need be made.
-
-    No plan is faster than one that keeps the `highest` acceleration for the `lead` and the
-    staircase's area, and then brakes fully. Against a vehicle that brakes at least as hard, that
-    one's gap is least now or at rest.
-    """
-    level = jnp.maximum(jnp.maximum(plan.acceleration, highest), 0.0)
-    time = lead + sum(height * width for height, width in STAIRS) * worst.longest_lag
-    speed = plan.speed + level * time
-    reach = plan.distance + (plan.speed + speed) * time / 2 + speed**2 / (2 * worst.braking)
-    at_rest = worst.room + worst.speed**2 / (2 * larger(worst.deceleration, worst.braking))
-    return (worst.room - plan.distance > FAR) & (at_rest - reach > FAR)
-
-
-def _column(values: np.ndarray, like: Each) -> np.ndarray:
-    """With an axis of length 1 for the batch, if there is one."""
-    return values.reshape(-1, *[1] * (like.ndim - 1))
-
-
-Problem = tuple[_Encounter, _Plan, Float[Array, ""], Float[Array, ""]]
-
-
-def _whole_plan(problem: Problem, command: Each) -> _Plan:
-    worst, plan, gain, period = problem
-    return plan.driven(gain * command, period, worst).stopped(worst)
-
-
-def _clearance(problem: Problem, command: Each) -> Each:
-    return _whole_plan(problem, command).clearance
-
-
-def _passes(problem: Problem, command: Each) -> Bool[Array, "follower *batch"]:
-    """A piece of the plan that is NaN drops out of its clearance, but not out of its distance."""
-    plan = _whole_plan(problem, command)
-    return (plan.clearance >= 0) & jnp.isfinite(plan.distance)
+def _only_if(condition: Bool[Array, ""], compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """Under `vmap` a `cond` runs both branches. This loop of one turn is skipped if no one needs it."""
+    start = condition, otherwise
+    return jax.lax.while_loop(lambda c: c[0], lambda _: (jnp.array(False), compute()), start)[1]
 
 
 @jax.custom_jvp
-def _largest_safe(problem: Problem, lowest: Each, desired: Each) -> Each:
-    """By bisection, whose lower end has always passed or is full braking."""
-    is_safe = _passes(problem, desired)
+def _largest_safe(problem: _Problem, lowest: Each, desired: Each) -> Each:
+    """By bisection, whose lower end has always passed or is full braking. It tries `desired` first."""
 
-    def halve(carry: tuple[Array, Each, Each]) -> tuple[Array, Each, Each]:
-        left, low, high = carry
-        middle = (low + high) / 2
-        passes = _passes(problem, middle)
-        return left - 1, jnp.where(passes, middle, low), jnp.where(passes, high, middle)
+    def searched() -> Each:
+        committed = problem.committed()
 
-    # While every command is safe, the loop takes no turn.
-    start = jnp.where(is_safe.all(), 0, BISECTIONS), lowest, desired
-    return jnp.where(is_safe, desired, jax.lax.while_loop(lambda c: c[0] > 0, halve, start)[1])
+        def halve(carry: tuple[Array, Each, Each]) -> tuple[Array, Each, Each]:
+            left, low, high = carry
+            middle = jnp.where(left > BISECTIONS, high, (low + high) / 2)
+            passes = problem.passes(committed, middle)
+            left = jnp.where(passes & (left > BISECTIONS), 0, left - 1)
+            return left, jnp.where(passes, middle, low), jnp.where(passes, high, middle)
+
+        start = jnp.array(BISECTIONS + 1), lowest, desired
+        return jax.lax.while_loop(lambda carry: carry[0] > 0, halve, start)[1]
+
+    return _only_if(~problem.is_far(desired), searched, desired)
 
 
 @_largest_safe.defjvp
@@ -241,7 +253,16 @@ def _largest_safe_jvp(primals: tuple, tangents: tuple) -> tuple[Each, Each]:
     """Between its bounds, the command keeps the clearance at zero: the implicit function."""
     (problem, lowest, desired), (change, lowest_change, desired_change) = primals, tangents
     command = _largest_safe(*primals)
-    slope = jax.grad(lambda command: _clearance(problem, command).sum())(command)
-    pushed = jax.jvp(lambda problem: _clearance(problem, command), (problem,), (change,))[1]
-    between = jnp.where(command == lowest, lowest_change, pushed * safe_inverse(-slope))
-    return command, jnp.where(command == desired, desired_change, between)
+
+    def clearance(problem: _Problem, command: Each) -> Each:
+        return problem.whole(problem.committed(), command).clearance
+
+    def sensitivities() -> _Problem:
+        pushes, slope = jax.grad(clearance, (0, 1))(problem, command)
+        return jax.tree.map(lambda push: push * safe_inverse(-slope), pushes)
+
+    is_between = (command != desired) & (command != lowest)
+    slopes = _only_if(is_between, sensitivities, jax.tree.map(jnp.zeros_like, problem))
+    between = sum(jax.tree.leaves(jax.tree.map(jnp.vdot, slopes, change)))
+    at_bound = jnp.where(command == desired, desired_change, lowest_change)
+    return command, jnp.where(is_between, between, at_bound)

@@ -5,6 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxplatoon.model.signal import passed
+
 NEVER = 1e9
 """A time past the end of any run. It is finite, so that differences of times stay finite."""
 
@@ -16,14 +18,7 @@ class Schedule(eqx.Module):
     modes: Int[Array, "*signal switch+1"]
 
     def mode_at(self, time: Float[Array, "*time"]) -> Int[Array, "*time"]:
-        return self.modes[jnp.searchsorted(self.times, time, side="right")]
-
-    def sampled(self, period: float, count: int, slack: float) -> Int[Array, " sample"]:
-        """The modes `slack` after each multiple of `period`. Counting is faster than searching."""
-        first = jnp.ceil((jax.lax.stop_gradient(self.times) - slack) / period)
-        places = jnp.clip(first, 0, count).astype(int)
-        jumps = jnp.zeros(count, self.modes.dtype).at[places].add(jnp.diff(self.modes), mode="drop")
-        return self.modes[0] + jnp.cumsum(jumps)
+        return jnp.asarray(self.modes)[passed(self.times, time)]
 
     def shares(
         self, start: Float[Array, "*time"], length: float, modes: int

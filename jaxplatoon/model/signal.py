@@ -2,11 +2,12 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 
 class AbstractSignal(eqx.Module):
@@ -41,30 +42,30 @@ def progress(elapsed: Float[Array, ""], rise: Float[Array, ""]) -> Float[Array, 
     return jnp.where(elapsed >= rise, 1.0, jnp.where(elapsed > 0, elapsed * safe_inverse(rise), 0))
 
 
-@jax.custom_jvp
-def sine_and_cosine(angle: Float[Array, ""]) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """By series, to rounding. On a CPU, `jnp.sin` keeps a whole loop from being vectorised."""
-    turns = angle / (2 * math.pi)
-    quarter = (turns - jnp.round(turns)) * (math.pi / 2)
-    sine = cosine = 0.0
-    for k in reversed(range(9)):
-        sine = sine * quarter**2 + (-1) ** k / math.factorial(2 * k + 1)
-        cosine = cosine * quarter**2 + (-1) ** k / math.factorial(2 * k)
-
-    def doubled(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        return 2 * pair[0] * pair[1], 1 - 2 * pair[0] ** 2
-
-    # A loop's results are stored. Else XLA would sum the series for each component that uses it.
-    return jax.lax.fori_loop(0, 2, doubled, (quarter * sine, cosine))
+def entry(table: PyTree, index: Int[Array, ""]) -> PyTree:
+    """That row of each array. An index outside the table gives the nearest row."""
+    return jax.tree.map(
+        lambda leaf: jax.lax.dynamic_index_in_dim(
+            leaf, index, keepdims=False, allow_negative_indices=False
+        ),
+        table,
+    )
 
 
-@sine_and_cosine.defjvp
-def _turned(
-    angle: tuple[Array], change: tuple[Array]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    sine, cosine = sine_and_cosine(*angle)
-    return (sine, cosine), (cosine * change[0], -sine * change[0])
+def count_while(holds: Callable[[Int[Array, ""]], Bool[Array, ""]], size: int) -> Int[Array, ""]:
+    """By bisection, how many of 0, 1, ..., `size` - 1 pass a test that fails from some point on."""
+    count = jnp.zeros((), int)
+    while size:
+        half = (size + 1) // 2
+        count, size = jnp.where(holds(count + (half - 1)), count + half, count), size - half
+    return count
+
+
+@jax.jit
+def passed(knots: Float[Array, " knot"], time: Float[Array, "*time"]) -> Int[Array, "*time"]:
+    """How many of the sorted `knots` lie at or before `time`."""
+    return jnp.vectorize(lambda t: count_while(lambda k: entry(knots, k) <= t, len(knots)))(time)
 
 
 def interval_of(knots: Float[Array, " knot"], time: Float[Array, ""]) -> Int[Array, ""]:
-    return jnp.clip(jnp.searchsorted(knots, time, side="right") - 1, 0, knots.shape[0] - 2)
+    return jnp.clip(passed(knots, time) - 1, 0, knots.shape[0] - 2)

@@ -2,26 +2,33 @@
 
 import dataclasses
 import math
-from collections.abc import Hashable, Mapping
-from typing import ClassVar
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from jaxplatoon.errors import InputError
 from jaxplatoon.model.attack import AbstractInjection
-from jaxplatoon.model.channel import Noise, Radio
-from jaxplatoon.model.controller import AbstractController
+from jaxplatoon.model.channel import CounterNoise, Noise, Radio
+from jaxplatoon.model.controller import AbstractController, AbstractLaw
+from jaxplatoon.model.estimator import AbstractEstimator
+from jaxplatoon.model.fallback import AbstractFallback
 from jaxplatoon.model.forgery import Forgery
 from jaxplatoon.model.graph import Graph
 from jaxplatoon.model.leader import AbstractLeader
-from jaxplatoon.model.monitor import Monitor
-from jaxplatoon.model.observer import Observer
-from jaxplatoon.model.safety import SafetyFilter
+from jaxplatoon.model.monitor import AbstractDetector
+from jaxplatoon.model.observer import Auxiliary, Observer
+from jaxplatoon.model.part import is_own
+from jaxplatoon.model.safety import AbstractSafetyFilter
 from jaxplatoon.model.schedule import Schedule
 from jaxplatoon.model.sensor import RangeSensor
-from jaxplatoon.model.vehicle import Platoon
+from jaxplatoon.model.vehicle import AbstractVehicle, Platoon
+
+if TYPE_CHECKING:
+    from jaxplatoon.rollout.metrics import AbstractMetric
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,13 +79,34 @@ class Run:
         return np.append(np.round(np.arange(self.samples - 1) * self.output_step, 9), self.end)
 
 
+class Group(eqx.Module):
+    """Followers, counted from 1, with parts of their own. A part that is None is the study's.
+
+    A group may replace a detector or a safety filter, but cannot add one. In a study with groups,
+    every law must be an `AbstractLaw`.
+    """
+
+    PARTS: ClassVar = ("controller", "vehicle", "monitor", "fallback", "safety")
+
+    followers: tuple[int, ...] = eqx.field(static=True, converter=tuple)
+    controller: AbstractLaw | None = None
+    vehicle: AbstractVehicle | None = None
+    monitor: AbstractDetector | None = None
+    fallback: AbstractFallback | None = None
+    safety: AbstractSafetyFilter | None = None
+
+
 class Study(eqx.Module):
     """Everything that a rollout depends on. Numbers are leaves; structure is static.
 
     Attributes:
         switching: the powertrain modes, for the fleet or with a row for each follower.
         mode_delay: how late the controller learns of a mode change, or None.
-        observer: None when the defence is not the observer.
+        observer: the estimator on each link, or None.
+        monitor: the detector, or None.
+        vehicle, fallback: None stands for the built-in one.
+        groups: followers whose parts differ from these.
+        metrics: those to compute beside the built-in ones.
         initial: each follower's offset from equilibrium.
         source: the validated file that this came from. Rollouts never read it.
     """
@@ -88,7 +116,7 @@ class Study(eqx.Module):
     switching: Schedule
     controller: AbstractController
     mode_delay: Float[Array, ""] | None
-    observer: Observer | None
+    observer: AbstractEstimator | None
     auxiliary_switching: Schedule
     attacks: tuple[AbstractInjection | Forgery, ...]
     leader: AbstractLeader
@@ -99,8 +127,72 @@ class Study(eqx.Module):
     packet_size: int = eqx.field(static=True)
     source: Hashable = eqx.field(static=True, default=None, repr=False)
     sensor: RangeSensor | None = None
-    monitor: Monitor | None = None
-    safety: SafetyFilter | None = None
+    monitor: AbstractDetector | None = None
+    safety: AbstractSafetyFilter | None = None
+    vehicle: AbstractVehicle | None = None
+    fallback: AbstractFallback | None = None
+    groups: tuple[Group, ...] = ()
+    metrics: tuple["AbstractMetric", ...] = ()
+
+    def by_group(self) -> list[tuple[Int[np.ndarray, " member"], "Study"]]:
+        """Each group's followers from 0, and the study as it would be if all had their parts."""
+        rest, plain = (
+            np.arange(self.graph.followers),
+            dataclasses.replace(self, groups=()) if self.groups else self,
+        )
+        groups = []
+        for group in self.groups:
+            members = np.array(group.followers, int) - 1
+            parts = {name: getattr(group, name) for name in group.PARTS}
+            parts = {name: part for name, part in parts.items() if part is not None}
+            groups.append((members, dataclasses.replace(plain, **parts)))
+            rest = np.setdiff1d(rest, members)
+        return [each for each in [*groups, (rest, plain)] if each[0].size]
+
+    def require_runnable(self) -> None:
+        """Raises an `InputError` if its parts do not fit together, so that none is ignored."""
+        places = [place for group in self.groups for place in group.followers]
+        for place in places:
+            if places.count(place) > 1 or place not in range(1, self.graph.followers + 1):
+                raise InputError(
+                    f"groups: follower {place} is named twice, or is not in the platoon."
+                )
+        for _, alike in self.by_group():
+            law, estimator = (type(each).__name__ for each in (alike.controller, self.observer))
+            faults = {
+                f"groups: {law} is written for the whole platoon. Make it an AbstractLaw.": self.groups
+                and type(alike.controller).__call__ is not AbstractLaw.__call__,
+                "groups: a group can replace a monitor or a safety filter only if the study has one.": (
+                    (alike.monitor is None, alike.safety is None)
+                    != (self.monitor is None, self.safety is None)
+                ),
+                "A monitor or a safety filter needs a range sensor. Add a [sensor] table.": not self.sensor
+                and (alike.monitor or alike.safety),
+                "A monitor needs each follower to hear just the vehicle ahead.": alike.monitor
+                and not self.graph.is_chain,
+                "A fallback runs only behind a monitor. Add a [monitor] table.": alike.fallback
+                and not alike.monitor,
+                f"{estimator} runs on packets, and this study has none. Add a [radio] table.": (
+                    self.observer
+                    and not self.radio
+                    and type(self.observer).update is not Observer.update
+                ),
+                "The study has both a vehicle and a Platoon with a `rate` of its own. Keep one.": (
+                    alike.vehicle and type(self.platoon).rate is not Platoon.rate
+                ),
+            }
+            for fault in (words for words, applies in faults.items() if applies):
+                raise InputError(fault)
+
+    @property
+    def auxiliary(self) -> Auxiliary | None:
+        """The system that each sender runs for the paper's observer."""
+        return self.observer.auxiliary if isinstance(self.observer, Observer) else None
+
+    @property
+    def has_own_dynamics(self) -> bool:
+        """Whether some vehicle is not the paper's, or the followers differ in their parts."""
+        return is_own(self.vehicle) or is_own(self.platoon) or bool(self.groups)
 
     @property
     def injections(self) -> tuple[AbstractInjection, ...]:
@@ -124,6 +216,7 @@ class Study(eqx.Module):
             "a range sensor": self.sensor,
             "an actuator delay": self.platoon.actuator_delay is not None,
             "frozen or replayed messages": any(each.recalls for each in self.forgeries),
+            "noise from the counter generator": isinstance(self.noise, CounterNoise),
         }
         return [words for words, is_on in parts.items() if is_on]
 
@@ -132,6 +225,8 @@ class Study(eqx.Module):
         platoon = self.platoon
         parts = {
             "a law that is not linear state feedback": not self.controller.is_linear,
+            "a vehicle of your own, or groups": self.has_own_dynamics,
+            "an estimator of your own": is_own(self.observer),
             "saturation": platoon.limits,
             "a speed limit": platoon.max_speed is not None,
             "vehicles that stop": not platoon.reversing,
@@ -141,6 +236,11 @@ class Study(eqx.Module):
             "a sender that lies": self.has_insider,
         }
         return self.sampled_parts() + [words for words, is_on in parts.items() if is_on]
+
+    @property
+    def takes_long_steps(self) -> bool:
+        """Between packets, a linear law's loop is linear but for its limits."""
+        return bool(self.radio) and self.controller.is_linear and not self.has_own_dynamics
 
     @property
     def is_ode(self) -> bool:
@@ -156,30 +256,12 @@ class Study(eqx.Module):
         """Where the leader or an attack is not smooth."""
         return jnp.concatenate([signal.breakpoints() for signal in (self.leader, *self.attacks)])
 
-    def attack_sources(
-        self, time: Float[Array, ""], skews: Mapping[str, float] | None = None
-    ) -> Float[Array, "source packet"]:
-        sources = [
-            attack.sources(time - skews[name] if skews and name in skews else time)
-            for name, attack in self.named_attacks().items()
-            if isinstance(attack, AbstractInjection)
-        ]
-        return jnp.concatenate([jnp.zeros((0, self.packet_size)), *sources])
-
-    def attack_weights(self) -> Float[Array, "source link"]:
-        empty = jnp.zeros((0, len(self.graph.links)))
-        return jnp.concatenate([empty, *(attack.weights for attack in self.injections)])
-
     def injection(self, time: Float[Array, ""]) -> Float[Array, "link packet"]:
         """What the attacks add to each link's packet."""
-        return self.attack_weights().T @ self.attack_sources(time)
+        silence = jnp.zeros((len(self.graph.links), self.packet_size))
+        return sum((each.weights.T @ each.sources(time) for each in self.injections), silence)
 
     def noise_at(self, time: Float[Array, ""]) -> Float[Array, "link packet"]:
         if self.noise is None:
             return jnp.zeros((len(self.graph.links), self.packet_size))
-        return self.noise.line_at(time)[0]
-
-
-def is_own(part: object) -> bool:
-    """Whether its class is a user's. A subclass of ours may do anything, so it counts."""
-    return not type(part).__module__.startswith("jaxplatoon.")
+        return self.noise.line_at(time)[1]

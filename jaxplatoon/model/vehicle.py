@@ -1,20 +1,66 @@
 """Third-order vehicles with a switched powertrain lag."""
 
 import dataclasses
+from abc import abstractmethod
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxplatoon.model.order import larger, smaller
+from jaxplatoon.model.part import AbstractPart
 
-Each = Float[Array, "follower *batch"]
-Motion = Sequence[Each] | Float[Array, "3 follower *batch"]
-"""Position, speed and acceleration, as deviations from steady cruising.
+Each = Float[Array, "*follower"]
+Motion = Sequence[Each] | Float[Array, "3 *follower"]
+"""Position, speed and acceleration, as deviations from steady cruising."""
 
-What takes a `Motion` also runs a whole batch at once, if every leaf has that as its last axis.
-"""
+
+class Conditions(eqx.Module):
+    """What a vehicle's dynamics may depend on, beside its state and its command.
+
+    Attributes:
+        speed: over the road, in m/s.
+        mode: the powertrain's, one-hot.
+        inverse_lag: 1 / tau for this vehicle in that mode, by the study's lags.
+        gain: the study's `vehicles.gain`.
+    """
+
+    speed: Float[Array, ""]
+    mode: Float[Array, " mode"]
+    inverse_lag: Float[Array, ""]
+    gain: Float[Array, ""]
+
+
+class AbstractVehicle(AbstractPart):
+    """The dynamics of one follower.
+
+    Its state starts with its position, speed and acceleration, as deviations from steady
+    cruising. The command that it gets has passed the limits and the actuator's delay, and its
+    brakes hold it at rest. The safety filter plans with the study's lags and limits, so the margin
+    holds only for a vehicle that keeps within those.
+    """
+
+    def initial_state(self, motion: Float[Array, "3"]) -> Float[Array, " state"]:
+        """The motion, followed by any states of its own."""
+        return motion
+
+    @abstractmethod
+    def vector_field(
+        self, state: Float[Array, " state"], command: Float[Array, ""], conditions: Conditions
+    ) -> Float[Array, " state"]:
+        """The rate of the state."""
+
+
+class SwitchedLag(AbstractVehicle):
+    """The paper's vehicle: tau_p da/dt = K u - a."""
+
+    def vector_field(
+        self, state: Float[Array, "3"], command: Float[Array, ""], conditions: Conditions
+    ) -> Float[Array, "3"]:
+        jerk = conditions.inverse_lag * (conditions.gain * command - state[2])
+        return jnp.stack([state[1], state[2], jerk])
 
 
 class Limits(eqx.Module):
@@ -71,35 +117,23 @@ class Platoon(eqx.Module):
             return command
         lag = self.lag_range()[1] + self.dead_time
         room = self.max_speed - self.cruise_speed - own[1] - lag * own[2]
-        ceiling = self.saturate(room / (2 * lag * self.gain))
+        ceiling = self.saturate(room * (1 / (2 * lag * self.gain)))
         return jnp.where(command > ceiling, ceiling, command)
 
     def lag_range(self) -> tuple[Each, Each]:
         """The shortest and the longest lag that each follower can have."""
-        shortest = self.lags.min(axis=0) * (1 - self.lag_uncertainty)
-        longest = self.lags.max(axis=0) * (1 + self.lag_uncertainty)
+        shortest = self.lags.min() * (1 - self.lag_uncertainty)
+        longest = self.lags.max() * (1 + self.lag_uncertainty)
         return shortest * self.lag_factors, longest * self.lag_factors
 
     def unconstrained(self) -> "Platoon":
         """Without saturation, the speed limit and standstill: linear in state and command."""
         return dataclasses.replace(self, limits=None, max_speed=None, reversing=True)
 
-    def inverse_lag(self, mode: Float[Array, "#follower mode *batch"]) -> Each:
-        """`mode` is one-hot."""
-        return jnp.sum(mode / self.lags, axis=-self.lags.ndim) / self.lag_factors
-
-    def jerk(
-        self,
-        inverse_lag: Each,
-        acceleration: Each,
-        command: Each,
-        resting: Bool[Array, "follower *batch"] | None = None,
-    ) -> Each:
-        """From tau_p da/dt = K u - a. The brakes hold those that are `resting`."""
-        jerk = inverse_lag * (self.gain * command - acceleration)
-        if resting is None:
-            return jerk
-        return jnp.where(resting & (acceleration <= 0) & (jerk < 0), 0.0, jerk)
+    def conditions(self, mode: Float[Array, " mode"], speed: Float[Array, ""]) -> Conditions:
+        """Of a platoon that stands for one follower, whose `lag_factors` is one number."""
+        inverse_lag = jnp.sum(mode * (1 / self.lags)) * (1 / self.lag_factors)
+        return Conditions(self.cruise_speed + speed, mode, inverse_lag, self.gain)
 
     def rate(
         self,
@@ -107,12 +141,31 @@ class Platoon(eqx.Module):
         state: Float[Array, "follower 3"],
         command: Float[Array, " follower"],
     ) -> Float[Array, "follower 3"]:
-        """dx/dt = A_p x + B_p u."""
-        _, speed, acceleration = own = self.held(state.T)
-        jerk = self.jerk(self.inverse_lag(mode), acceleration, command, self.resting(own))
+        """dx/dt = A_p x + B_p u. If a subclass overrides it, that is the followers' dynamics."""
+
+        def one(factor: Array, mode: Array, state: Array, command: Array) -> Float[Array, "3"]:
+            conditions = dataclasses.replace(self, lag_factors=factor).conditions(mode, state[1])
+            return SwitchedLag().vector_field(state, command, conditions)
+
+        state, modes = self.hold_at_rest(state), jnp.broadcast_to(mode, (len(state), mode.shape[1]))
+        rates = jax.vmap(one)(jnp.asarray(self.lag_factors), modes, state, command)
+        return self.braked(rates, state, self.resting(state.T))
+
+    def braked(
+        self,
+        rate: Float[Array, "follower 3"],
+        state: Float[Array, "follower 3"],
+        resting: Bool[Array, " follower"] | None,
+    ) -> Float[Array, "follower 3"]:
+        """The brakes hold those that are `resting`."""
+        if resting is None:
+            return rate
+        speed, acceleration, jerk = rate.T
+        acceleration = jnp.where(resting & (acceleration < 0), 0.0, acceleration)
+        jerk = jnp.where(resting & (state[:, 2] <= 0) & (jerk < 0), 0.0, jerk)
         return jnp.stack([speed, acceleration, jerk], axis=-1)
 
-    def resting(self, own: Motion) -> Bool[Array, "follower *batch"] | None:
+    def resting(self, own: Motion) -> Bool[Array, "*follower"] | None:
         """Those that stand still, or None if vehicles may reverse."""
         return None if self.reversing else (own[1] <= -self.cruise_speed) & (own[2] <= 0)
 
@@ -128,10 +181,13 @@ class Platoon(eqx.Module):
     def hold_at_rest(self, state: Float[Array, "follower 3"]) -> Float[Array, "follower 3"]:
         return state if self.reversing else jnp.stack(self.held(state.T), axis=-1)
 
+    def frame_offset(self, place: Int[Array, "*vehicle"] | int) -> Float[Array, "*vehicle 3"]:
+        """Added to a vehicle's deviations, it gives the paper's moving-frame state."""
+        position = -jnp.asarray(place) * (self.cruise_gap + self.length)
+        return jnp.stack([position, *[jnp.zeros_like(position)] * 2], axis=-1)
+
     def frame_offsets(self) -> Float[Array, "vehicle 3"]:
-        """Added to deviations, these give the paper's moving-frame states."""
-        places = jnp.arange(self.lag_factors.shape[0] + 1)
-        return jnp.outer(-places * (self.cruise_gap + self.length), jnp.array([1.0, 0.0, 0.0]))
+        return self.frame_offset(jnp.arange(self.lag_factors.shape[0] + 1))
 
     def frame(self, time: Float[Array, ""]) -> Float[Array, "3"]:
         """r_c(t). Added to moving-frame states, it gives road coordinates."""

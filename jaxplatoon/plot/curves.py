@@ -8,8 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxplatoon.rollout.results import Trajectory
-from jaxplatoon.rollout.totals import DIVERGED_ACCELERATION
+from jaxplatoon.rollout.results import DIVERGED_ACCELERATION, Trajectory
 
 _NUMBERS_PER_PIECE = 1_000_000
 

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import PyTree
 
 from jaxplatoon.errors import InputError
 from jaxplatoon.model.schedule import NEVER, Schedule
@@ -38,9 +38,6 @@ class Batch(eqx.Module):
     def flags(self) -> Study:
         return jax.tree.unflatten(jax.tree.structure(self.study), self.varied)
 
-    def varies(self, where: Selector) -> bool:
-        return any(jax.tree.leaves(where(self.flags())))
-
     def member(self, index: Any) -> Study:
         return jax.tree.map(
             lambda leaf, varied: leaf[index] if varied else leaf, self.study, self.flags()
@@ -58,57 +55,10 @@ class Batch(eqx.Module):
             self.flags(),
         )
 
-    def side_by_side(self) -> Study:
-        """With the batch as the last axis of every array. A shared one has length 1 there."""
-        return jax.tree.map(
-            lambda leaf, varied: (
-                jnp.moveaxis(leaf, 0, -1)
-                if varied
-                else jnp.asarray(leaf)[..., None]
-                if eqx.is_array(leaf)
-                else leaf
-            ),
-            self.study,
-            self.flags(),
-        )
-
-    def map(
-        self,
-        function: Callable[..., PyTree],
-        *arguments: PyTree,
-        reads: Selector | None = None,
-        shared: bool = False,
-    ) -> PyTree:
-        """`function(member, *arguments)` for each member, with the batch as the last axis.
-
-        The arguments have a last axis of length `size` or 1. If `function` reads only the part
-        of a study that `reads` selects, and nothing that it is given varies, it runs once.
-        `shared` says that what it reads does not vary.
-        """
-        leaves, structure = jax.tree.flatten(arguments)
-        wide = [leaf.shape[-1] > 1 for leaf in leaves]
-        leaves = [leaf if each else leaf[..., 0] for leaf, each in zip(leaves, wide, strict=True)]
-
-        def call(study: Study, leaves: list[Any]) -> PyTree:
-            return function(study, *jax.tree.unflatten(structure, leaves))
-
-        if not any(wide) and (shared or not self.varies(reads or (lambda study: study))):
-            return jax.tree.map(lambda leaf: leaf[..., None], call(self.member(0), leaves))
-        study_axes = jax.tree.map(lambda varied: 0 if varied else None, self.flags())
-        axes = (study_axes, [-1 if each else None for each in wide])
-        return jax.vmap(call, axes, -1, axis_size=self.size)(self.study, leaves)
-
-
-class Piece(Batch):
-    """Part of a device's share of a batch. Large leaves can be read there, with no copy.
-
-    Attributes:
-        share: the varied leaves of every member on the device.
-        first: the row of `share` at which this piece starts.
-    """
-
-    share: Study
-    first: Int[Array, ""]
+    def map(self, function: Callable[[Study], PyTree]) -> PyTree:
+        """`function` of each member, with a leading batch axis."""
+        axes = jax.tree.map(lambda varied: 0 if varied else None, self.flags())
+        return jax.vmap(function, (axes,), axis_size=self.size)(self.study)
 
 
 def without_source(study: Study) -> Study:

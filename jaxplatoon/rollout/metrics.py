@@ -1,18 +1,77 @@
-"""The metrics, each defined once for runs, sweeps, tuning and reports."""
+"""The metrics, each defined once for runs, sweeps, tuning and reports.
+
+A metric is a fold over the steps of a run, so no trajectory need be stored for it.
+"""
 
 import dataclasses
+from abc import abstractmethod
 from collections.abc import Iterable
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree, Real
 
 from jaxplatoon.errors import InputError
-from jaxplatoon.model.order import largest
+from jaxplatoon.model.order import larger, largest, smaller, smallest
+from jaxplatoon.model.part import AbstractPart
+from jaxplatoon.model.study import Study
+from jaxplatoon.rollout.interval import Interval, Values
 
 AT_REST = 1e-6
 """In SI units. A smaller RMS acceleration, or closing speed over gap, is rounding and no motion."""
+Number = Real[Array, ""]
+
+
+class AbstractMetric(AbstractPart):
+    """One number for a run. Put an instance in `Study.metrics` to have it computed.
+
+    Attributes:
+        name: its key in results and files.
+        unit: as it is printed after a value.
+    """
+
+    name: ClassVar[str]
+    unit: ClassVar[str] = ""
+
+    def init(self, study: Study) -> PyTree:
+        """Any pytree of arrays. By default, a zero for each follower."""
+        return jnp.zeros(study.graph.followers)
+
+    @abstractmethod
+    def update(self, state: PyTree, interval: Interval) -> PyTree:
+        """The state after one more step."""
+
+    @abstractmethod
+    def finalise(self, state: PyTree, study: Study) -> Number:
+        """The value, from the state at the end of the run."""
+
+
+BUILT_IN: dict[str, AbstractMetric] = {}
+Metric = TypeVar("Metric", bound=type[AbstractMetric])
+
+
+def _registered(metric: Metric) -> Metric:
+    BUILT_IN[metric.name] = metric()
+    return metric
+
+
+def metrics_of(study: Study) -> dict[str, AbstractMetric]:
+    metrics = dict(BUILT_IN)
+    for each in study.metrics:
+        name = getattr(each, "name", None)
+        if (
+            not (isinstance(name, str) and name.isidentifier())
+            or name in metrics
+            or hasattr(Metrics, name)
+        ):
+            raise InputError(
+                f"{type(each).__name__}.name: should be a word that no other metric has, not {name!r}."
+            )
+        metrics[name] = each
+    return metrics
 
 
 class Metrics(eqx.Module):
@@ -20,6 +79,7 @@ class Metrics(eqx.Module):
 
     With no collision, `collision_time` is infinite and `collision_follower` is 0. With no alarm,
     `first_alarm_time` is infinite, and so is `min_time_to_collision` if no gap ever closes.
+    `own` holds those of `Study.metrics` by name. Each is also an attribute.
     """
 
     final_tracking_error: Float[Array, "*batch"]
@@ -38,21 +98,33 @@ class Metrics(eqx.Module):
     amplification: Float[Array, "*batch"] | None = None
     min_time_to_collision: Float[Array, "*batch"] | None = None
     peak_jerk: Float[Array, "*batch"] | None = None
+    own: dict[str, Real[Array, "*batch"]] = dataclasses.field(default_factory=dict)
 
     @staticmethod
-    def other_than(names: Iterable[str]) -> tuple[str, ...]:
+    def of(values: dict[str, Any]) -> "Metrics":
+        own = {name: value for name, value in values.items() if name not in BUILT_IN}
+        built_in: dict[str, Any] = {name: values.get(name) for name in BUILT_IN}
+        return Metrics(**built_in, own=own)
+
+    @staticmethod
+    def other_than(names: Iterable[str], known: Iterable[str] = BUILT_IN) -> tuple[str, ...]:
         """Those that a run may leave out if it is asked for these. It always finds a collision."""
-        known = [field.name for field in dataclasses.fields(Metrics)]
         names = [names] if isinstance(names, str) else list(names)
         if unknown := [name for name in names if name not in known]:
             raise InputError(
                 f"metrics: there is no {unknown[0]!r}. Choose from {', '.join(known)}."
             )
-        return tuple(name for name in known if name not in names and "collision_" not in name)
+        always = CollisionTime.name, CollisionFollower.name
+        return tuple(name for name in known if name not in (*names, *always))
 
     def as_dict(self) -> dict[str, np.ndarray]:
-        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        values = {name: getattr(self, name) for name in BUILT_IN} | self.own
         return {name: np.asarray(value) for name, value in values.items() if value is not None}
+
+    def __getattr__(self, name: str) -> Real[Array, "*batch"]:
+        if name not in (own := self.__dict__.get("own", {})):
+            raise AttributeError(f"There is no metric {name!r}.")
+        return own[name]
 
     def __repr__(self) -> str:
         return eqx.tree_pformat(self, short_arrays=False)
@@ -63,44 +135,221 @@ def safe_sqrt(square: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(square == 0, 0.0, jnp.sqrt(jnp.where(square == 0, 1.0, square)))
 
 
-def squared_tracking_error(
-    followers: Float[Array, "3 *axes"] | list[Array],
-    leader: Float[Array, "3 *#axes"] | list[Array],
-    time_gaps: Float[Array, "*#axes"],
-) -> Float[Array, "*axes"]:
-    """Of x_i - [s_0 - i (d + h v_0), v_0, a_0], from deviations. `time_gaps` is i h."""
-    position = time_gaps * leader[1] + followers[0] - leader[0]
-    return position**2 + (followers[1] - leader[1]) ** 2 + (followers[2] - leader[2]) ** 2
+class _RootMeanSquare(AbstractMetric):
+    """Over the output samples and the followers."""
+
+    @abstractmethod
+    def square(self, interval: Interval) -> Values: ...
+
+    def update(self, state: Values, interval: Interval) -> Values:
+        return state + interval.sampled(self.square(interval))
+
+    def finalise(self, state: Values, study: Study) -> Number:
+        return safe_sqrt(state.mean() / study.run.samples)
 
 
-def spacing_error(
-    gap: Float[Array, "*axes"], speed: Float[Array, "*axes"], headway: Float[Array, "*#axes"]
-) -> Float[Array, "*axes"]:
-    """gap - d - h v, from the deviations of the gap and of the follower's speed."""
-    return gap - headway * speed
+class _Peak(AbstractMetric):
+    """Over the whole motion and the followers."""
+
+    @abstractmethod
+    def peak(self, interval: Interval) -> Values: ...
+
+    def update(self, state: Values, interval: Interval) -> Values:
+        return larger(state, self.peak(interval))
+
+    def finalise(self, state: Values, study: Study) -> Number:
+        return largest(state, 0)
 
 
-def amplification(mean_squares: Float[Array, "vehicle *batch"]) -> Float[Array, "*batch"]:
+@_registered
+class FinalTrackingError(AbstractMetric):
+    name = "final_tracking_error"
+
+    def update(self, state: Values, interval: Interval) -> Values:
+        return jnp.where(interval.sample >= 0, interval.squared_tracking_errors()[0], state)
+
+    def finalise(self, state: Values, study: Study) -> Number:
+        return safe_sqrt(largest(state, 0))
+
+
+@_registered
+class PeakTrackingError(_Peak):
+    name = "peak_tracking_error"
+
+    def peak(self, interval: Interval) -> Values:
+        return interval.peak_squared_tracking_error()
+
+    def finalise(self, state: Values, study: Study) -> Number:
+        return safe_sqrt(largest(state, 0))
+
+
+@_registered
+class RmsTrackingError(_RootMeanSquare):
+    name = "rms_tracking_error"
+
+    def square(self, interval: Interval) -> Values:
+        return interval.squared_tracking_errors()[0]
+
+
+@_registered
+class MinGap(AbstractMetric):
+    name, unit = "min_gap", "m"
+
+    def init(self, study: Study) -> Values:
+        return jnp.full(study.graph.followers, jnp.inf)
+
+    def update(self, state: Values, interval: Interval) -> Values:
+        return smaller(state, interval.gaps().minimum())
+
+    def finalise(self, state: Values, study: Study) -> Number:
+        return smallest(state, 0)
+
+
+@_registered
+class RmsEstimationError(_RootMeanSquare):
+    name = "rms_estimation_error"
+
+    def init(self, study: Study) -> Float[Array, " link"]:
+        return jnp.zeros(len(study.graph.links))
+
+    def square(self, interval: Interval) -> Float[Array, " link"]:
+        return interval.estimation_error
+
+
+@_registered
+class PeakAcceleration(_Peak):
+    name, unit = "peak_acceleration", "m/s²"
+
+    def peak(self, interval: Interval) -> Values:
+        return interval.peak_acceleration()
+
+
+@_registered
+class CollisionTime(AbstractMetric):
+    """Its state is the time of the first contact, and the follower that made it."""
+
+    name, unit = "collision_time", "s"
+
+    def init(self, study: Study) -> tuple[Number, Number]:
+        return jnp.array(jnp.inf), jnp.array(0)
+
+    def update(self, state: tuple[Number, Number], interval: Interval) -> tuple[Number, Number]:
+        def contact() -> tuple[Number, Number]:
+            places = interval.gaps().first_zero()
+            return interval.start + interval.length * smallest(places, 0), places.argmin() + 1
+
+        is_first = (state[1] == 0) & (interval.gaps().minimum() <= 0).any()
+        return jax.lax.cond(is_first, contact, lambda: state)
+
+    def finalise(self, state: tuple[Number, Number], study: Study) -> Number:
+        return state[0]
+
+
+@_registered
+class CollisionFollower(CollisionTime):
+    name, unit = "collision_follower", ""
+
+    def finalise(self, state: tuple[Number, Number], study: Study) -> Number:
+        return state[1]
+
+
+@_registered
+class InterventionShare(AbstractMetric):
+    name = "intervention_share"
+
+    def update(self, state: Values, interval: Interval) -> Values:
+        if interval.intervening is None:
+            return state
+        return state + jnp.where(interval.intervening, interval.length, 0.0)
+
+    def finalise(self, state: Values, study: Study) -> Number:
+        return state.mean() / study.run.duration
+
+
+@_registered
+class Alarms(AbstractMetric):
+    """Its state is each follower's count, and whether its alarm was on."""
+
+    name = "alarms"
+
+    def init(self, study: Study) -> tuple[Array, Array]:
+        return jnp.zeros(study.graph.followers, int), jnp.zeros(study.graph.followers, bool)
+
+    def update(self, state: tuple[Array, Array], interval: Interval) -> tuple[Array, Array]:
+        if interval.alarm is None:
+            return state
+        return state[0] + (interval.alarm & ~state[1]), interval.alarm
+
+    def finalise(self, state: tuple[Array, Array], study: Study) -> Number:
+        return state[0].sum()
+
+
+@_registered
+class FirstAlarmTime(MinGap):
+    name, unit = "first_alarm_time", "s"
+
+    def update(self, state: Values, interval: Interval) -> Values:
+        if interval.alarm is None:
+            return state
+        return smaller(state, jnp.where(interval.alarm, interval.start, jnp.inf))
+
+
+@_registered
+class RmsSpacingError(_RootMeanSquare):
+    name, unit = "rms_spacing_error", "m"
+
+    def square(self, interval: Interval) -> Values:
+        return interval.spacing_errors().first ** 2
+
+
+@_registered
+class PeakSpacingError(_Peak):
+    name, unit = "peak_spacing_error", "m"
+
+    def peak(self, interval: Interval) -> Values:
+        return interval.spacing_errors().peak()
+
+
+@_registered
+class Amplification(AbstractMetric):
     """The largest ratio of a follower's RMS acceleration to that of the vehicle ahead.
 
     A follower of a vehicle that never accelerates amplifies nothing, and counts as 0.
     """
-    moves = ~(mean_squares[:-1] <= AT_REST**2)
-    ratios = jnp.where(moves, mean_squares[1:] / jnp.where(moves, mean_squares[:-1], 1.0), 0.0)
-    return safe_sqrt(largest(ratios, 0))
+
+    name = "amplification"
+
+    def init(self, study: Study) -> tuple[Number, Values]:
+        return jnp.zeros(()), jnp.zeros(study.graph.followers)
+
+    def update(self, state: tuple[Number, Values], interval: Interval) -> tuple[Number, Values]:
+        leader, followers = interval.leader[0][2] ** 2, interval.acceleration**2
+        return state[0] + interval.sampled(leader), state[1] + interval.sampled(followers)
+
+    def finalise(self, state: tuple[Number, Values], study: Study) -> Number:
+        squares = jnp.append(*state) / study.run.samples
+        moves = ~(squares[:-1] <= AT_REST**2)
+        ratios = jnp.where(moves, squares[1:] / jnp.where(moves, squares[:-1], 1.0), 0.0)
+        return safe_sqrt(largest(ratios, 0))
 
 
-def closing_rate(
-    gap: Float[Array, "*axes"], closing_speed: Float[Array, "*axes"]
-) -> Float[Array, "*axes"]:
-    """The inverse of the time to collision. It stays finite as a gap stops closing."""
-    return closing_speed / jnp.where(gap > 0, gap, jnp.inf)
+@_registered
+class MinTimeToCollision(_Peak):
+    """Of the gap over the closing speed. It is 0 after a collision."""
+
+    name, unit = "min_time_to_collision", "s"
+
+    def peak(self, interval: Interval) -> Values:
+        return jnp.where(interval.gaps().minimum() <= 0, jnp.inf, interval.peak_closing_rate())
+
+    def finalise(self, state: Values, study: Study) -> Number:
+        closes = ~((rate := largest(state, 0)) <= AT_REST)
+        return jnp.where(closes, 1 / jnp.where(closes, rate, 1.0), jnp.inf)
 
 
-def time_to_collision(
-    peak_closing_rate: Float[Array, "*batch"], min_gap: Float[Array, "*batch"]
-) -> Float[Array, "*batch"]:
-    """The minimum of gap / closing speed. It is 0 after a collision."""
-    closes = ~(peak_closing_rate <= AT_REST)
-    time = jnp.where(closes, 1 / jnp.where(closes, peak_closing_rate, 1.0), jnp.inf)
-    return jnp.where(min_gap <= 0, 0.0, time)
+@_registered
+class PeakJerk(_Peak):
+    name, unit = "peak_jerk", "m/s³"
+
+    def peak(self, interval: Interval) -> Values:
+        return interval.jerk

@@ -17,17 +17,12 @@ from jax.core import Tracer
 from jaxtyping import Array, Bool, Float
 
 from jaxplatoon import limits
-from jaxplatoon.model import loop
+from jaxplatoon.model.estimator import AbstractEstimator
+from jaxplatoon.model.linear import follower_blocks
 from jaxplatoon.model.observer import Observer
-from jaxplatoon.model.study import Run, Study, is_own
+from jaxplatoon.model.part import is_own
+from jaxplatoon.model.study import Run, Study
 from jaxplatoon.rollout.batch import Batch
-
-NODES = (np.polynomial.legendre.leggauss(4)[0] + 1) / 2
-"""Where a step samples its inputs. None is at an end, so a jump there does no harm.
-
-Hand JAX a view of it, never the array itself: JAX remembers an array's precision by its identity,
-and fails if the precision setting then changes.
-"""
 
 HEADROOM = 2.5
 """How much faster than at `load` the loop or its inputs may become."""
@@ -60,19 +55,9 @@ def node_spacing(run: Run) -> float:
     return min(WIDEST_NODES, 0.6 / run.vehicle_stiffness, cubic_step(run))
 
 
-def taylor_order(run: Run, step: float) -> int:
-    reach = max(run.stiffness, run.bandwidth) * step
-    enough = (order for order in range(4, 30) if reach**order < 5e-7 * math.factorial(order + 1))
-    return next(enough, 30)
-
-
 def subdivisions(length: float, longest: float) -> int:
     """How many equal steps of at most `longest` make up `length`."""
     return math.ceil(length / longest - 1e-9)
-
-
-def divides(step: float, length: float) -> bool:
-    return math.isclose(length / step, round(length / step), rel_tol=1e-12)
 
 
 def time_nudge(run: Run) -> float:
@@ -81,63 +66,36 @@ def time_nudge(run: Run) -> float:
     return (8 if kind.bits == 64 else 4) * float(kind.eps) * max(run.duration, 1.0)
 
 
-def observer_rate(observer: Observer | None, xp: ModuleType = jnp) -> Any:
+def observer_rate(observer: AbstractEstimator | None, xp: ModuleType = jnp) -> Any:
     """An estimate of its largest eigenvalue, from its characteristic coefficients."""
-    if observer is None:
+    if not isinstance(observer, Observer):
         return xp.zeros(())
     A, B, C, Lz, Ly, Lx = (
         abs(matrix) if matrix.ndim == 2 else abs(matrix).sum(-1).max(-1, keepdims=True)
-        for matrix in jax.tree.leaves(observer)
+        for matrix in (*jax.tree.leaves(observer.auxiliary), observer.Lz, observer.Ly, observer.Lx)
     )
     return xp.maximum(A + Lz * C + Ly, (A * Ly + B * C * Lx) ** 0.5).max()
 
 
+def rate_formula(study: Study) -> Float[Array, ""] | None:
+    """A law's own bound on `vehicle_rate`, which holds for the paper's vehicle."""
+    if study.has_own_dynamics:
+        return None
+    return study.controller.rate_bound(study.platoon, study.graph)
+
+
 def vehicle_rate(study: Study) -> Float[Array, ""]:
     """The fastest rate of any follower's own loop, in 1/s."""
-    bound = study.controller.rate_bound(study.platoon, study.graph)
-    return _jacobian_rate(study) if bound is None else bound
+    if (bound := rate_formula(study)) is not None:
+        return bound
+    blocks = (follower_blocks(alike) for _, alike in study.by_group())
+    radii = [_spectral_radius(jnp.nan_to_num(x, posinf=0.0, neginf=0.0)).max() for x in blocks]
+    return jnp.stack(radii).max()
 
 
 def stiffness(study: Study) -> Float[Array, ""]:
     """An observer that runs in packet time takes no steps, so it does not count."""
     return jnp.maximum(vehicle_rate(study), observer_rate(None if study.radio else study.observer))
-
-
-def _jacobian_rate(study: Study) -> Float[Array, ""]:
-    """In each mode, at equilibrium and at the start, with no saturation to hide the gains.
-
-    Followers read only those ahead, so the eigenvalues are those of each one's own block.
-    """
-    study = dataclasses.replace(study, platoon=study.platoon.unconstrained(), attacks=())
-    start, inputs = loop.initial_state(study), loop.inputs_at(study, jnp.zeros(()))
-    leaves, structure = jax.tree.flatten((start.followers, start.memory))
-    followers, ends = study.graph.followers, np.cumsum([leaf[0].size for leaf in leaves])
-
-    def joined(parts: Any) -> Float[Array, "follower state"]:
-        return jnp.hstack([leaf.reshape(followers, -1) for leaf in jax.tree.leaves(parts)])
-
-    def state_of(rows: Float[Array, "follower state"]) -> loop.LoopState:
-        parts = zip(jnp.split(rows, ends[:-1], axis=1), leaves, strict=True)
-        own, memory = jax.tree.unflatten(structure, [x.reshape(leaf.shape) for x, leaf in parts])
-        return dataclasses.replace(start, followers=own, memory=memory)
-
-    def blocks(rows: Array, mode: Array) -> Float[Array, "follower state state"]:
-        given = dataclasses.replace(inputs, mode=mode, believed_mode=mode)
-        heard = loop.sent_messages(study, given, state_of(rows))
-        view = loop.view_of(study, given, state_of(rows), loop.Held(), heard)
-
-        def rate(change: Float[Array, " state"]) -> Float[Array, "follower state"]:
-            state = state_of(rows + change)
-            seen = dataclasses.replace(view, own=state.followers, memory=state.memory)
-            command, memory_rate = loop.control(study, seen, loop.Held())
-            return joined((study.platoon.rate(mode, state.followers, command), memory_rate))
-
-        return jax.jacfwd(rate)(jnp.zeros(ends[-1]))
-
-    modes = jnp.eye(study.platoon.lags.shape[0])[:, None]
-    points = jnp.stack([joined(leaves), joined([0 * leaves[0], leaves[1:]])])
-    matrices = jax.vmap(jax.vmap(blocks, (None, 0)), (0, None))(points, modes)
-    return _spectral_radius(jnp.nan_to_num(matrices, posinf=0.0, neginf=0.0)).max()
 
 
 def _spectral_radius(matrices: Float[Array, "... n n"]) -> Float[Array, "..."]:
@@ -159,14 +117,14 @@ def _user_rates(batch: Batch) -> Float[Array, "2"]:
         signals = (study.leader, *study.injections)
         return jnp.stack([vehicle_rate(study), jnp.array([s.bandwidth() for s in signals]).max()])
 
-    return batch.map(rates).max(axis=-1)
+    return batch.map(rates).max(axis=0)
 
 
 def refined(batch: Batch) -> Batch:
-    """With steps that suit a user's own law or signal, which `load` has not seen."""
+    """With steps that suit a user's own law, vehicle or signal, which `load` has not seen."""
     study, run = batch.study, batch.study.run
     parts = (study.controller, study.leader, *study.attacks)
-    if not any(map(is_own, parts)):
+    if not (study.has_own_dynamics or any(map(is_own, parts))):
         return batch
     if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(study)):
         return batch
@@ -184,23 +142,24 @@ def refined(batch: Batch) -> Batch:
     return Batch(dataclasses.replace(study, run=finer), batch.varied, batch.size)
 
 
-def has_resolvable_features(study: Study) -> Bool[Array, ""]:
-    shortest = max(SHORTEST_FEATURE, 1e3 * time_nudge(study.run))
+def is_representable(study: Study) -> Bool[Array, ""]:
+    """Whether floating point can resolve its spikes, and the delay lines can hold its delays."""
+    run, actuation = study.run, study.platoon.actuator_delay
     features = [signal.shortest_feature() for signal in (study.leader, *study.attacks)]
-    return jnp.array(features).min() >= shortest
+    fits = jnp.array(features).min() >= max(SHORTEST_FEATURE, 1e3 * time_nudge(run))
+    delays = [actuation, *(getattr(each, "delay", None) for each in study.forgeries)]
+    for delay in [*delays, study.radio and study.radio.delay, study.sensor and study.sensor.delay]:
+        fits &= delay is None or delay <= run.lookback
+    if study.safety and actuation is not None:
+        fits &= actuation <= run.longest_actuation
+    return fits
 
 
 def is_resolved(study: Study) -> Bool[Array, ""]:
-    """Whether steps of a fixed length, and delay lines of a fixed size, suit the study."""
+    """Whether steps of a fixed length suit the study."""
     arrays, rest = eqx.partition(study, eqx.is_array)
     study = eqx.combine(jax.lax.stop_gradient(arrays), rest)
-    run, actuation = study.run, study.platoon.actuator_delay
-    resolved = ~(stiffness(study) > HEADROOM * run.stiffness) & has_resolvable_features(study)
+    resolved = ~(stiffness(study) > HEADROOM * study.run.stiffness)
     for signal in (study.leader, *study.injections):
-        resolved &= signal.bandwidth() <= HEADROOM * run.bandwidth
-    delays = [actuation, *(getattr(each, "delay", None) for each in study.forgeries)]
-    for delay in [*delays, study.radio and study.radio.delay, study.sensor and study.sensor.delay]:
-        resolved &= delay is None or delay <= run.lookback
-    if study.safety and actuation is not None:
-        resolved &= actuation <= run.longest_actuation
+        resolved &= signal.bandwidth() <= HEADROOM * study.run.bandwidth
     return resolved

@@ -15,13 +15,17 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxplatoon.display import card
 from jaxplatoon.errors import InputError
 from jaxplatoon.extras import optional
-from jaxplatoon.rollout.metrics import Metrics, safe_sqrt, spacing_error, squared_tracking_error
+from jaxplatoon.rollout.interval import spacing_error, squared_tracking_error
+from jaxplatoon.rollout.metrics import Metrics, safe_sqrt
 from jaxplatoon.wording import counted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from jaxplatoon.plot.animation import PlatoonAnimation
+
+
+DIVERGED_ACCELERATION = 1e3
 
 
 class Status(enum.IntEnum):
@@ -198,13 +202,19 @@ def _spread(value: Float[Array, "*batch"]) -> Float[Array, "*batch 1 1"]:
 
 
 class Rollout(eqx.Module):
-    """`status` holds the numbers of `Status`. `method` names the integrator; `reason`, why."""
+    """Attributes:
+    status: the numbers of `Status`.
+    method: the integrator's name.
+    backend: "native" if the steps ran as a compiled kernel, and else "xla".
+    reason: why it was that integrator, and that back end.
+    """
 
     metrics: Metrics
     status: Int[Array, "*batch"]
     trajectory: Trajectory | None
     method: str = eqx.field(static=True)
     reason: str = eqx.field(static=True, default="")
+    backend: str = eqx.field(static=True, default="xla")
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:

@@ -11,7 +11,8 @@ from jaxplatoon.errors import InputError
 from jaxplatoon.model.attack import AbstractInjection
 from jaxplatoon.model.controller import AbstractController
 from jaxplatoon.model.observer import Observer
-from jaxplatoon.model.study import Study, is_own
+from jaxplatoon.model.part import is_own
+from jaxplatoon.model.study import Study
 from jaxplatoon.study.build.modules import MATRICES, build
 from jaxplatoon.study.io.reader import PathLike, Source, as_document, read_study
 

@@ -6,6 +6,7 @@ import numba
 import numpy as np
 
 import jaxplatoon
+from jaxplatoon.model import fallback as backup
 from jaxplatoon.model import monitor, safety
 
 inline = numba.njit(fastmath=True, inline="always", error_model="numpy")
@@ -38,7 +39,7 @@ class Guard(NamedTuple):
         numbers = (
             *(sensor.period, sensor.gap_error, sensor.speed_error),
             *(study.safety.margin, study.safety.braking_ahead, *study.platoon.lag_range()),
-            *(study.monitor.patience, monitor.fallback_headway(study.platoon, sensor)),
+            *(study.monitor.patience, backup.fallback_headway(study.platoon, sensor)),
         )
         return Guard(*(float(np.max(each)) for each in numbers))
 
@@ -134,8 +135,8 @@ def check(
         and abs(drift) <= most
     )
     watch[0] = min(watch[0] + g.period, monitor.CLEARING_TIME) if consistent else 0.0
-    alarm, back = watch[0] < monitor.CLEARING_TIME - 1e-4, -g.period / monitor.RETURN_TIME
-    watch[1] = min(max(watch[1] + (g.period / monitor.TAKEOVER_TIME if alarm else back), 0), 1)
-    watch[2] = min(max(watch[2] + (g.period / monitor.WIDENING_TIME if alarm else back), 0), 1)
+    alarm, back = watch[0] < monitor.CLEARING_TIME - 1e-4, -g.period / backup.RETURN_TIME
+    watch[1] = min(max(watch[1] + (g.period / backup.TAKEOVER_TIME if alarm else back), 0), 1)
+    watch[2] = min(max(watch[2] + (g.period / backup.WIDENING_TIME if alarm else back), 0), 1)
     kept = min(max(drift, -2 * most), 2 * most)
     watch[3], watch[4] = doubt, speed + kept * (1 - g.period / (monitor.SPEED_MEMORY + g.period))

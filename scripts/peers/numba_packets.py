@@ -16,8 +16,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 import jaxplatoon
+from jaxplatoon.model import fallback as backup
 from jaxplatoon.model import loop, monitor
-from jaxplatoon.model.channel import SampledObserver
+from jaxplatoon.model.observer import SampledObserver
 from jaxplatoon.study.build import draws
 from jaxplatoon.study.schema.tables import StudySpec
 from scripts.peers.numba_guard import Guard, check, filtered, inline
@@ -61,13 +62,15 @@ class Shared(NamedTuple):
         assert radio and platoon.limits and study.observer
         times = np.arange((study.run.samples - 1) * ticks + 1) * radio.period / ticks + 1e-9
         inputs = jax.jit(jax.vmap(loop.inputs_at, (None, 0)))(study, times)
-        blocks = SampledObserver.of(jax.device_put(study.observer), radio.period).blocks()
+        sampled = SampledObserver.of(jax.device_put(study.observer), radio.period)
+        blocks = sampled.transition[:, :3, :3], sampled.drive[:, :3], *np.hsplit(sampled.gain, 3)
+        blocks = [np.diagonal(each, axis1=1, axis2=2) for each in blocks]
         numbers = platoon.headway, platoon.standstill_gap, platoon.cruise_speed
         return Shared(
             np.array(inputs.leader[:, :3]),
             np.array(inputs.mode[:, 0].argmax(axis=-1)),
             np.array(inputs.attack[::ticks]).swapaxes(1, 2).copy(),
-            np.stack(jax.tree.leaves(blocks), axis=1),
+            np.stack([*blocks[:2], study.observer.auxiliary.C, *blocks[2:]], axis=1),
             np.array(study.controller.gains),
             np.array(platoon.lags),
             radio.period,
@@ -185,7 +188,7 @@ def _compiled(count: int, is_guarded: bool) -> Callable[..., None]:
             if watch[i, 1] > 0:
                 headway = c.headway + watch[i, 2] * (g.fallback_headway - c.headway)
                 error = gap - c.standstill_gap - headway * own
-                fallback = (speed - own + monitor.GAP_RATE * error) / g.fallback_headway
+                fallback = (speed - own + backup.GAP_RATE * error) / g.fallback_headway
                 desired += watch[i, 1] * (min(max(fallback, -c.braking), c.acceleration) - desired)
             hardest = max(g.braking_ahead, c.braking) if i else g.braking_ahead
             worst = gap - g.gap_error - g.margin, max(speed - g.speed_error, 0.0), hardest

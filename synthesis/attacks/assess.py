@@ -12,7 +12,6 @@ from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch, stack
 from jaxplatoon.rollout.integrators.selection import Choice, choose
 from jaxplatoon.rollout.memory import USABLE, accelerator_bytes, require_device_memory
-from jaxplatoon.rollout.sharding import LANES_IN_CACHE
 from jaxplatoon.rollout.simulate import run_integrator
 from jaxplatoon.study.build.modules import build
 from jaxplatoon.study.io.reader import PathLike, Source
@@ -25,6 +24,8 @@ from synthesis.attacks.trials import DURATION, Trial, braking_leader, defences, 
 AFTER_THE_RUN = 2 * DURATION
 WORKERS = 2
 """Defences that run at once. Tracing holds Python's lock, so more would gain little."""
+HOST_LINKS = 512
+"""Runs times links in one piece on a CPU."""
 LINK_BYTES = 4e5
 """The memory that one run takes for each link."""
 
@@ -70,7 +71,7 @@ def scorecard(
 def _scores(source: Source, planned: Sequence[Trial]) -> dict[str, np.ndarray]:
     links = len(source.spec.links)
     room = accelerator_bytes()
-    lanes = LANES_IN_CACHE if room is None else USABLE * room / (WORKERS * LINK_BYTES)
+    lanes = HOST_LINKS if room is None else USABLE * room / (WORKERS * LINK_BYTES)
     width = max(int(min(lanes / links, len(planned))), 1)
     width = -(-len(planned) // -(-len(planned) // width))  # pieces of one size
     require_device_memory(

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float
 
 from jaxplatoon.errors import InputError
 from jaxplatoon.limits import LARGEST
-from jaxplatoon.model import monitor, onboard, safety
-from jaxplatoon.model.channel import SampledObserver
+from jaxplatoon.model import fallback, monitor, onboard, safety
 from jaxplatoon.model.controller import LinkFeedback
+from jaxplatoon.model.observer import SampledObserver
 from jaxplatoon.model.study import Study
 from jaxplatoon.study.schema.tables import StudySpec
 
@@ -146,13 +146,16 @@ def _monitor(study: Study, follower: int) -> list[Constant]:
             return jnp.stack([thresholds(zero), slope(zero), jax.jacfwd(slope)(zero) / 2], axis=1)
 
         coefficients = jax.jit(taylor)(0.0)
-    times = "DOUBT_MEMORY SPEED_MEMORY CLEARING_TIME TAKEOVER_TIME WIDENING_TIME RETURN_TIME"
+    times = {
+        monitor: "DOUBT_MEMORY SPEED_MEMORY CLEARING_TIME",
+        fallback: "TAKEOVER_TIME WIDENING_TIME RETURN_TIME",
+    }
     return [
         Constant("HAS_MONITOR", check is not None),
         Constant("PATIENCE", check.patience if check else 0.0, "s overdue before a link is out"),
-        *(Constant(name, getattr(monitor, name), "s") for name in times.split()),
-        Constant("GAP_RATE", monitor.GAP_RATE, "1/s: how fast the fallback closes an error"),
-        Constant("FALLBACK_HEADWAY", monitor.fallback_headway(platoon, sensor)[follower - 1], "s"),
+        *(Constant(x, getattr(part, x), "s") for part in times for x in times[part].split()),
+        Constant("GAP_RATE", fallback.GAP_RATE, "1/s: how fast the fallback closes an error"),
+        Constant("FALLBACK_HEADWAY", fallback.fallback_headway(platoon, sensor)[follower - 1], "s"),
         Constant("THRESHOLDS", coefficients, "For each residual: of 1, the doubt and its square"),
     ]
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxplatoon.model.exponential import exponential
+from jaxplatoon.model.linear import vehicle_matrices
 from jaxplatoon.model.vehicle import Platoon
 from jaxplatoon.study.load import load
 from synthesis.identification.experiment import STEP, Experiment
@@ -95,12 +96,7 @@ class Response(eqx.Module):
             self.vehicle,
             (parameters[LAGS:], parameters[GAIN], jnp.ones(1)),
         )
-
-        def rate(point: Float[Array, "4"], mode: Float[Array, " mode"]) -> Float[Array, "4"]:
-            return jnp.pad(vehicle.rate(mode[None], point[None, :3], point[3:])[0], (0, 1))
-
-        modes = jnp.eye(parameters.size - LAGS)
-        matrices = jax.vmap(jax.jacfwd(rate), (None, 0))(jnp.zeros(4), modes)
+        matrices = jnp.pad(vehicle_matrices(vehicle)[:, 0], ((0, 0), (0, 1), (0, 0)))
         return exponential(STEP * matrices)[:, 1:3, 2:]
 
 

@@ -5,6 +5,7 @@ values of the key and seeing where they land, and `Recipe` checks the outcome ag
 """
 
 import dataclasses
+import functools
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -14,6 +15,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, PyTree
 
+from jaxplatoon.model.channel import Noise
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch, Selector
 from jaxplatoon.study.build import draws
@@ -26,11 +28,21 @@ Columns = dict[int, np.ndarray]
 _DRAWS: tuple[tuple[Selector, Callable[[StudySpec], PyTree]], ...] = (
     (lambda study: study.switching, draws.powertrain_switches),
     (lambda study: study.auxiliary_switching, draws.auxiliary_switches),
-    (lambda study: study.noise and study.noise.samples, draws.unit_noise),
+    (lambda study: study.noise.samples if type(study.noise) is Noise else None, draws.unit_noise),
     (lambda study: study.sensor and study.sensor.errors, draws.sensor_errors),
     (
         lambda study: study.radio and study.radio.delivered,
         lambda spec: spec.radio and draws.deliveries(spec, spec.radio),
+    ),
+    *(
+        (where, functools.partial(draws.counter_key, stream=stream))
+        for stream, where in {
+            draws.Stream.NOISE: lambda study: getattr(study.noise, "key", None),
+            draws.Stream.SENSOR: lambda study: study.sensor and study.sensor.key,
+            draws.Stream.LOSS: lambda study: (
+                study.radio and getattr(study.radio.losses, "key", None)
+            ),
+        }.items()
     ),
 )
 

@@ -4,6 +4,7 @@ import math
 
 import jax
 
+from jaxplatoon.cores import available_cores
 from jaxplatoon.errors import InputError
 from jaxplatoon.rollout.integrators.selection import named
 from jaxplatoon.rollout.memory import (
@@ -12,20 +13,18 @@ from jaxplatoon.rollout.memory import (
     require_device_memory,
     require_memory,
 )
-from jaxplatoon.rollout.resolution import runge_kutta_step
-from jaxplatoon.rollout.sharding import division
 from synthesis.sweeps.processes import least_of_all
 from synthesis.sweeps.recipe import Recipe
 
 RESERVED = 0.7e9
 """Bytes for Python, JAX, its compiler and the report."""
-COPIES = 5
-"""Of a chunk's arrays: as built, stacked, on the devices, transposed, and the next chunk's."""
+COPIES = 4
+"""Of a chunk's arrays: as built, stacked, on the devices, and the next chunk's."""
 STUDY_OBJECTS = 50e3
 ROW, VALUE = 250, 60
 """Bytes for each sample's results and their sorting, and for each of its values."""
 CHUNK_SECONDS = 3.0
-"""A device's share of a chunk: a few seconds of work, which is all that a kill can lose."""
+"""A core's share of a chunk: a few seconds of work, which is all that a kill can lose."""
 
 
 def chunk_size(recipe: Recipe, method: str, members: int, memory: float, wanted: int | None) -> int:
@@ -38,26 +37,14 @@ def chunk_size(recipe: Recipe, method: str, members: int, memory: float, wanted:
     if room is None:
         each, suited = each + working, _brisk(recipe, method)
     else:
-        working += each + _stretch_bytes(recipe)
+        working += each + _state_bytes(recipe)
         suited = _filling(recipe, working, room)
     if wanted is not None:
         count, words = min(wanted, members), ("A chunk of that size", "Make it smaller.")
         require_memory(each * count, *words)
         require_device_memory(working * count, *words, devices=jax.device_count())
     most = wanted or min(_fitting(recipe, each, memory), suited)
-    links = len(recipe.template.graph.links)
-    most = _unpadded(range(min(most, 2 * members + jax.device_count()), 1, -1), links) or most
-    even = math.ceil(members / math.ceil(members / most))
-    return _unpadded(range(even, most + 1), links) or even
-
-
-def _unpadded(sizes: range, links: int) -> int | None:
-    """The first size that needs no padding. To pad a batch, XLA copies it to every device."""
-    for size in sizes:
-        devices, pieces, width = division(size, links)
-        if len(devices) * pieces * width == size:
-            return size
-    return None
+    return math.ceil(members / math.ceil(members / most))
 
 
 def _fitting(recipe: Recipe, each: float, memory: float) -> int:
@@ -73,7 +60,7 @@ def _fitting(recipe: Recipe, each: float, memory: float) -> int:
 
 def _brisk(recipe: Recipe, method: str) -> int:
     share = CHUNK_SECONDS / named(method).cost(recipe.template).seconds
-    return jax.device_count() * min(math.ceil(share), 4096)
+    return int(least_of_all(available_cores())) * jax.process_count() * min(math.ceil(share), 4096)
 
 
 def _filling(recipe: Recipe, each: float, room: float) -> int:
@@ -91,9 +78,7 @@ def _stored_bytes(recipe: Recipe) -> float:
     return size
 
 
-def _stretch_bytes(recipe: Recipe) -> float:
-    """A CPU works through a chunk in small pieces. An accelerator holds every member's stretch."""
+def _state_bytes(recipe: Recipe) -> float:
+    """A CPU works through a chunk a few members at a time. An accelerator holds every member's step."""
     study = recipe.template
-    steps = max(study.run.samples, study.run.duration / runge_kutta_step(study.run))
-    state = 8 * (4 * study.graph.followers + 2 * len(study.graph.links) * study.packet_size)
-    return 64 * steps + 200 * state
+    return 200 * 8 * (4 * study.graph.followers + 2 * len(study.graph.links) * study.packet_size)

@@ -118,4 +118,4 @@ def _rates(batch: Batch) -> Float[Array, "3 sample"]:
         inputs = jnp.array([signal.bandwidth() for signal in (study.leader, *study.injections)])
         return jnp.clip(jnp.stack([stiffness(study), vehicle_rate(study), inputs.max()]), 0.5, 1e30)
 
-    return batch.map(rates)
+    return batch.map(rates).T

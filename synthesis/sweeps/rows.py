@@ -1,15 +1,14 @@
 """A sweep's results, as one record for each sample."""
 
-import dataclasses
-
 import numpy as np
 from jaxtyping import Shaped
 
-from jaxplatoon.rollout.results import Metrics, Rollout, Status
+from jaxplatoon.rollout.metrics import BUILT_IN
+from jaxplatoon.rollout.results import Rollout, Status
 from synthesis.sweeps.samples import Indices
 
 Rows = Shaped[np.ndarray, " sample"]
-METRICS = tuple(field.name for field in dataclasses.fields(Metrics))
+METRICS = tuple(BUILT_IN)
 GUARD_METRICS = ("intervention_share", "alarms", "first_alarm_time")
 LATER_METRICS = METRICS[METRICS.index(GUARD_METRICS[0]) :]
 """Those that the first release did not have. They come last in `samples.csv`."""

@@ -13,14 +13,12 @@ import numpy as np
 from jaxplatoon.errors import InputError
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch
-from jaxplatoon.rollout.integrators.base import Redraws
-from jaxplatoon.rollout.integrators.selection import choose
+from jaxplatoon.rollout.integrators.selection import choose, named
 from jaxplatoon.rollout.memory import USABLE, memory_bytes
 from jaxplatoon.rollout.simulate import simulate
 from jaxplatoon.study.io.reader import PathLike, Source
 from jaxplatoon.study.load import source_of
 from jaxplatoon.study.schema.consistency import require_design
-from jaxplatoon.study.schema.tables import RandomDwellSpec
 from synthesis.sweeps.budget import chunk_size
 from synthesis.sweeps.checkpoints import Checkpoints, digest, identity_of
 from synthesis.sweeps.groups import Group, group_samples
@@ -121,18 +119,10 @@ def _begin(store: Checkpoints | None, restart: bool) -> bytes:
 
 
 def _plan(recipe: Recipe, group: Group, memory: float, chunk: int | None) -> tuple[str, int]:
-    """The group's integrator and chunk size.
-
-    If a draw decided the integrator, the results would depend on the chunks.
-    """
-    samples, dwell = recipe.samples, recipe.samples.source.spec.switching.dwell
-    redraws = Redraws(
-        any(key.startswith(("switching.", "observer.")) for key in samples.values),
-        (dwell.average, dwell.chatter) if isinstance(dwell, RandomDwellSpec) else None,
-    )
-    asked = recipe.template.run.method
-    choice, _ = choose(recipe.batch(group.indices[:2]), asked, redraws if asked == "auto" else None)
-    method = choice.integrator.name
+    """The group's integrator and chunk size."""
+    method = named(recipe.template.run.method).name
+    if recipe.template.run.method != "auto":  # any refusal comes before the first chunk
+        choose(recipe.batch(group.indices[:2]), method)
     return method, chunk_size(recipe, method, group.indices.size, memory, chunk)
 
 

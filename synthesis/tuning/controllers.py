@@ -17,8 +17,9 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxplatoon.model.controller import AbstractController, LinkFeedback
 from jaxplatoon.model.graph import Graph
+from jaxplatoon.model.linear import law_slopes, vehicle_matrices
 from jaxplatoon.model.vehicle import Platoon
-from synthesis.tuning.frequency_response import FrozenLink, command_rows, vehicle_matrices
+from synthesis.tuning.frequency_response import FrozenLink
 from synthesis.tuning.initialise.channel_model import similar
 from synthesis.tuning.own_parts import Wrapped
 from synthesis.tuning.parameters import ControllerParameters, exported_gains
@@ -141,8 +142,9 @@ class GainSpace(AbstractControllerSpace):
         if not self.is_free:
             return {}
         law, picked = self.controller(point), np.array(self.blocks) - 1
-        own = command_rows(law, self.platoon, self.graph)[0][:, picked]
-        A, B = (each[:, picked] for each in vehicle_matrices(self.platoon))
+        own = law_slopes(law, self.platoon, self.graph).own[:, 0, picked]
+        both = vehicle_matrices(self.platoon)[:, picked]
+        A, B = both[..., :3], both[..., 3]
         rates = A + B[..., None] * own[..., None, :]
         # He(S A S⁻¹) ≺ -α I says that |S x|² decays at the rate α in every mode.
         shaped = similar(point.shapes, rates)

@@ -18,9 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxplatoon.model.channel import extrapolate
-from jaxplatoon.model.controller import AbstractController, View
+from jaxplatoon.model.controller import AbstractController
 from jaxplatoon.model.graph import Graph
+from jaxplatoon.model.linear import carried_forward, law_slopes, vehicle_matrices
 from jaxplatoon.model.vehicle import Platoon
 from jaxplatoon.study.schema.tables import StudySpec
 
@@ -34,35 +34,6 @@ FREQUENCIES = np.concatenate(
 """In rad/s. They are 4% apart where vehicles resonate."""
 AGES = 5
 """How many packet ages stand for the range from a packet's arrival to the next one's."""
-
-
-def command_rows(
-    controller: AbstractController, platoon: Platoon, graph: Graph
-) -> tuple[Float[Array, "mode follower 3"], Float[Array, "mode link 3"]]:
-    """A linear law's gains on each follower's own state, and on each state that it hears."""
-
-    def total(own: Array, heard: Array, mode: Array) -> Float[Array, ""]:
-        memory = controller.initial_state(graph.followers)
-        return controller(View(own, own, heard, heard[:, 0], mode, memory, platoon, graph))[0].sum()
-
-    # Each entry reaches one follower only, so one gradient holds the whole Jacobian.
-    at_rest = jnp.zeros((graph.followers, 3)), jnp.zeros((len(graph.links), 3))
-    modes = jnp.eye(platoon.lags.shape[0])[:, None]
-    return jax.vmap(jax.grad(total, (0, 1)), (None, None, 0))(*at_rest, modes)
-
-
-def vehicle_matrices(
-    platoon: Platoon,
-) -> tuple[Float[Array, "mode follower 3 3"], Float[Array, "mode follower 3"]]:
-    """A_p and B_p of each follower, away from standstill."""
-    moving, count = platoon.unconstrained(), platoon.lag_factors.shape[0]
-
-    def rate(mode: Array, point: Float[Array, "4"]) -> Float[Array, "follower 3"]:
-        return moving.rate(mode, jnp.tile(point[:3], (count, 1)), jnp.full(count, point[3]))
-
-    modes = jnp.eye(platoon.lags.shape[0])[:, None]
-    both = jax.vmap(jax.jacfwd(rate, 1), (0, None))(modes, jnp.zeros(4))
-    return both[..., :3], both[..., 3]
 
 
 def _squared(value: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -93,7 +64,7 @@ class FrozenLink(eqx.Module):
         holds = [0.0, 1 / sensor.rate] if sensor and spec.active_safety else [0.0]
         delays = spec.vehicles.actuator_delay + np.array(holds)
         ages = radio.delay + np.linspace(0, 1 / radio.rate, AGES) if radio else np.zeros(1)
-        carried = np.asarray(_extrapolations(ages))
+        carried = np.stack([carried_forward(age).T for age in ages])
         packets = np.exp(-np.outer(ages, s))[..., None] * (_powers() @ carried)
         pair = dataclasses.replace(platoon.unconstrained(), lag_factors=ends)
         return FrozenLink(pair, np.exp(-np.outer(delays, s)), packets)
@@ -113,9 +84,9 @@ class FrozenLink(eqx.Module):
         T² = h D'(0) / D(0) makes the result change about as fast as the logarithm of the headway.
         """
         platoon, x = dataclasses.replace(self.platoon, headway=headway), jnp.asarray(_powers())
-        own, heard = (rows[:, 0] for rows in command_rows(controller, platoon, _PAIR))
-        A, B = vehicle_matrices(platoon)
-        vehicle = (x[:, 1] * x[:, 2] - A[:, :, 2] @ x.T) / B[..., 2:]
+        law, jerk = law_slopes(controller, platoon, _PAIR), vehicle_matrices(platoon)[:, :, 2]
+        own, heard = law.own[:, 0, 0], law.heard[:, 0, 0]
+        vehicle = (x[:, 1] * x[:, 2] - jerk[..., :3] @ x.T) / jerk[..., 3:]
         loop = vehicle[:, :, None] - (own @ x.T)[:, None, None] * self.actuator
         # D is affine in the lag, so over a range of lags it is a segment of the complex plane.
         short, span = loop[:, 0], loop[:, 1] - loop[:, 0]
@@ -141,12 +112,6 @@ _PAIR = Graph(2, ((1, 0), (2, 1)))
 def _powers() -> Complex[np.ndarray, "frequency 3"]:
     """x(jω)."""
     return (1j * FREQUENCIES[:, None]) ** np.arange(3)
-
-
-@jax.jit
-def _extrapolations(ages: Float[Array, " age"]) -> Float[Array, "age 3 3"]:
-    """The transpose of E(α)."""
-    return jax.vmap(extrapolate, (None, 0))(jnp.eye(3), ages)
 
 
 def _is_stable(loop: Complex[Array, "*shape frequency"]) -> Bool[Array, "*shape"]:

@@ -9,7 +9,6 @@ from jaxplatoon.model.controller import AbstractController
 from jaxplatoon.model.observer import Observer
 from jaxplatoon.rollout.batch import Batch
 from jaxplatoon.rollout.integrators.selection import Choice
-from jaxplatoon.rollout.sharding import over_devices
 from jaxplatoon.rollout.simulate import run_integrator
 from synthesis.tuning.design import with_design
 from synthesis.tuning.training.batch import TrainingSet
@@ -75,9 +74,7 @@ def measure(
         )
 
     groups = training.batch, training.choice
-    if not training.choice.integrator.shards_gradients:
-        return jax.lax.map(lambda group: of_group((controller, observer), group), groups)
-    return over_devices(of_group, (controller, observer), groups, training.roles.shape[1])
+    return jax.lax.map(lambda group: of_group((controller, observer), group), groups)
 
 
 class Objective(eqx.Module):

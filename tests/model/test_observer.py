@@ -7,7 +7,7 @@ from scipy.linalg import expm
 from scipy.signal import cont2discrete
 
 import jaxplatoon
-from jaxplatoon.model.channel import SampledObserver
+from jaxplatoon.model.observer import SampledObserver
 from tests.rollout.irregular import irregular_tables
 from tests.rollout.physical import augmented
 

@@ -12,6 +12,7 @@ from flint import fmpq
 import jaxplatoon
 from jaxplatoon import InputError, load, simulate
 from jaxplatoon.model import safety
+from jaxplatoon.model.fleet import onboard_of
 from jaxplatoon.model.sensor import Reading
 from jaxplatoon.study.io.reader import read_study
 from synthesis.certificates.checker import collision
@@ -203,20 +204,25 @@ def test_it_changes_the_command_as_little_as_it_can_and_has_its_gradient(hostile
 def test_the_cheap_test_passes_nothing_that_the_whole_plan_would_refuse(seed):
     """Each gap is the least that it passes, where it could most easily be wrong."""
     study, random, shape = random_study(seed), np.random.default_rng(seed), (3, 20_000)
-    laid_out = jaxplatoon.Batch.of(study).side_by_side()
-    platoon, sensor, limits = laid_out.platoon, laid_out.sensor, study.platoon.limits
+    platoon, limits = study.platoon, study.platoon.limits
     speed, ahead = random.choice([0.0, 1.0, 40.0], (2, *shape)) * random.random((2, *shape))
     acceleration, desired, *queue = random.uniform(
         -limits.braking, limits.acceleration, (9, *shape)
     )
-    own = [0 * speed, speed - platoon.cruise_speed, platoon.gain * acceleration]
-    highest = platoon.gain * np.max([desired, *queue], axis=0)
+    own = np.stack([0 * speed, speed - platoon.cruise_speed, platoon.gain * acceleration], axis=-1)
+
+    def of_follower(follower, *encounters):
+        car = onboard_of(study, jnp.asarray(platoon.lag_factors)[follower], follower == 0).car
+
+        def verdict(reading, own, queue, desired):
+            problem = study.safety.problem(car, reading, own, queue)
+            return problem.is_far(desired), problem.passes(problem.committed(), desired)
+
+        return jax.vmap(verdict)(*encounters)
 
     def verdicts(gap):
-        worst, plan = laid_out.safety._encounter(platoon, sensor, Reading(gap, ahead), own)
-        is_far = safety._is_far(plan, worst, highest, platoon.dead_time + sensor.period)
-        plan = safety._committed(plan, worst, platoon, sensor.period, queue)
-        return is_far, safety._passes((worst, plan, platoon.gain, sensor.period), desired)
+        given = Reading(gap, ahead), own, np.stack(queue, axis=-1), desired
+        return jax.vmap(of_follower)(np.arange(3), *given)
 
     verdicts, gap = jax.jit(verdicts), np.full(shape, 2048.0)
     for step in 2.0 ** np.arange(10, -8, -1):

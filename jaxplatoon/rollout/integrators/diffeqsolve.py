@@ -1,5 +1,6 @@
-"""The general integrator: the model's vector field under `diffrax.diffeqsolve`.
+"""The reference integrator: the model's vector field under `diffrax.diffeqsolve`.
 
+A loop that samples or remembers is solved from each event to the next. Any other is solved whole.
 Diffrax holds jump times still when it differentiates. So the solver runs in a time τ that has its
 jumps at fixed places T_k, and on the piece between the true jumps t_k and t_{k+1}
 
@@ -17,42 +18,32 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxplatoon.errors import InputError
 from jaxplatoon.model import loop
 from jaxplatoon.model.loop import LoopState
-from jaxplatoon.model.order import larger
+from jaxplatoon.model.signal import entry
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch
-from jaxplatoon.rollout.extrema import Spacing, shortest_interval
 from jaxplatoon.rollout.integrators.base import (
     AbstractIntegrator,
+    Advance,
+    Advanced,
     Cost,
-    Record,
-    Refusal,
-    Request,
-    Solution,
-    leader_ends,
+    Field,
+    Plan,
     link_seconds,
-    record_at,
 )
 from jaxplatoon.rollout.integrators.timeline import (
     Event,
-    Steps,
-    Timeline,
+    Step,
     continuous_events,
     known_times,
     merged,
     moving_sources,
 )
-from jaxplatoon.rollout.resolution import (
-    has_resolvable_features,
-    node_spacing,
-    runge_kutta_step,
-    time_nudge,
-)
-from jaxplatoon.rollout.totals import DIVERGED_ACCELERATION, Samples, Totals
+from jaxplatoon.rollout.resolution import node_spacing, runge_kutta_step, time_nudge
 
 if TYPE_CHECKING:
     import diffrax
@@ -61,136 +52,137 @@ KINKED_NODES = 0.005
 """In s: the spacing of nodes in a nonlinear loop, whose saturation and stops are no events."""
 STEPS_PER_TIME_CONSTANT = 200
 """On average. A solver that needs more gives up, and the run is unresolved."""
-Jerks = Float[Array, "node follower"]
-
-
-class Plan(eqx.Module):
-    """`timeline` holds the nodes at which the solution is read. `jumps` are the known ones."""
-
-    timeline: Timeline
-    jumps: Float[np.ndarray, " jump"]
+MOST_WITHIN_A_STEP = 256
 
 
 class Diffrax(AbstractIntegrator):
-    """Any loop in continuous time, with any of diffrax's solvers.
+    """Any loop, with any of diffrax's solvers.
 
     Attributes:
         solver: `diffrax.Tsit5()` by default. Take an implicit one for stiff gains.
         stepsize_controller: by default, a `diffrax.PIDController` at `run.tolerance`. Its steps
             are cut at every jump. `diffrax.ConstantStepSize()` takes steps of `run.step`.
         adjoint: `diffrax.RecursiveCheckpointAdjoint()` by default.
-        max_steps: by default, far more than a tolerance of 1e-12 needs.
+        max_steps: in one call of `diffeqsolve`. By default, far more than a tolerance of 1e-12 needs.
     """
 
     name: ClassVar[str] = "adaptive"
-    summary: ClassVar[str] = "solves the whole ODE with diffrax, stopping at every jump"
-    # Equinox's checkpointed loop refuses residuals that come back with a mesh in their types.
-    shards_gradients: ClassVar[bool] = False
+    summary: ClassVar[str] = "solves the loop with `diffeqsolve`, stopping at every jump"
+    has_fixed_steps: ClassVar[bool] = False
     solver: "diffrax.AbstractSolver | None" = None
     stepsize_controller: "diffrax.AbstractStepSizeController | None" = None
     adjoint: "diffrax.AbstractAdjoint | None" = None
     max_steps: int | None = eqx.field(static=True, default=None)
 
-    def plan(self, batch: Batch, request: Request) -> Plan:
+    def plan(self, batch: Batch) -> Plan:
         study, run = batch.study, batch.study.run
-        if parts := study.sampled_parts():
-            raise Refusal(f"solves ODEs, and cannot run {' or '.join(parts)}")
         events, moving = _jump_events(study), moving_sources(batch)
-        spacing = node_spacing(run) if batch.layout().is_linear else run.step or KINKED_NODES
-        timeline = Timeline.of(batch, continuous_events(study), min(spacing, node_spacing(run)))
+        spacing = math.inf if batch.layout().is_linear else run.step or KINKED_NODES
         known = known_times(batch, (each for each in events if moving.isdisjoint(each)))
         jumps = merged(np.array([0.0, run.end]), known, time_nudge(run) / 2)
-        return Plan(timeline, np.pad(jumps, (0, -jumps.size % 32), "edge"))
+        plan = Plan.of(batch, min(spacing, node_spacing(run)))
+        return dataclasses.replace(plan, jumps=np.pad(jumps, (0, -jumps.size % 32), "edge"))
 
     def cost(self, study: Study | Batch) -> Cost:
         member = Batch.of(study).study
         nodes = max(member.run.samples, member.run.duration / KINKED_NODES)
         links = len(member.graph.links)
         state = 8 * (4 * member.graph.followers + 2 * links * member.packet_size)
-        return Cost(link_seconds(study) / 7e3, 3 * nodes * state)
+        return Cost(link_seconds(study) / 7e3, 0.0 if member.sampled_parts() else 3 * nodes * state)
 
-    def stacked(self, plans: Sequence[Plan]) -> Plan:
-        size = max(plan.jumps.size for plan in plans)
-        jumps = [np.pad(plan.jumps, (0, size - plan.jumps.size), "edge") for plan in plans]
-        return Plan(Timeline.stacked([plan.timeline for plan in plans]), np.stack(jumps))
-
-    def run(self, plan: Plan, prepared: None, batch: Batch, keep: bool) -> Solution:
-        results = batch.map(lambda study: self._solve(plan, study))
-        steps, followers, jerk, record, resolved = jax.tree.map(
-            lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], batch.size)), results
+    def stepping(self, plan: Plan, study: Study) -> tuple[Advance, str | None]:
+        if study.sampled_parts():
+            return self._between_events(study), "`diffeqsolve` is part of each step"
+        clock, starts = (
+            _Clock.of(plan, study),
+            plan.timeline.steps(plan.timeline.moving_times(study)).start,
         )
-        error = 3 * jnp.mean((record.injected - record.estimated)[:, :, :3] ** 2, axis=(1, 2))
-        samples = Samples(
-            steps.sample,
-            steps.start,
-            steps.length,
-            list(jnp.moveaxis(followers, 2, 0)),
-            list(followers[-1].swapaxes(0, 1)),
-            leader_ends(batch, steps.start, steps.length, dict(plan.timeline.skews)),
-            jnp.take_along_axis(error, jnp.maximum(steps.sample, 0), axis=0)[:, None],
-            jerk=jerk,
+        times = clock.place_of(starts), clock.jumps(), clock.places[-1]
+        states, finished = self._solved(
+            study, _warped_field, loop.initial_state(study), (study, clock), *times
         )
-        totals = Totals.empty(batch).add(samples, batch.study.run, Spacing.of(batch))
-        return Solution(totals, record if keep else None, resolved)
 
-    def _solve(
-        self, plan: Plan, study: Study
-    ) -> tuple[Steps, Float[Array, "node follower 3"], Jerks | None, Record, Bool[Array, ""]]:
-        import diffrax  # slow to import, and the other integrators do without it
+        # The solver may have given up because the loop diverged, and the steps will show that.
+        def advance(field: Field, state: LoopState, step: Step, number: Array) -> Advanced:
+            following = entry(states, number + 1)
+            first, last = field(0.0, state), field(1.0, following)
+            return Advanced(following, [first, first, first, last], finished)
+
+        return advance, None
+
+    def _between_events(self, study: Study) -> Advance:
+        def advance(field: Field, state: LoopState, step: Step, number: Array) -> Advanced:
+            def rate(share: Array, state: LoopState, args: tuple) -> LoopState:
+                field, length = args[1:]
+                return jax.tree.map(lambda leaf: length * leaf, field(share, state).rate)
+
+            args = (
+                eqx.filter_closure_convert(lambda x, y: field(x, y), jnp.zeros(()), state),
+                step.length,
+            )
+            states, finished = self._solved(study, rate, state, args, jnp.array([0.5, 1.0]))
+            middle, last = entry(states, jnp.array(0)), entry(states, jnp.array(1))
+            flows = [field(0.0, state), *[field(0.5, middle)] * 2, field(1.0, last)]
+            return Advanced(last, flows, finished)
+
+        return advance
+
+    def _solved(
+        self,
+        study: Study,
+        field: Any,
+        start: LoopState,
+        args: Sequence[PyTree],
+        times: Float[Array, " time"],
+        jumps: Float[Array, " jump"] | None = None,
+        end: Float[Array, ""] | float = 1.0,
+    ) -> tuple[LoopState, Bool[Array, ""]]:
+        """The states at those times, and whether it reached them. With no `jumps` it is one step."""
+        import diffrax  # slow to import
 
         from jaxplatoon.rollout.integrators.diffrax_parts import HeldAtRest, stopping_at
 
-        run, timeline = study.run, plan.timeline
-        clock, (steps, rows) = _Clock.of(plan, study), timeline.steps(study)
-        tolerance = max(run.tolerance, 10 * float(jnp.finfo(steps.start.dtype).eps))
+        run = study.run
+        tolerance = max(run.tolerance, 10 * float(jnp.finfo(times.dtype).eps))
         controller = self.stepsize_controller or diffrax.PIDController(tolerance, tolerance)
-        is_adaptive = isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
-        first_step = 0.1 / run.stiffness if is_adaptive else run.step or runge_kutta_step(run)
+        first_step = (
+            0.1 / run.stiffness if self.controls_error else run.step or runge_kutta_step(run)
+        )
         solver, fastest = self.solver or diffrax.Tsit5(), max(run.stiffness, run.bandwidth)
-        steps_per_second = max(STEPS_PER_TIME_CONSTANT * fastest, 2 / first_step)
+        most = math.ceil(run.duration * max(STEPS_PER_TIME_CONSTANT * fastest, 2 / first_step))
+        first_step, most = (
+            (1.0, MOST_WITHIN_A_STEP) if jumps is None else (first_step, most + 8 * jumps.size)
+        )
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(_warped_field),  # pyright: ignore[reportArgumentType]
+            diffrax.ODETerm(field),
             solver if study.platoon.reversing else HeldAtRest(solver),
             t0=0.0,
-            t1=clock.places[-1],
+            t1=end,
             dt0=first_step,
-            y0=loop.initial_state(study),
-            args=(study, clock),
-            saveat=diffrax.SaveAt(ts=clock.place_of(steps.start)),
-            stepsize_controller=stopping_at(controller, clock.jumps(), first_step, tolerance),
+            y0=start,
+            args=(study.platoon, *args),
+            saveat=diffrax.SaveAt(ts=times),
+            stepsize_controller=stopping_at(controller, jumps, first_step, tolerance),
             adjoint=self.adjoint or diffrax.RecursiveCheckpointAdjoint(),
-            max_steps=self.max_steps
-            or 8 * clock.times.size + math.ceil(run.duration * steps_per_second),
-            throw=False,  # nodes that were not reached are infinite
+            max_steps=self.max_steps or most,
+            throw=False,  # times that were not reached are infinite
         )
         states: Any = solution.ys
         followers = jax.vmap(study.platoon.hold_at_rest)(states.followers)
-        outputs = jax.tree.map(
-            lambda leaf: leaf[rows], dataclasses.replace(states, followers=followers)
-        )
-        times = jnp.asarray(run.output_times()) + time_nudge(run)
-        record = jax.vmap(record_at, (None, 0, 0))(study, times, outputs)
-        accelerations = abs(followers[..., 2])
-        blew_up = (jnp.isfinite(accelerations) & (accelerations > DIVERGED_ACCELERATION)).any()
-        finished = solution.result == diffrax.RESULTS.successful
-        # Without error control, a blow-up may be the solver's own.
-        resolved = finished | blew_up if is_adaptive else finished & ~blew_up
-        jerk = None if study.is_linear else _largest_jerks(study, timeline, steps, states)
-        return steps, followers, jerk, record, resolved & has_resolvable_features(study)
+        finished: Any = solution.result == diffrax.RESULTS.successful
+        return dataclasses.replace(states, followers=followers), finished
 
+    @property
+    def controls_error(self) -> bool:
+        import diffrax
 
-def _largest_jerks(study: Study, timeline: Timeline, steps: Steps, states: LoopState) -> Jerks:
-    """At either end of each interval. Across a kink, a polynomial's slope would overshoot."""
-    nudge = time_nudge(study.run)
+        return not isinstance(self.stepsize_controller, diffrax.ConstantStepSize)
 
-    def jerk(time: Float[Array, ""], state: LoopState) -> Float[Array, " follower"]:
-        inputs = loop.inputs_at(study, time, dict(timeline.skews))
-        return abs(loop.vector_field(study, inputs, state).followers[:, 2])
-
-    following = jax.tree.map(lambda leaf: jnp.concatenate([leaf[1:], leaf[-1:]]), states)
-    first = jax.vmap(jerk)(steps.start + nudge, states)
-    last = jax.vmap(jerk)(steps.start + steps.length - nudge, following)
-    return jnp.where(steps.length[:, None] > shortest_interval(), larger(first, last), 0.0)
+    def is_sound(
+        self, study: Study, held: Bool[Array, ""], blew_up: Bool[Array, ""]
+    ) -> Bool[Array, ""]:
+        """Without error control, a blow-up may be the solver's own."""
+        return held | blew_up if self.controls_error else held & ~blew_up
 
 
 def _jump_events(study: Study) -> list[Event]:
@@ -233,9 +225,9 @@ class _Clock(eqx.Module):
 
 
 def _warped_field(
-    place: Float[Array, ""], state: LoopState, args: tuple[Study, _Clock]
+    place: Float[Array, ""], state: LoopState, args: tuple[Any, Study, _Clock]
 ) -> LoopState:
-    study, clock = args
+    _, study, clock = args
     (k, speed), nudge = clock.piece(clock.places, place), time_nudge(study.run)
     time = clock.times[k] + speed * (place - clock.places[k])
     # A stage at either end of a piece must see the inputs from inside it.
@@ -273,10 +265,11 @@ def initial_value_problem(study: Study) -> InitialValueProblem:
     from jaxplatoon.rollout.gradients import refusing_jump_times
 
     batch = Batch.of(study)
+    study.require_runnable()
     resets = [] if study.platoon.reversing else ["vehicles that stop (vehicles.reversing = false)"]
     if parts := study.sampled_parts() + resets:
         raise InputError(f"A loop with {' or '.join(parts)} is no ODE. Run it with `simulate`.")
-    plan, nudge = Diffrax().plan(batch, Request()), time_nudge(study.run)
+    plan, nudge = Diffrax().plan(batch), time_nudge(study.run)
     times = jax.lax.stop_gradient(_Clock.of(plan, batch.study).times)
     # Jumps that agree but for rounding are one jump to the solver, at the first of them.
     is_new = jnp.diff(times, prepend=0.0) > plan.timeline.settled

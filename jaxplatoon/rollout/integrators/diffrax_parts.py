@@ -1,10 +1,11 @@
-"""What the loop adds to a user's own diffrax solver and step-size controller."""
+"""The diffrax solver of the fixed steps, and what the loop adds to a user's own."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import diffrax
+import jax
 import jax.numpy as jnp
 import optimistix
 from jaxtyping import Array, Float
@@ -12,10 +13,51 @@ from jaxtyping import Array, Float
 from jaxplatoon.errors import InputError
 
 
+class Scaled(diffrax.ODETerm):
+    """A vector field over one step, whose time runs from 0 to 1."""
+
+    length: Float[Array, ""]
+
+    def contr(self, t0: Any, t1: Any, **_: Any) -> Any:
+        return (t1 - t0) * self.length
+
+
+class ClassicalRungeKutta(diffrax.AbstractSolver):
+    """Of the fourth order. Diffrax's own methods loop over their stages, and this one does not.
+
+    Its state is the four values of the vector field in the last step.
+    """
+
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+
+    def order(self, terms: Any) -> int:
+        return 4
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+        return [jax.tree.map(jnp.zeros_like, y0)] * 4
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> Any:
+        def moved(share: float, slope: Any) -> Any:
+            return jax.tree.map(jnp.add, y0, terms.prod(slope, share * terms.contr(t0, t1)))
+
+        slopes = [terms.vf(t0, y0, args)]
+        for share in (0.5, 0.5, 1.0):
+            slopes.append(terms.vf(t0 + share * (t1 - t0), moved(share, slopes[-1]), args))
+        y1 = moved(1 / 6, jax.tree.map(lambda a, b, c, d: a + 2 * (b + c) + d, *slopes))
+        return y1, None, {"y0": y0, "y1": y1}, slopes, diffrax.RESULTS.successful
+
+
 class HeldAtRest(diffrax.AbstractWrappedSolver):
     """Resets a stopped vehicle after each step. The error control has found the stop by then.
 
-    The vector field reads the state through the same reset, so a cached stage stays valid.
+    The vector field reads the state through the same reset, so a cached stage stays valid. The
+    first of `args` is the platoon.
     """
 
     solver: diffrax.AbstractSolver
@@ -44,7 +86,7 @@ class HeldAtRest(diffrax.AbstractWrappedSolver):
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
         y1, *rest = self.solver.step(terms, t0, t1, y0, args, solver_state, made_jump)
-        followers = args[0].platoon.hold_at_rest(y1.followers)
+        followers = args[0].hold_at_rest(y1.followers)
         return dataclasses.replace(y1, followers=followers), *rest
 
 
@@ -68,7 +110,7 @@ class _EvenSteps(diffrax.AbstractAdaptiveStepSizeController):
 
 def stopping_at(
     controller: diffrax.AbstractStepSizeController,
-    jumps: Float[Array, " jump"],
+    jumps: Float[Array, " jump"] | None,
     length: float,
     tolerance: float,
 ) -> diffrax.AbstractStepSizeController:
@@ -85,4 +127,6 @@ def stopping_at(
             f"stepsize_controller: the steps of a {type(controller).__name__} cannot be cut at the "
             "study's jumps. Use an adaptive one, or diffrax.ConstantStepSize() with run.step."
         )
-    return diffrax.ClipStepSizeController(controller, jump_ts=jumps)
+    return (
+        controller if jumps is None else diffrax.ClipStepSizeController(controller, jump_ts=jumps)
+    )

@@ -1,7 +1,7 @@
 """Steps that end on every event: a regular grid, with the switches and breakpoints merged in.
 
 Events whose times are known, and shared by the batch, are merged ahead of the run. The others
-*move*: they are merged inside JAX, so each member has its own, and their gradients flow through
+*move*: they are merged as the run goes, so each member has its own, and their gradients flow through
 the lengths of the steps. The gradient in an event's time is the jump in the vector field there, so
 two events must not coincide. Each moving source therefore runs on a clock of its own, skewed by a
 few units in the last place, which picks one side of every tie.
@@ -21,7 +21,8 @@ from jax.core import Tracer
 from jax.extend.core import Var
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxplatoon.model.signal import AbstractSignal
+from jaxplatoon.model.order import larger
+from jaxplatoon.model.signal import AbstractSignal, entry
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch
 from jaxplatoon.rollout.resolution import time_nudge
@@ -150,6 +151,35 @@ def continuous_events(study: Study) -> list[Event]:
     return [("switching",), *late, ("auxiliary",), *((name,) for name in signals_of(study))]
 
 
+def remembered_delays(study: Study) -> list[str]:
+    """Those that need a signal's history. Packets and a safety filter's commands are kept whole."""
+    sampled = {"attacks.": study.radio, "actuator": study.safety}
+    kinds = tuple(kind for kind, sampler in sampled.items() if sampler is None)
+    return [name for name in delays_of(study) if name.startswith(kinds)]
+
+
+def all_events(study: Study) -> list[Event]:
+    """Beside the grid, which holds the packets, the readings and the samples of noise.
+
+    A jump in a command or a message comes back as an event when it leaves a delay.
+    """
+    delays, events = remembered_delays(study), continuous_events(study)
+    if study.radio:
+        # Attacks and the auxiliary mode act only through packets.
+        events = [each for each in events if each[0] in ("switching", "leader")]
+        events.append(("radio", "radio.delay"))
+    in_messages: list[Event] = [("start",), ("auxiliary",), ("leader",), ("switching",)]
+    events += [(*each, name) for name in delays if name != "actuator_delay" for each in in_messages]
+    in_commands: list[Event] = [("start",), *(each for each in events if "auxiliary" not in each)]
+    in_commands += [("noise",)] * bool(study.noise and not study.radio)
+    if study.sensor:
+        in_commands = [("sensor",), *([] if study.safety else in_commands)]
+        events.append(("sensor", "sensor.delay"))
+    if study.platoon.actuator_delay is not None:
+        events += [(*each, "actuator_delay") for each in in_commands]
+    return events
+
+
 def merged(
     nodes: Float[np.ndarray, " node"], times: Float[np.ndarray, " event"], slack: float
 ) -> Float[np.ndarray, " merged"]:
@@ -170,40 +200,52 @@ def subdivided(nodes: Float[np.ndarray, " node"], longest: float) -> Float[np.nd
     return np.append(nodes[owner] + lengths[owner] * part / counts[owner], nodes[-1])
 
 
-class Steps(eqx.Module):
-    """In order of time. The last ones lie at the end of the run, and have no length.
-
-    Attributes:
-        sample: the output sample at a step's start, or -1.
-    """
+class Step(eqx.Module):
+    """`sample` is the output sample at its start, or -1. The last steps of a run have no length."""
 
     start: Float[Array, "*step"]
     length: Float[Array, "*step"]
     sample: Int[Array, "*step"]
+
+    def inside(self, share: Float[Array, ""] | float, nudge: float) -> Float[Array, ""]:
+        """The time at that share of it. Both ends move in by `nudge`, since inputs may jump there."""
+        return self.start + larger(share * self.length + (1 - 2 * share) * nudge, nudge)
+
+
+class Cursor(eqx.Module):
+    """Where a run stands: its time and sample, and the next node and moving event."""
+
+    time: Float[Array, ""]
+    sample: Int[Array, ""]
+    node: Int[Array, ""]
+    event: Int[Array, ""]
+
+    @staticmethod
+    def at_start() -> "Cursor":
+        return Cursor(jnp.zeros(()), jnp.array(0), jnp.array(1), jnp.array(0))
 
 
 class Timeline(eqx.Module):
     """The nodes that are known ahead, and the events that are still to be merged in.
 
     Attributes:
-        row: the node of each output sample.
+        samples: the output sample at each node, or -1.
         skews: of each moving source's clock.
         settled: how long after a time all the events that tie with it have passed.
     """
 
     nodes: Float[np.ndarray, " node"]
-    row: Int[np.ndarray, " time"]
+    samples: Int[np.ndarray, " node"]
     moving: tuple[Event, ...] = eqx.field(static=True)
     skews: tuple[tuple[str, float], ...] = eqx.field(static=True)
     settled: float = eqx.field(static=True)
 
     @staticmethod
-    def of(
-        batch: Batch, events: Sequence[Event], longest: float, periods: Sequence[float] = ()
-    ) -> "Timeline":
-        """The grid holds the output samples and each multiple of `periods`."""
-        study, moving = batch.study, moving_sources(batch)
+    def of(batch: Batch, longest: float) -> "Timeline":
+        """With steps of at most `longest`."""
+        study, moving, events = batch.study, moving_sources(batch), all_events(batch.study)
         run, nudge = study.run, time_nudge(study.run)
+        periods = [each.period for each in (study.radio or study.noise, study.sensor) if each]
         grid = outputs = run.output_times()
         for period in periods:
             grid = merged(grid, ticks(period, run.end), nudge / 2)
@@ -213,13 +255,14 @@ class Timeline(eqx.Module):
         # Coarse padding lets similar studies share one compiled program.
         extra = nodes.size - grid.size
         spare = -extra % 2 ** max(extra.bit_length() - 3, 3) if extra else 0
-        skews = _skews(study)
+        skews, samples = _skews(study), np.full(nodes.size + spare + 1, -1)
+        samples[np.searchsorted(nodes, outputs)] = np.arange(outputs.size)
         return Timeline(
             np.pad(nodes, (0, spare + 1), "edge"),
-            np.searchsorted(nodes, outputs),
+            samples,
             tuple(each for each in events if not moving.isdisjoint(each)),
             tuple((name, skew) for name, skew in skews.items() if name in moving),
-            2 * max(skews.values()) + nudge,
+            2 * max(skews.values()) * bool(moving) + nudge,
         )
 
     @staticmethod
@@ -227,38 +270,39 @@ class Timeline(eqx.Module):
         """Of runs that differ only in their known times, padded alike, with a leading axis."""
         size = max(each.nodes.size for each in timelines)
         nodes = [np.pad(each.nodes, (0, size - each.nodes.size), "edge") for each in timelines]
-        rows = [each.row for each in timelines]
-        return dataclasses.replace(timelines[0], nodes=np.stack(nodes), row=np.stack(rows))
-
-    def is_shared(self, batch: Batch) -> bool:
-        """Whether every member has the same steps."""
-        parts, names = timing_parts(batch), {name for event in self.moving for name in event}
-        return not any(any(parts[name][1]) for name in names & parts.keys())
+        samples = [np.pad(x.samples, (0, size - x.samples.size), "edge") for x in timelines]
+        return dataclasses.replace(timelines[0], nodes=np.stack(nodes), samples=np.stack(samples))
 
     def moving_times(self, study: Study) -> Times:
         """Sorted, skewed, and within the run."""
-        skews = dict(self.skews)
+        skews, end = dict(self.skews), study.run.end
         each = [
             event_times(study, event) + sum(skews.get(name, 0.0) for name in event)
             for event in self.moving
         ]
-        times, end = jnp.sort(jnp.concatenate([jnp.zeros(0), *each])), study.run.end
+        times = jnp.concatenate([jnp.zeros(0), *each])
+        if self.moving != (("auxiliary",),):  # which is in order already
+            times = jnp.sort(times)
         return jnp.where(times < 0, 0.0, jnp.where(times >= end, end, times))
 
-    def steps(self, study: Study) -> tuple[Steps, Int[Array, " time"]]:
-        """The steps, and for each output sample the step that starts at it."""
-        start, row = jnp.asarray(self.nodes), jnp.asarray(self.row)
-        if self.moving:
-            # Both lists are sorted, so counting merges them; sorting the whole takes far longer.
-            events = self.moving_times(study)
-            before = jnp.searchsorted(start, jax.lax.stop_gradient(events), side="right")
-            total, places = start.size + events.size, before + jnp.arange(events.size)
-            is_event = jnp.zeros(total, int).at[places].set(1, unique_indices=True)
-            passed = jnp.cumsum(is_event)
-            row += jnp.searchsorted(before, row, side="right")
-            start = jnp.where(is_event, events[passed - 1], start[jnp.arange(total) - passed])
-        sample = jnp.full(start.size, -1).at[row].set(jnp.arange(row.size), unique_indices=True)
-        return Steps(start, jnp.diff(start, append=study.run.end), sample), row
+    def advance(self, cursor: Cursor, events: Times) -> tuple[Cursor, Step]:
+        """`events` are the moving times. A node goes before an event that ties with it."""
+        end, sample = entry((self.nodes, self.samples), cursor.node)
+        following = Cursor(end, sample, cursor.node + 1, cursor.event)
+        if events.size:
+            event = Cursor(
+                entry(events, cursor.event), jnp.array(-1), cursor.node, cursor.event + 1
+            )
+            is_event = (event.time < end) & (cursor.event < events.size)
+            following = jax.tree.map(functools.partial(jnp.where, is_event), event, following)
+        return following, Step(cursor.time, following.time - cursor.time, cursor.sample)
+
+    def steps(self, events: Times) -> Step:
+        """All of them at once."""
+        count = self.nodes.size + events.size
+        return jax.lax.scan(lambda x, _: self.advance(x, events), Cursor.at_start(), length=count)[
+            1
+        ]
 
 
 def _skews(study: Study) -> dict[str, float]:
@@ -272,23 +316,3 @@ def _skews(study: Study) -> dict[str, float]:
     for k, name in enumerate(delays_of(study), 1):
         skews[name] = (-1 if name == "sensor.delay" else k) * (len(sources) + 1) * unit
     return skews
-
-
-def in_stretches_of(rows: PyTree, longest: int) -> PyTree:
-    """Cuts the leading axis of steps into stretches. Repeats of the last step fill the last one.
-
-    The last step must have no length, and no output sample.
-    """
-    count = len(jax.tree.leaves(rows)[0])
-    length = stretch_length(count, longest)
-
-    def cut(leaf: Array) -> Array:
-        padding = [(0, -count % length)] + [(0, 0)] * (leaf.ndim - 1)
-        return jnp.pad(leaf, padding, "edge").reshape(-1, length, *leaf.shape[1:])
-
-    return jax.tree.map(cut, rows)
-
-
-def stretch_length(steps: int, longest: int) -> int:
-    """A length of at most `longest` that wastes few steps at the end of the run."""
-    return math.ceil(steps / math.ceil(steps / longest))

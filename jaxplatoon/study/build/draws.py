@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, UInt32
 
 from jaxplatoon.model.schedule import NEVER
 from jaxplatoon.study.schema.tables import RadioSpec, RandomDwellSpec, StudySpec
@@ -27,10 +27,17 @@ class Stream(enum.IntEnum):
     VARY = 5
     TUNING = 6
     SENSOR = 7
+    NOISE = 8
 
 
 def generator(seed: int, stream: Stream, index: int = 0) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(stream, index)))
+
+
+def counter_key(spec: StudySpec, stream: Stream) -> UInt32[np.ndarray, "2"]:
+    """For the counter generator. A seed has 63 bits, and an odd factor keeps all seeds apart."""
+    mixed = (spec.run.seed * 0x9E3779B97F4A7C15 + stream * 0xD1B54A32D192ED03) % 2**64
+    return np.array(divmod(mixed, 2**32), np.uint32)
 
 
 def _room_for(count: float) -> int:
@@ -151,15 +158,21 @@ def _two_state_chain(first: Bool[np.ndarray, " link"], if_off: Bits, if_on: Bits
     return parity ^ np.take_along_axis(parity ^ if_on, reset, axis=0)
 
 
+def loss_chances(radio: RadioSpec) -> tuple[float, float, float]:
+    """Of losing the first packet, one after a delivery, and one after a loss."""
+    if radio.burst is None:
+        return radio.loss, radio.loss, radio.loss
+    recover = 1 / radio.burst
+    return radio.loss, recover * radio.loss / (1 - radio.loss), 1 - recover
+
+
 def deliveries(spec: StudySpec, radio: RadioSpec) -> Bits:
     """Losses are independent, or follow Gilbert's two-state chain with bursts of mean `burst`."""
     count = math.floor(spec.duration * radio.rate) + 2
     draws = generator(spec.run.seed, Stream.LOSS).random((count, len(spec.links)))
     lost = draws < radio.loss
     if radio.burst is not None:
-        recover = 1 / radio.burst
-        fail = recover * radio.loss / (1 - radio.loss)
-        lost = _two_state_chain(lost[0], draws < fail, draws < 1 - recover)
+        lost = _two_state_chain(lost[0], *(draws < each for each in loss_chances(radio)[1:]))
     for outage in radio.outages:
         stamps = np.arange(count) / radio.rate
         during = (stamps >= outage.start - 1e-9) & (stamps < outage.end - 1e-9)
@@ -170,7 +183,7 @@ def deliveries(spec: StudySpec, radio: RadioSpec) -> Bits:
 def sensor_errors(spec: StudySpec) -> Float[np.ndarray, "reading follower 2"]:
     """As shares of their bounds. Errors that never change have one row."""
     sensor, shape = spec.active_sensor, (spec.platoon.followers, 2)
-    if sensor is None or sensor.errors == "worst":
+    if sensor is None or sensor.errors == "worst" or spec.draws_in_step:
         return np.ones((1, *shape))
     readings = math.floor(spec.duration * sensor.rate) + 2
     return generator(spec.run.seed, Stream.SENSOR).uniform(-1, 1, (readings, *shape))

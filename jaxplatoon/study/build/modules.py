@@ -9,7 +9,7 @@ from jaxplatoon import limits
 from jaxplatoon.errors import InputError
 from jaxplatoon.limits import LARGEST
 from jaxplatoon.model.attack import AbstractInjection
-from jaxplatoon.model.channel import Noise, Radio
+from jaxplatoon.model.channel import CounterNoise, Losses, Noise, Radio
 from jaxplatoon.model.controller import AbstractController, LinkFeedback, Ploeg
 from jaxplatoon.model.graph import Graph
 from jaxplatoon.model.monitor import Monitor
@@ -53,7 +53,6 @@ def build(source: Source) -> Study:
     if not missing_design(spec):
         vehicles = float(controller.rate_bound(platoon, graph, np))
         observers = float(observer_rate(None if radio else observer, np))
-    deviations = leaf(spec.noise.state + spec.auxiliary_noise)
     return Study(
         platoon=platoon,
         graph=graph,
@@ -64,12 +63,8 @@ def build(source: Source) -> Study:
         auxiliary_switching=_schedule(draws.auxiliary_switches(spec)),
         attacks=attacks,
         leader=leader,
-        noise=Noise(deviations, leaf(draws.unit_noise(spec)), spec.noise.period)
-        if spec.noise.enabled
-        else None,
-        radio=Radio(leaf(radio.delay), leaf(draws.deliveries(spec, radio), bool), 1 / radio.rate)
-        if radio
-        else None,
+        noise=_noise(spec),
+        radio=_radio(spec),
         initial=leaf(np.stack([_per_follower(spec, values, 0.0) for values in initial], axis=1)),
         run=_run(spec, vehicles, observers, signals),
         packet_size=3 + spec.auxiliary_outputs,
@@ -106,11 +101,11 @@ def build_observer(observer: ObserverSpec, default_modes: int = 2) -> Observer:
 def _check_memory(spec: StudySpec) -> None:
     links, packet = len(spec.links), 3 + spec.auxiliary_outputs
     periods = [attack.period for attack in spec.attacks if attack.kind == "random"]
-    periods += [spec.noise.period] * spec.noise.enabled
+    periods += [spec.noise.period] * (spec.noise.enabled and not spec.draws_in_step)
     numbers = sum(3 * links * packet * spec.duration / period for period in periods)
-    if spec.active_radio:
+    if spec.active_radio and not spec.draws_in_step:
         numbers += 2 * links * spec.duration * spec.active_radio.rate
-    if spec.active_sensor:
+    if spec.active_sensor and not spec.draws_in_step:
         numbers += 2 * spec.platoon.followers * spec.duration * spec.active_sensor.rate
     require_memory(8 * numbers, "Drawing this run's noise and losses", "Shorten run.duration.")
 
@@ -154,12 +149,42 @@ def _controller(spec: StudySpec) -> AbstractController:
     return LinkFeedback(leaf(gains), table.law, trim=table.defence == "msr")
 
 
+def _noise(spec: StudySpec) -> Noise | None:
+    if not (noise := spec.noise).enabled:
+        return None
+    deviations = leaf(noise.state + spec.auxiliary_noise)
+    if not spec.draws_in_step:
+        return Noise(deviations, leaf(draws.unit_noise(spec)), noise.period)
+    # Only packets sample it, so with a radio it is drawn at their stamps.
+    period = 1 / spec.active_radio.rate if spec.active_radio else noise.period
+    memory = math.exp(-period / noise.correlation_time) if noise.correlation_time else 0.0
+    key, no_table = leaf(draws.counter_key(spec, draws.Stream.NOISE), np.uint32), leaf([])
+    return CounterNoise(deviations, no_table, period, key, leaf(memory))
+
+
+def _radio(spec: StudySpec) -> Radio | None:
+    if (radio := spec.active_radio) is None:
+        return None
+    if not spec.draws_in_step:
+        return Radio(leaf(radio.delay), leaf(draws.deliveries(spec, radio), bool), 1 / radio.rate)
+    jammed = [draws.link_mask(spec, each.links) for each in radio.outages]
+    losses = Losses(
+        leaf(draws.counter_key(spec, draws.Stream.LOSS), np.uint32),
+        leaf(draws.loss_chances(radio)),
+        leaf([(each.start, each.end) for each in radio.outages]).reshape(-1, 2),
+        leaf(jammed, bool).reshape(-1, len(spec.links)),
+    )
+    return Radio(leaf(radio.delay), None, 1 / radio.rate, losses)
+
+
 def _sensor(spec: StudySpec) -> RangeSensor | None:
     if (sensor := spec.active_sensor) is None:
         return None
     numbers = sensor.delay, sensor.gap_error, sensor.speed_error, draws.sensor_errors(spec)
     delay, gap_error, speed_error, errors = map(leaf, numbers)
-    return RangeSensor(delay, gap_error, speed_error, errors, 1 / sensor.rate)
+    is_drawn = spec.draws_in_step and sensor.errors == "random"
+    key = leaf(draws.counter_key(spec, draws.Stream.SENSOR), np.uint32) if is_drawn else None
+    return RangeSensor(delay, gap_error, speed_error, errors, 1 / sensor.rate, key)
 
 
 def _safety(spec: StudySpec) -> SafetyFilter | None:

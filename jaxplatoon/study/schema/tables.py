@@ -169,6 +169,7 @@ class RunSpec(Table):
     output_step: Seconds = 0.02
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     method: Literal["auto", "tabulated", "gridded", "direct", "stepped", "adaptive"] = "auto"
+    generator: Literal["numpy", "counter"] | None = None
     step: Seconds | None = None
     tolerance: Annotated[float, Field(ge=1e-13, le=1e-2)] = 1e-9
 
@@ -269,6 +270,10 @@ class StudySpec(Table):
     @property
     def runs_monitor(self) -> bool:
         return self.monitor is not None and self.monitor.enabled
+
+    @property
+    def draws_in_step(self) -> bool:
+        return self.run.generator == "counter"
 
     @property
     def powertrain_gain(self) -> float:

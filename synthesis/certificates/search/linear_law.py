@@ -1,7 +1,6 @@
 """One follower's control law and powertrain as coefficients, found by differentiating the model."""
 
 import dataclasses
-import functools
 from typing import Literal
 
 import equinox as eqx
@@ -10,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxplatoon.model.channel import extrapolate
-from jaxplatoon.model.controller import AbstractController, View
+from jaxplatoon.model.controller import AbstractController
 from jaxplatoon.model.graph import Graph
+from jaxplatoon.model.linear import law_slopes, vehicle_matrices
 from jaxplatoon.model.vehicle import Platoon
 from jaxplatoon.study.build.modules import build
 from jaxplatoon.study.io.reader import Source, validate
@@ -32,23 +31,11 @@ def law_of(spec: StudySpec) -> Law:
 
 @eqx.filter_jit
 def _jacobians(controller: AbstractController, platoon: Platoon, graph: Graph) -> tuple:
-    def law(signals: Float[Array, " 11"], mode: Array, headway: Array) -> Float[Array, " 2"]:
-        x, spaced = signals[None], dataclasses.replace(platoon, headway=headway)
-        seen = x[:, OWN], x[:, AHEAD], x[:, HEARD], x[:, COMMAND]
-        return jnp.concatenate(controller(View(*seen, mode, x[:, MEMORY], spaced, graph)))
+    def law(headway: Array) -> Float[Array, "mode 2 11"]:
+        slopes = law_slopes(controller, dataclasses.replace(platoon, headway=headway), graph)
+        return jnp.concatenate([each.reshape(*each.shape[:2], -1) for each in slopes], axis=-1)
 
-    def jerk(signals: Float[Array, " 4"], mode: Array) -> Float[Array, ""]:
-        return platoon.rate(mode, signals[None, :3], signals[3:])[0, 2]
-
-    modes = jnp.eye(platoon.lags.shape[0])[:, None]
-    by_headway = jax.vmap(jax.jacfwd(law), (None, None, 0))
-    return (
-        jax.vmap(by_headway, (None, 0, None))(jnp.zeros(11), modes, jnp.array([1.0, 2.0])),
-        jax.vmap(jax.grad(jerk), (None, 0))(jnp.zeros(4), modes),
-    )
-
-
-_carried = jax.jit(jax.jacfwd(extrapolate))
+    return jax.vmap(law, out_axes=1)(jnp.array([1.0, 2.0])), vehicle_matrices(platoon)[:, 0, 2]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,10 +70,3 @@ class LinearLaw:
             return np.zeros(2), command
         constant = -1 / memory[:, MEMORY]
         return constant, memory * (constant * command[:, MEMORY])[:, None]
-
-
-@functools.lru_cache(256)
-def carried_forward(age: float) -> Float[np.ndarray, "3 3"]:
-    """What the receiver does to a packet of this age, to bring it up to date."""
-    with jax.enable_x64(True):
-        return np.asarray(_carried(np.zeros(3), float(age)))

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import Float
 
+from jaxplatoon.model.linear import carried_forward
 from jaxplatoon.study.schema.tables import StudySpec
 from synthesis.certificates.search import linear_law
 from synthesis.certificates.search.linear_law import Law, LinearLaw, Response
@@ -89,7 +90,7 @@ def transfer(
     drive, row = law.gains[mode] * late, rows[0]
     numerator = drive * (row[linear_law.AHEAD] @ motion)
     for age in ages:
-        packet = drive * (row[linear_law.HEARD] @ linear_law.carried_forward(age) @ motion)
+        packet = drive * (row[linear_law.HEARD] @ carried_forward(age) @ motion)
         numerator += (packet + row[linear_law.COMMAND] * ahead) * np.exp(-age * s) / len(ages)
     # The denominator is affine in the headway, so two headways give it for all.
     one, two = (1 + constants[:, None] * s) * own - drive * (rows[:, linear_law.OWN] @ motion)

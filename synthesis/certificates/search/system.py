@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxplatoon.model.channel import SampledObserver
+from jaxplatoon.model.linear import coupling
+from jaxplatoon.model.observer import Observer, SampledObserver
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import without_source
-from jaxplatoon.rollout.integrators.linear.matrices import Coupling
 from jaxplatoon.study.build.modules import build
 from jaxplatoon.study.io.reader import Source, validate
 from synthesis.certificates.checker.design import Design, ideal_model
@@ -21,13 +21,10 @@ Places = Float[np.ndarray, "channel place n n"]
 @eqx.filter_jit
 def _matrices(study: Study, period: float | None) -> tuple:
     observer = study.observer
-    if observer is None:
-        return Coupling.of(study), None, None, None
+    if not isinstance(observer, Observer):
+        return coupling(study), None, None, None
     sampled = period and SampledObserver.of(observer, period).error_transitions()
-    drift = jax.vmap(jax.jacfwd(observer.drift, 1), (0, None, None))(
-        np.arange(observer.auxiliary.modes), np.zeros(observer.states), np.zeros(3)
-    )
-    return Coupling.of(study), observer.matrices()[0], sampled, drift
+    return coupling(study), observer.matrices()[0], sampled, observer.drift_matrices()
 
 
 class System:
@@ -51,18 +48,18 @@ class System:
             return jax.device_get(_matrices(self._study, radio and 1 / radio.rate))
 
     def _split(self, matrices: Float[np.ndarray, "mode chi chi"] | None) -> Places:
-        if matrices is None or self._study.observer is None:
+        if matrices is None or not isinstance(self._study.observer, Observer):
             return np.zeros(0)
         places = matrices[np.array(self.design.spec.auxiliary_cycle) - 1]
         return np.stack([places[:, each][:, :, each] for each in self._study.observer.channels])
 
     @property
     def own(self) -> Float[np.ndarray, "mode follower 3"]:
-        return self._arrays[0].own
+        return self._arrays[0][0]
 
     @property
     def heard(self) -> Float[np.ndarray, "mode link 3"]:
-        return self._arrays[0].heard
+        return self._arrays[0][1]
 
     @cached_property
     def errors(self) -> Places:

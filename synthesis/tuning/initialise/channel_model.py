@@ -6,9 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxplatoon.model.channel import SampledObserver
 from jaxplatoon.model.exponential import exponential
-from jaxplatoon.model.observer import Observer
+from jaxplatoon.model.observer import Observer, SampledObserver
 from synthesis.tuning.initialise.dwells import RUN_DWELLS, Dwells
 
 ATTACK_OMEGA = 0.12

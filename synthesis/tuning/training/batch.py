@@ -18,7 +18,8 @@ from jaxplatoon.model.leader import Trace
 from jaxplatoon.model.schedule import NEVER
 from jaxplatoon.model.study import Run, Study
 from jaxplatoon.rollout.batch import Batch, stack
-from jaxplatoon.rollout.integrators.selection import Choice, choose_for_all
+from jaxplatoon.rollout.integrators.base import Plan
+from jaxplatoon.rollout.integrators.selection import Choice, named
 from jaxplatoon.rollout.resolution import refined
 from jaxplatoon.study.build.modules import build
 from jaxplatoon.study.build.sampling import sample_overrides
@@ -40,7 +41,7 @@ TOLERANCE = 1e-6
 class TrainingSet(eqx.Module):
     """Attacks reach all links on the study's schedule, or some links on a random one.
 
-    Each half is cut into groups, to give every device one. `batch` and `choice` have a leading axis
+    Each half is a group, whose members share their steps. `batch` and `choice` have a leading axis
     for the group.
     """
 
@@ -78,8 +79,7 @@ def training_set(
         raise InputError(
             "vary: `tune` cannot train on keys that change sizes or options."
         ) from None
-    cuts = range(1, max(jax.device_count() // 2, 1) + 1)
-    count = 2 * max(cut for cut in cuts if len(halves[0]) % cut == 0)
+    count = len(halves)
     roles = np.reshape([member.role for half in halves for member in half], (count, -1))
     batch = _regrouped(whole, count)
     return TrainingSet(
@@ -147,7 +147,5 @@ def _regrouped(whole: Batch, groups: int) -> Batch:
 def _choice(batch: Batch, groups: int, method: str) -> Choice:
     """The study's integrator, unless it cannot run such a batch as this."""
     each = [jax.tree.map(lambda leaf, group=group: leaf[group], batch) for group in range(groups)]
-    try:
-        return choose_for_all(each, method)
-    except InputError:
-        return choose_for_all(each, "auto")
+    integrator = named(method if named(method).refusal(each[0]) is None else "auto")
+    return Choice(integrator, Plan.stacked([integrator.plan(group) for group in each]))

@@ -11,24 +11,23 @@ from jaxplatoon.model.channel import Radio
 from jaxplatoon.model.sensor import RangeSensor
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch
-from jaxplatoon.rollout.integrators.sampled.agenda import remembered_delays
 from jaxplatoon.rollout.integrators.timeline import (
     Timeline,
     delays_of,
     event_times,
     is_traced,
     moving_sources,
+    remembered_delays,
 )
 
 
 class Slots(NamedTuple):
-    """Of the rings of past steps, tracks, honest packets, scenes and filtered commands."""
+    """Of the rings of past steps, tracks, honest packets and scenes."""
 
     steps: int
     tracks: int
     packets: int
     scenes: int
-    commands: int
 
     @staticmethod
     def of(batch: Batch, timeline: Timeline) -> "Slots":
@@ -47,7 +46,6 @@ class Slots(NamedTuple):
             spanning("radio.delay", study.radio),
             spanning_any(study.radio),
             spanning("sensor.delay", study.sensor) + 1,
-            spanning("actuator_delay", study.sensor),
         )
 
 

@@ -5,43 +5,46 @@ parabola through v(0), a(0) and v(1) gives the stop, and the cubic that also has
 distance to it. That distance is stationary in the stop's place, so the parabola's error is squared.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxplatoon.model.order import smaller
 from jaxplatoon.model.signal import safe_inverse
-from jaxplatoon.model.vehicle import Each, Motion, Platoon
+from jaxplatoon.model.vehicle import Each, Platoon
 from jaxplatoon.rollout.metrics import safe_sqrt
+
+Motions = Float[Array, "follower 3"]
 
 
 def with_stops(
     platoon: Platoon,
-    before: Motion,
-    after: Motion,
-    length: Float[Array, " #batch"],
-    inverse_lag: Each,
-    command: Each,
-) -> list[Each]:
+    before: Motions,
+    after: Motions,
+    length: Float[Array, ""],
+    jerk_at: Callable[[Motions], Each],
+) -> Motions:
     """The state after the step. One that has stopped moves off again if its command is positive."""
     if platoon.reversing:
-        return list(after)
-    v0, v1 = platoon.cruise_speed + before[1], platoon.cruise_speed + after[1]
+        return after
+    v0, v1 = platoon.cruise_speed + before[:, 1], platoon.cruise_speed + after[:, 1]
     # The speed's parabola lies above the least of its Bézier points, and v0 is not negative.
-    may_stop = smaller(v0 + length / 2 * before[2], v1) < 0
-    given = platoon, before, after, length, inverse_lag, command
-    located = jax.checkpoint(lambda: _stopped(*given))
-    return platoon.held(jax.lax.cond(may_stop.any(), located, lambda: list(after)))
+    may_stop = smaller(v0 + length / 2 * before[:, 2], v1) < 0
+    given = platoon, before.T, after.T, length, jerk_at
+    return platoon.hold_at_rest(
+        jax.lax.cond(may_stop.any(), lambda: _stopped(*given), lambda: after)
+    )
 
 
 def _stopped(
     platoon: Platoon,
-    before: Motion,
-    after: Motion,
-    length: Float[Array, " #batch"],
-    inverse_lag: Each,
-    command: Each,
-) -> list[Each]:
+    before: Float[Array, "3 follower"],
+    after: Float[Array, "3 follower"],
+    length: Float[Array, ""],
+    jerk_at: Callable[[Motions], Each],
+) -> Motions:
     v0, v1 = platoon.cruise_speed + before[1], platoon.cruise_speed + after[1]
     a0, a1, resting = length * before[2], length * after[2], platoon.resting(before)
     assert resting is not None
@@ -58,10 +61,10 @@ def _stopped(
     cubic = a1 - a0 - 2 * bend
     travel = place * (v0 + place * (a0 / 2 + place * ((bend - cubic) / 3 + place * cubic / 4)))
     zero, left = jnp.zeros_like(place), length * (1 - place)
-    jerk = platoon.jerk(inverse_lag, zero, command, stops)
+    jerk = jerk_at(jnp.stack([after[0], zero - platoon.cruise_speed, zero], axis=-1))
     moved_off = [
         before[0] + length * (travel - platoon.cruise_speed) + jerk * left**3 / 6,
         jerk * left**2 / 2 - platoon.cruise_speed,
         jerk * left,
     ]
-    return [jnp.where(stops, new, old) for new, old in zip(moved_off, after, strict=True)]
+    return jnp.where(stops, jnp.stack(moved_off), after).T

@@ -1,1 +1,0 @@
-"""Integrators that use the structure of the paper's linear loop."""

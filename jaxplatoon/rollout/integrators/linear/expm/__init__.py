@@ -1,1 +1,0 @@
-"""Tabulated matrix exponentials, for a batch that shares its matrices and its timing."""

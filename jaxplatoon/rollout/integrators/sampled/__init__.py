@@ -1,1 +1,0 @@
-"""Runge-Kutta steps between the events of a loop that samples and remembers."""

@@ -1,0 +1,393 @@
+"""One member's run. Each step handles the events that are due, follows the flow, and is measured."""
+
+import dataclasses
+from collections.abc import Collection
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxplatoon.codegen.scan import scan
+from jaxplatoon.model import fleet, loop
+from jaxplatoon.model.forgery import Forgery, Messages
+from jaxplatoon.model.loop import Delayed, Exchange, Flow, Held, Inputs, LoopState
+from jaxplatoon.model.network import radio_software
+from jaxplatoon.model.order import larger
+from jaxplatoon.model.study import Study
+from jaxplatoon.rollout.integrators.air import Air
+from jaxplatoon.rollout.integrators.base import AbstractIntegrator, Advanced, Plan
+from jaxplatoon.rollout.integrators.delay_line import History
+from jaxplatoon.rollout.integrators.sensing import Sensing
+from jaxplatoon.rollout.integrators.stops import with_stops
+from jaxplatoon.rollout.integrators.timeline import Cursor, Step, delays_of, remembered_delays
+from jaxplatoon.rollout.interval import Interval, shortest_interval
+from jaxplatoon.rollout.metrics import Metrics, metrics_of
+from jaxplatoon.rollout.resolution import is_representable, time_nudge
+from jaxplatoon.rollout.results import DIVERGED_ACCELERATION, Rollout, Status, Trajectory
+
+LONG_PLATOON = 16
+"""Past this many followers, an array that also holds the leader is written by a loop too."""
+
+
+class Health(eqx.Module):
+    """Attributes:
+    bounded, finite: for each follower its motion, and for each link its estimate, have been so.
+    blew_up: some acceleration has been huge, though still finite.
+    held: the integrator's method did, up to any blow-up.
+    remembers: the histories have been long enough.
+    """
+
+    bounded: Bool[Array, " follower"]
+    finite: Bool[Array, " link"]
+    blew_up: Bool[Array, " follower"]
+    held: Bool[Array, ""]
+    remembers: Bool[Array, ""]
+
+
+class Carry(eqx.Module):
+    """The loop's state, and all that it samples, remembers and measures.
+
+    Attributes:
+        commands, messages: their histories, for an actuator delay and for replays.
+        frozen: on continuous links, the message that each freeze repeats.
+        before: the length of the last step.
+    """
+
+    cursor: Cursor
+    state: LoopState
+    noise: PyTree
+    air: Air | None
+    sensing: Sensing | None
+    commands: History | None
+    messages: History | None
+    frozen: tuple[Messages | None, ...]
+    before: Float[Array, ""]
+    tallies: dict[str, PyTree]
+    health: Health
+
+
+def rolled_out(
+    integrator: AbstractIntegrator,
+    plan: Plan,
+    study: Study,
+    keep: bool,
+    omitted: Collection[str] = (),
+) -> Rollout:
+    """With `keep`, it holds the trajectory. The metrics that are `omitted` are None."""
+    study = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, study)
+    stepper, graph = Stepper(integrator, plan, study, keep, omitted), study.graph
+    rolled = {graph.followers, len(graph.links), *(each.size for each, _ in study.by_group())}
+    rolled |= {graph.followers + 1} if graph.followers > LONG_PLATOON else set()
+    steps = plan.timeline.nodes.size + stepper.events.size
+    end, rows, obstacle = scan(
+        stepper, stepper.start(), steps, study.run.samples, rolled, stepper.obstacle
+    )
+    health, platoon = end.health, study.platoon
+    # Behind a safety filter the vehicles do not depend on the estimates staying finite.
+    diverged = ~(health.bounded.all() & (bool(study.safety) | health.finite.all()))
+    blew_up = diverged if integrator.has_fixed_steps else health.blew_up.any()
+    is_sound = integrator.is_sound(study, health.held, blew_up)
+    is_sound &= is_representable(study) & health.remembers
+    status = jnp.where(diverged, Status.DIVERGED.value, Status.OK.value)
+    values = {name: x.finalise(end.tallies[name], study) for name, x in stepper.metrics.items()}
+    trajectory = rows and Trajectory(
+        time=jnp.asarray(study.run.output_times()),
+        links=jnp.array(graph.links),
+        headway=platoon.headway,
+        cruise_gap=platoon.cruise_gap,
+        cruise_speed=platoon.cruise_speed,
+        length=platoon.length,
+        **rows,
+    )
+    return Rollout(
+        Metrics.of(values),
+        jnp.where(is_sound, status, Status.UNRESOLVED.value),
+        trajectory,
+        integrator.name,
+        f"It runs under XLA, since {obstacle}." if obstacle else "It runs as a native kernel.",
+        "xla" if obstacle else "native",
+    )
+
+
+class Stepper:
+    def __init__(
+        self,
+        integrator: AbstractIntegrator,
+        plan: Plan,
+        study: Study,
+        keep: bool,
+        omitted: Collection[str],
+    ) -> None:
+        self.plan, self.timeline, self.keep = plan, plan.timeline, keep
+        self.skews, self.nudge = dict(plan.timeline.skews), time_nudge(study.run)
+        self.delays = {k: delay + self.skews.get(k, 0.0) for k, delay in delays_of(study).items()}
+        self.events, self.finds_stops = (
+            plan.timeline.moving_times(study),
+            integrator.has_fixed_steps,
+        )
+        self.advance, self.obstacle = integrator.stepping(plan, study)
+        self.metrics = {name: x for name, x in metrics_of(study).items() if name not in omitted}
+        self.study = dataclasses.replace(study, leader=study.leader.tabulated())
+        self.noiseless = dataclasses.replace(self.study, noise=None)
+        self.software: Any = study.radio and radio_software(study)
+
+    def start(self) -> Carry:
+        study, slots, delays = self.study, self.plan.slots, remembered_delays(self.study)
+        state, inputs = loop.initial_state(study), loop.inputs_at(self.noiseless, jnp.zeros(()))
+        sent, still = loop.sent_messages(study, inputs, state), jnp.zeros(study.graph.followers)
+        air = study.radio and Air.start(study, self.software, state, sent, slots)
+        if air:  # it has these states
+            none = {
+                name: getattr(state, name)[:, :0] for name in ("senders", "observers", "insiders")
+            }
+            state = dataclasses.replace(state, **none)
+        yes, links = jnp.array(True), len(study.graph.links)
+        return Carry(
+            cursor=Cursor.at_start(),
+            state=state,
+            noise=study.noise and study.noise.start(links),
+            air=air,
+            sensing=study.sensor
+            and Sensing.start(study, inputs, state, self._seen(self.nudge), slots.scenes),
+            commands=History.start(still, slots.steps) if "actuator_delay" in delays else None,
+            messages=History.start(sent, slots.steps) if set(delays) - {"actuator_delay"} else None,
+            frozen=tuple(
+                sent if x.recalls == "start" and not air else None for x in study.forgeries
+            ),
+            before=jnp.ones(()),
+            tallies={name: metric.init(study) for name, metric in self.metrics.items()},
+            health=Health(still == 0, jnp.ones(links, bool), still != 0, yes, yes),
+        )
+
+    def _seen(self, time: Array | float) -> Float[Array, ""]:
+        """When the sensor will report the scene of this time."""
+        assert self.study.sensor is not None
+        return time + self.study.sensor.delay - self.skews.get("sensor.delay", 0.0)
+
+    def __call__(
+        self, carry: Carry, number: Int[Array, ""]
+    ) -> tuple[Carry, Int[Array, ""], PyTree]:
+        cursor, step = self.timeline.advance(carry.cursor, self.events)
+        carry, moment = self._moment(dataclasses.replace(carry, cursor=cursor), step, number)
+        carry = moment.jumped(carry)
+        advanced = moment.flowed(carry)
+        row = moment.row(carry)
+        interval = moment.interval(carry, advanced, row)
+        carry = dataclasses.replace(
+            moment.remembering(carry, advanced.flows),
+            state=advanced.state,
+            tallies={
+                name: x.update(carry.tallies[name], interval) for name, x in self.metrics.items()
+            },
+            health=moment.health(carry, advanced, interval),
+        )
+        return carry, step.sample, row if self.keep else None
+
+    def _moment(self, carry: Carry, step: Step, number: Array) -> tuple[Carry, "Moment"]:
+        """The modes and the noise's slope are chosen once, so no stage sees those of the next step."""
+        middle = step.inside(0.5, self.nudge)
+        settled = step.start + self.timeline.settled if self.skews else step.inside(0.0, self.nudge)
+        during = loop.inputs_at(self.noiseless, middle, self.skews)
+        opening, slope = loop.inputs_at(self.noiseless, settled), None
+        if noise := self.study.noise:
+            state, value, slope = noise.line_at(
+                settled if self.study.radio else middle, carry.noise
+            )
+            carry, during = (
+                dataclasses.replace(carry, noise=state),
+                dataclasses.replace(during, noise=value),
+            )
+            value = value if self.study.radio else value + (settled - middle) * slope
+            opening = dataclasses.replace(opening, noise=value)
+        return carry, Moment(self, self.study, step, number, settled, opening, during, slope)
+
+
+@dataclasses.dataclass(frozen=True)
+class Moment:
+    """One step.
+
+    Attributes:
+        settled, opening: the time at its start once any ties have settled, and the inputs then.
+        during, slope: the inputs in its middle, and the slope of the noise.
+    """
+
+    run: Stepper
+    study: Study
+    step: Step
+    number: Int[Array, ""]
+    settled: Float[Array, ""]
+    opening: Inputs
+    during: Inputs
+    slope: Float[Array, "link packet"] | None
+
+    @property
+    def now(self) -> Float[Array, ""]:
+        return self.step.start + self.run.nudge
+
+    def inputs(self, share: Array | float) -> Inputs:
+        time = self.step.inside(share, self.run.nudge)
+        inputs = loop.inputs_at(self.study, time, self.run.skews, self.during)
+        if self.slope is None:
+            return inputs
+        return dataclasses.replace(
+            inputs, noise=inputs.noise + (share - 0.5) * self.step.length * self.slope
+        )
+
+    def jumped(self, carry: Carry) -> Carry:
+        study, run, state = self.study, self.run, carry.state
+        if any(each is not None for each in carry.frozen):
+            # A freeze follows the live message up to the step that it starts with.
+            inputs = self.inputs(0.0)
+            live = loop.sent_messages(study, inputs, state)
+            frozen = [
+                held if held is None else jnp.where(time - carry.before < each.start, live, held)
+                for each, time, held in zip(
+                    study.forgeries, inputs.clocks, carry.frozen, strict=True
+                )
+            ]
+            carry = dataclasses.replace(carry, frozen=tuple(frozen))
+        if carry.air:
+            air = carry.air.at(
+                study, run.software, self.now, run.timeline.settled, self.opening, state
+            )
+            carry = dataclasses.replace(carry, air=air)
+        if carry.sensing:
+            given = self.now, run._seen(self.now), self.opening, state, self._heard(carry)
+            carry = dataclasses.replace(carry, sensing=carry.sensing.at(study, *given))
+        return carry
+
+    def _exchange(self, carry: Carry) -> Exchange:
+        """As the step starts."""
+        if carry.air:
+            return carry.air.network.last
+        return loop.exchange(self.study, self.opening, carry.state, self._held(carry, 0.0, None))
+
+    def _heard(self, carry: Carry) -> Any:
+        """What the followers believe as the step starts."""
+        if carry.air and self.study.radio:
+            track, stamp = carry.air.arrived(self.settled - self.study.radio.delay)
+            return track.aged(self.step.start - stamp)
+        return loop.corrected(self.study, carry.state, self._exchange(carry).received)
+
+    def _held(self, carry: Carry, share: Array | float, first: Flow | None) -> Held:
+        """`first` is the flow at the step's start, which the histories do not yet hold."""
+        study, step, delays, held = self.study, self.step, self.run.delays, Held()
+
+        def late(history: History, delay: str, signal: Array | None) -> Delayed:
+            signal = jnp.zeros(()) if signal is None else signal
+            return history.delayed(self.number, step, share, delays[delay], signal)
+
+        if carry.sensing:
+            delay = delays.get("actuator_delay")
+            held = carry.sensing.held(study, None if delay is None else self.now - delay)
+        if carry.commands:
+            actuation = late(carry.commands, "actuator_delay", first and first.command)
+            held = dataclasses.replace(held, actuation=actuation)
+        if carry.air:
+            track, stamp = carry.air.arrived(self.now - delays["radio.delay"])
+            return dataclasses.replace(
+                held, heard=track.aged(step.start + share * step.length - stamp)
+            )
+        names = [name for name, each in study.named_attacks().items() if isinstance(each, Forgery)]
+        recalled = [
+            late(carry.messages, f"{name}.delay", first and first.exchange and first.exchange.sent)
+            if carry.messages and f"{name}.delay" in delays
+            else (None if frozen is None else Delayed(frozen))
+            for name, frozen in zip(names, carry.frozen, strict=True)
+        ]
+        return dataclasses.replace(held, recalled=tuple(recalled))
+
+    def flowed(self, carry: Carry) -> Advanced:
+        study, start, platoon = self.study, carry.state, self.study.platoon
+        resting = platoon.resting(start.followers.T) if self.run.finds_stops else None
+
+        def flow(share: Array | float, state: LoopState, first: Flow | None) -> Flow:
+            held = dataclasses.replace(self._held(carry, share, first), resting=resting)
+            return loop.flow(study, self.inputs(share), state, held)
+
+        first = flow(0.0, start, None) if carry.commands or carry.messages else None
+        traced = jax.jit(lambda share, state: flow(share, state, first))  # once, for all the stages
+
+        def field(share: Array | float, state: LoopState) -> Flow:
+            return traced(jnp.asarray(share, float), state)
+
+        advanced = self.run.advance(field, start, self.step, self.number)
+        if not self.run.finds_stops:
+            return advanced
+        end, applied = advanced.state, advanced.flows[-1].applied
+
+        def jerk_at(motion: Array) -> Array:
+            return fleet.vehicle_rates(study, self.during.mode, motion, end.vehicles, applied)[0][
+                :, 2
+            ]
+
+        followers = with_stops(platoon, start.followers, end.followers, self.step.length, jerk_at)
+        return dataclasses.replace(advanced, state=dataclasses.replace(end, followers=followers))
+
+    def remembering(self, carry: Carry, flows: list[Flow]) -> Carry:
+        commands, sent = [x.command for x in flows], [x.exchange.sent for x in flows if x.exchange]
+        return dataclasses.replace(
+            carry,
+            air=carry.air and carry.air.filed(),
+            commands=carry.commands and carry.commands.with_step(self.number, self.step, commands),
+            messages=carry.messages and carry.messages.with_step(self.number, self.step, sent),
+            before=self.step.length,
+        )
+
+    def row(self, carry: Carry) -> dict[str, Array]:
+        """The fields of a `Trajectory` as the step starts."""
+        study, state, passed = self.study, carry.state, self._exchange(carry)
+        held = carry.sensing.held(study) if carry.sensing else Held()
+        view = loop.view_of(study, self.opening, state, held, self._heard(carry))
+        row = {
+            "deviation": jnp.vstack([study.leader.motion(self.step.start)[:3], state.followers]),
+            "command": loop.limited(study, fleet.nominal_commands(study, view)[0], view.own, held),
+            "injected": passed.injected,
+            "estimated": carry.air.network.estimates()
+            if carry.air
+            else loop.estimates(study, state),
+            "mode": self.opening.mode[0].argmax() + 1,
+        }
+        if carry.sensing and (guard := carry.sensing.guard):
+            row |= {"reading": jnp.stack(guard.reading, axis=1), "alarm": guard.alarm}
+            row |= {
+                "received": passed.received[:, : study.packet_size],
+                "intervening": guard.intervening,
+            }
+        return row
+
+    def interval(self, carry: Carry, advanced: Advanced, row: dict[str, Array]) -> Interval:
+        step, skew = self.step, self.run.skews.get("leader", 0.0)
+        first, last = (
+            self.study.leader.motion(step.inside(x, self.run.nudge) - skew) for x in (0.0, 1.0)
+        )
+        jerk = larger(*(abs(advanced.flows[k].rate.followers[:, 2]) for k in (0, -1)))
+        return Interval(
+            start=step.start,
+            length=step.length,
+            sample=step.sample,
+            followers=(carry.state.followers.T, advanced.state.followers.T),
+            leader=(first[:3], last[:3]),
+            command=row["command"],
+            jerk=jnp.where(step.length > shortest_interval(), jerk, 0.0),
+            estimation_error=jnp.sum((row["injected"] - row["estimated"])[:, :3] ** 2, axis=1),
+            alarm=row.get("alarm"),
+            intervening=row.get("intervening"),
+            platoon=self.study.platoon,
+        )
+
+    def health(self, carry: Carry, advanced: Advanced, interval: Interval) -> Health:
+        old, size, remembers = carry.health, abs(interval.followers[1][2]), carry.health.remembers
+        for name in remembered_delays(self.study):
+            history: Any = carry.commands if name == "actuator_delay" else carry.messages
+            remembers &= history.reaches(self.number, self.step, self.run.delays[name])
+        is_finite = jnp.isfinite(interval.squared_tracking_errors()[0])
+        return Health(
+            old.bounded & is_finite & (size < DIVERGED_ACCELERATION),
+            old.finite & jnp.isfinite(interval.estimation_error),
+            old.blew_up | (jnp.isfinite(size) & (size > DIVERGED_ACCELERATION)),
+            jnp.where(old.bounded.all(), advanced.is_sound, old.held),
+            remembers,
+        )
