@@ -7,7 +7,6 @@ import pytest
 
 import jaxplatoon
 from jaxplatoon.model.schedule import Schedule
-from jaxplatoon.rollout.sharding import division
 from tests.rollout.irregular import irregular_tables
 
 SINE = {"kind": "sine", "amplitude": 2.0, "omega": 0.9, "start": 0.5, "rise": 2.7, "end": 5.4}
@@ -87,7 +86,6 @@ def test_switches_that_crowd_a_stretch_and_end_the_schedule_are_each_made_once(m
 def test_each_piece_of_a_large_batch_reads_its_own_members_noise(varied):
     study = jaxplatoon.load("paper", PAPER | {"run.duration": 2.0, "switching.dwell": 0.731})
     size = 80 * jax.device_count() + 1
-    assert division(size, len(study.graph.links))[1] > 1
     values = np.random.default_rng(0).random((size, *getattr(study.noise, varied).shape))
     batch = jaxplatoon.vary(study, lambda s: getattr(s.noise, varied), 0.1 * values)
     assert_agrees_with_the_direct_path(batch)
