@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import sys
 from pathlib import Path
 
 import jax
@@ -13,12 +14,22 @@ USABLE = 0.8
 
 
 def memory_bytes() -> float:
-    """The machine's memory, or its container's share. Infinite where the system does not say."""
+    """The machine's memory, its container's share, or what `ulimit` leaves. It may be infinite."""
     limits = [float("inf")]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     with contextlib.suppress(ValueError, OSError):
         limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    if sys.platform == "linux":
+        import resource
+
+        # These limits count address space, of which JAX's threads and libraries hold gigabytes.
+        for kind, column in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                with contextlib.suppress(OSError):
+                    pages = int(Path("/proc/self/statm").read_text().split()[column])
+                    limit -= pages * resource.getpagesize()
+                limits.append(max(limit, 0))
     return min(limits)
 
 
@@ -49,6 +60,10 @@ def require_device_memory(needed: float, work: str, advice: str, devices: int = 
 def _require(needed: float, available: float, owner: str, work: str, advice: str) -> None:
     if needed > USABLE * available:
         raise InputError(
-            f"{work} would take about {needed / 1e9:,.0f} GB, and {owner} has "
-            f"{available / 1e9:,.0f} GB. {advice}"
+            f"{work} would take about {_gigabytes(needed)}, and {owner} has "
+            f"{_gigabytes(available)}. {advice}"
         )
+
+
+def _gigabytes(size: float) -> str:
+    return f"{size / 1e9:,.0f} GB" if size >= 1e10 else f"{size / 1e9:.2g} GB"

@@ -77,7 +77,10 @@ def run(arguments: Sequence[str]) -> int:
     except jaxplatoon.InputError as error:
         terminal.error(str(error))
         return BAD_INPUT
-    except MemoryError:
+    except (MemoryError, RuntimeError, ValueError) as error:
+        # XLA has no class of error for this.
+        if not (isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error)):
+            raise
         terminal.error("The machine ran out of memory. Shorten the run, or use fewer followers.")
         return BAD_INPUT
     except SystemExit as end:

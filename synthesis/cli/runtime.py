@@ -1,9 +1,11 @@
 """How JAX is set up for commands. Importing the library changes none of this."""
 
 import contextlib
+import functools
 import os
 import sys
 from pathlib import Path
+from typing import Any
 
 from jaxplatoon.cores import available_cores
 from jaxplatoon.files import probe_folder
@@ -24,6 +26,32 @@ def start_jax() -> None:
     jax.config.update("jax_compilation_cache_dir", cache)
     if cache and "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    _repair_cache_on_reading()
+
+
+@functools.cache
+def _repair_cache_on_reading() -> None:
+    """JAX only warns of an entry that was cut short, and never writes over it. So it is removed.
+
+    There is no public hook. With a release that lacks this one, JAX's warning stays.
+    """
+    import jax
+    from jax._src import compilation_cache
+
+    if (read := getattr(compilation_cache, "get_executable_and_time", None)) is None:
+        return
+
+    def read_or_remove(key: str, *others: Any, **options: Any) -> tuple[Any, Any]:
+        try:
+            return read(key, *others, **options)
+        except Exception:
+            entry = Path(jax.config.jax_compilation_cache_dir or "", f"{key}-cache")  # pyright: ignore[reportAttributeAccessIssue]
+            if not entry.is_file():
+                raise
+            entry.unlink(missing_ok=True)
+            return None, None
+
+    compilation_cache.get_executable_and_time = read_or_remove
 
 
 def cache_folder() -> str | None:
