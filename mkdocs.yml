@@ -37,7 +37,7 @@ nav:
       - Sweep a study: sweeps.md
       - Export a controller: export.md
       - Work in Python: python.md
-      - Add a law or an attack: extending.md
+      - Add your own parts: extending.md
   - Reference:
       - Commands: commands.md
       - Study file: study.md

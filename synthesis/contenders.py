@@ -59,10 +59,12 @@ def contender(own: Source, entry: str, with_design: Callable[[str], Source]) -> 
     if entry in BASELINES:
         return own.changed({"controller.law": entry, "controller.defence": "none"})
     # A baseline reads neither the gains nor the defence, so these need the paper's law.
-    law = {"controller.law": "sum"} if own.spec.is_baseline else {}
+    is_other = own.spec.is_baseline or (own.spec.has_own_law and entry == "msr")
+    law = {"controller.law": "sum"} if is_other else {}
     if entry in DEFENCES:
         return own.changed(law | {"controller.defence": entry})
     if not os.path.isfile(entry) and entry not in preset_names():  # noqa: PTH113 (overlong names)
         words = ", ".join(BASELINES + DEFENCES)
         raise InputError(f"no such file. Give a design's file, or one of {words}.")
-    return with_design(entry).changed(law)
+    designed = with_design(entry).with_plugins(own.plugins)
+    return designed if designed.spec.has_own_law else designed.changed(law)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxplatoon.study.io.document import Document
 from jaxplatoon.study.io.reader import Source, as_document, read_study
 from jaxplatoon.study.schema.consistency import split_column
+from jaxplatoon.study.schema.parts import ONBOARD, own_parts
 from jaxplatoon.study.schema.tables import StudySpec
 
 MOST_FOLLOWERS = 10
@@ -29,9 +30,15 @@ def quiet(source: Source, duration: float, output_step: float) -> Source:
     return source.changed(nominal | run | {"vary": {}, "tune.leaders": []})
 
 
-def unguarded(source: Source, keep_sensor: bool) -> Source:
+def ideal(source: Source) -> Source:
+    """The paper's model, but for the radio that a user's own estimator needs."""
+    needs_radio = own_parts(source.spec, "observer")
+    return source.changed({k: x for k, x in IDEAL.items() if not (k == "radio" and needs_radio)})
+
+
+def unguarded(source: Source) -> Source:
     """Without the monitor and the safety filter. Where they act, the gains hardly matter."""
-    off = ["monitor", "safety", *["sensor"] * (not keep_sensor)]
+    off = ["monitor", "fallback", "safety", *["sensor"] * (not source.spec.reads_sensor)]
     is_on = any(getattr(source.spec, name) for name in off)
     if not is_on:
         return source
@@ -44,7 +51,8 @@ def shortened(source: Source) -> Source:
     """The study cut to its first followers, with the attacks and outages that reach them."""
     spec = source.spec
     count = min(max(MOST_FOLLOWERS, (spec.platoon.predecessors or 1) + 3), spec.platoon.followers)
-    if count == spec.platoon.followers:
+    # A user's own parts may have an entry for each link or follower, so cannot be cut short.
+    if count == spec.platoon.followers or own_parts(spec, *ONBOARD, "attacks"):
         return source
     document, changes = as_document(spec), {"platoon.followers": count}
 

@@ -34,6 +34,7 @@ def linearise(
     *,
     pade: int = 3,
     auxiliary_mode: int | None = None,
+    plugins: Any = (),
 ) -> Linearisation:
     """The closed loop about steady cruising, with the powertrain mode frozen.
 
@@ -47,11 +48,12 @@ def linearise(
         auxiliary_mode: includes the observer, frozen in this mode, from 1. By default the observer
             is left out, since it converges only by switching and takes no part without an attack.
             A link's inputs are then the estimation error, and not the attack.
+        plugins: they hold the classes that a study file names, as for `load`.
 
     Warns:
         UserWarning: if the law has a corner at steady cruising, or does not hold it.
     """
-    study = study if isinstance(study, Study) else load(study)
+    study = study if isinstance(study, Study) else load(study, plugins=plugins)
     study.require_runnable()
     if study.groups:
         raise InputError("linearise: takes followers that are all alike. Leave out the groups.")

@@ -8,13 +8,19 @@ import jax
 import numpy as np
 
 from jaxplatoon.errors import InputError
-from jaxplatoon.model.attack import AbstractInjection
 from jaxplatoon.model.controller import AbstractController
 from jaxplatoon.model.observer import Observer
 from jaxplatoon.model.part import is_own
 from jaxplatoon.model.study import Study
 from jaxplatoon.study.build.modules import MATRICES, build
+from jaxplatoon.study.build.parts import as_loaded, is_same, known_as, parameters_of
+from jaxplatoon.study.io.document import Document
+from jaxplatoon.study.io.plugins import OBJECT, Known, name_of
 from jaxplatoon.study.io.reader import PathLike, Source, as_document, read_study
+from jaxplatoon.study.schema.parts import KINDS, LISTS, ONBOARD, own_parts
+
+_FOLLOWING = ("initial", "observer", "auxiliary_switching")
+"""Keys carry edits to the first two over whole. The last goes with the observer."""
 
 
 def load(
@@ -23,23 +29,27 @@ def load(
     *,
     design: PathLike | None = None,
     leader: PathLike | None = None,
+    plugins: Any = (),
 ) -> Study:
     """Reads a study as an Equinox pytree.
 
     Args:
         study: a path, a preset's name, or a loaded study to apply `overrides` to.
         overrides: dotted keys and their values, as with `--set`.
-        design: a study to take the gains, headway and observer from.
+        design: a study to take the gains, headway, observer and own parts from.
         leader: a recorded speed for the leader to follow.
+        plugins: the Python files that hold the classes which the study names, or those classes.
+            The files are run. A study alone never runs code.
 
     Raises:
         InputError: naming the key and how to fix it.
     """
     if not isinstance(study, Study):
-        return build(read_study(study, overrides, design=design, leader=leader))
+        source = read_study(study, overrides, design=design, leader=leader)
+        return build(source.with_plugins(plugins))
     if design is not None or leader is not None:
         raise InputError("`design` and `leader` go with a path or a preset, not a loaded study.")
-    return build(source_of(study).changed(overrides or {}))
+    return build(source_of(study, plugins).changed(overrides or {}))
 
 
 def observer_tables(observer: Observer) -> list[dict[str, Any]]:
@@ -71,110 +81,104 @@ def _editable_keys(study: Study) -> dict[str, Any]:
         keys[f"initial.{name}"] = study.initial[:, column]
     keys |= controller_keys(study.controller)
     keys = {key: np.asarray(value, float).tolist() for key, value in keys.items()}
-    if study.observer is not None:
+    if type(study.observer) is Observer:
         keys["observer.modes"] = [table for table in observer_tables(study.observer) if table]
     return keys
 
 
-def source_of(study: Study | Source | PathLike) -> Source:
-    """The file that describes `study` as it is now, edits to its design included.
+def source_of(study: Study | Source | PathLike, plugins: Any = ()) -> Source:
+    """The file that describes `study` as it is now, its edits and a user's own parts included.
 
     Certificates and exports start here, so they are never about numbers that a user has since
     replaced with `eqx.tree_at`. An edit that a file cannot hold is refused.
     """
-    if isinstance(study, Source):
-        return study
     if not isinstance(study, Study):
-        return read_study(study)
+        source = (study if isinstance(study, Source) else read_study(study)).with_plugins(plugins)
+        if source.plugins:
+            build(source)  # or a part that cannot be made might be certified
+        return source
     if not isinstance(study.source, Source):
         raise InputError("This study has no file behind it. Start from `jaxplatoon.load`.")
-    loaded = _editable_keys(build(study.source))
-    edits = {key: value for key, value in _editable_keys(study).items() if value != loaded.get(key)}
-    source = study.source.changed(edits) if edits else study.source
+    if study.groups or is_own(study.platoon):
+        what = (
+            "study.groups" if study.groups else f"study.platoon, a {type(study.platoon).__name__}"
+        )
+        raise InputError(
+            f"{what}: only `simulate` takes this, since no study file describes it. To change "
+            "every follower, replace study.vehicle or study.controller."
+        )
+    put_in = {
+        field: jax.tree.map(as_loaded, getattr(study, field), is_leaf=dataclasses.is_dataclass)
+        for field in KINDS
+    }
+    first, study = study.source.with_plugins(plugins), dataclasses.replace(study, **put_in)
+    loaded = build(first)
+    source = _with_own_parts(first, loaded, study)
+    keys = _editable_keys(loaded if source is first else build(source))
+    edits = {key: value for key, value in _editable_keys(study).items() if value != keys.get(key)}
+    source = source.changed(edits) if edits else source
     rebuilt = build(source)
     for field in dataclasses.fields(study):
-        if field.name not in ("observer", "initial") and not field.metadata.get("static"):
+        if field.name not in _FOLLOWING and not field.metadata.get("static"):
             _require_same(field.name, getattr(study, field.name), getattr(rebuilt, field.name))
-    _require_same("observer", study.observer is None, rebuilt.observer is None)
+    if study.observer is not None and (is_own(study.observer) or rebuilt.observer is None):
+        _require_same("observer", study.observer, rebuilt.observer)
+    if (study.observer is None) == (loaded.observer is None):
+        _require_same("auxiliary_switching", study.auxiliary_switching, rebuilt.auxiliary_switching)
     return source
 
 
-@dataclasses.dataclass(frozen=True)
-class OwnParts:
-    """A user's own law and attacks, which no study file can hold."""
+def _with_own_parts(source: Source, loaded: Study, study: Study) -> Source:
+    """With the parts that were put in from Python, and without those that were taken out."""
+    document = as_document(source.spec)
+    earlier, known = {part.table: part for part in own_parts(source.spec)}, list[Known]()
 
-    controller: AbstractController | None = None
-    attacks: tuple[AbstractInjection, ...] = ()
+    def table_of(part: Any, field: str, table: str) -> Document:
+        name, parameters = name_of(type(part)), parameters_of(part) or {}
+        if table in earlier and earlier[table].model.endswith(name):
+            parameters = earlier[table].parameters | parameters  # some may be no field
+        twins = sum(each.name.endswith(f".{name}") for each in known)
+        known.append(known_as(part, parameters, name, f"{OBJECT}{twins + 1}"))
+        return {KINDS[field].key: known[-1].name, "parameters": parameters or None}
 
-    def __bool__(self) -> bool:
-        return self.controller is not None or bool(self.attacks)
-
-    def added_to(self, study: Study) -> Study:
-        controller = study.controller if self.controller is None else self.controller
-        attacks = (*study.attacks, *self.attacks)
-        return dataclasses.replace(study, controller=controller, attacks=attacks)
-
-    def words(self) -> list[str]:
-        laws = [] if self.controller is None else [("control law", self.controller)]
-        parts = laws + [("attack", attack) for attack in self.attacks]
-        return list(dict.fromkeys(f"your own {kind} {type(part).__name__}" for kind, part in parts))
-
-
-NO_OWN_PARTS = OwnParts()
-
-
-def split_own_parts(study: Study | Source | PathLike) -> tuple[Source, OwnParts]:
-    """As `source_of`, but a user's own law and attacks are set apart, and not refused.
-
-    The file keeps the law that was replaced. It loses the attacks, or the observer, that the
-    user took out to make room.
-    """
-    if not (isinstance(study, Study) and isinstance(study.source, Source)):
-        return source_of(study), NO_OWN_PARTS
-    own = OwnParts(
-        study.controller if is_own(study.controller) else None,
-        tuple(
-            each for each in study.attacks if isinstance(each, AbstractInjection) and is_own(each)
-        ),
-    )
-    if not own:
-        return source_of(study), own
-    kept = tuple(each for each in study.attacks if not any(each is mine for mine in own.attacks))
-    source = _with_only(study.source, kept)
-    if study.observer is None and source.spec.runs_observer:
-        source = source.changed({"controller.defence": "none"})
-        study = dataclasses.replace(study, auxiliary_switching=build(source).auxiliary_switching)
-    controller = study.controller if own.controller is None else build(source).controller
-    rest = dataclasses.replace(study, controller=controller, attacks=kept, source=source)
-    return source_of(rest), own
-
-
-def _with_only(source: Source, attacks: tuple[Any, ...]) -> Source:
-    """Without the file's attacks that are not among these, or the `[vary]` keys of those."""
-    loaded, document = build(source).attacks, as_document(source.spec)
-    kept = [k for k, each in enumerate(loaded, 1) if any(_same(mine, each) for mine in attacks)]
-    if len(kept) == len(loaded):
+    changes: dict[str, Any] = {}
+    for field in ONBOARD:
+        part, table = getattr(study, field), KINDS[field].table
+        if part is not None and is_own(part) and not is_same(part, getattr(loaded, field)):
+            changes |= {f"{table}.{key}": x for key, x in table_of(part, field, table).items()}
+    if (study.observer is None) != (loaded.observer is None):
+        changes["controller.defence"] = "none" if study.observer is None else "observer"
+    for field in LISTS:
+        old, tables, places = getattr(loaded, field), [], {}
+        for number, part in enumerate(getattr(study, field), 1):
+            same = next((k for k, each in enumerate(old, 1) if is_same(part, each)), None)
+            if same:
+                tables.append(document[field][same - 1])
+                places[f"{field}.{same}."] = f"{field}.{number}."
+            elif is_own(part):
+                kind = {"kind": "own"} if field == "attacks" else {}
+                tables.append(kind | table_of(part, field, f"{field}.{number}"))
+        if not is_same(getattr(study, field), old):
+            changes[field] = tables
+            document["vary"] = changes["vary"] = _renumbered(document["vary"], field, places)
+    if not changes:
         return source
-    vary = {key: x for key, x in document["vary"].items() if not key.startswith("attacks.")}
-    for new, old in enumerate(kept, 1):
-        vary |= {
-            key.replace(f"attacks.{old}.", f"attacks.{new}.", 1): distribution
-            for key, distribution in document["vary"].items()
-            if key.startswith(f"attacks.{old}.")
-        }
-    return source.changed({"attacks": [document["attacks"][k - 1] for k in kept], "vary": vary})
+    return dataclasses.replace(source, plugins=(*known, *source.plugins)).changed(changes)
 
 
-def _same(edited: Any, rebuilt: Any) -> bool:
-    (ours, structure), (theirs, expected) = jax.tree.flatten(edited), jax.tree.flatten(rebuilt)
-    return structure == expected and all(
-        np.array_equal(np.asarray(mine), np.asarray(other, np.asarray(mine).dtype), equal_nan=True)
-        for mine, other in zip(ours, theirs, strict=True)
-    )
+def _renumbered(vary: Document, field: str, places: dict[str, str]) -> Document:
+    """The keys of `[vary]` follow their tables in a list, and go with those that are gone."""
+    moved = {
+        new + key.removeprefix(old): distribution
+        for key, distribution in vary.items()
+        for old, new in places.items()
+        if key.startswith(old)
+    }
+    return {key: each for key, each in vary.items() if not key.startswith(f"{field}.")} | moved
 
 
 def _require_same(name: str, edited: Any, rebuilt: Any) -> None:
-    if not _same(edited, rebuilt):
+    if not is_same(edited, rebuilt):
         raise InputError(
             f"study.{name} was changed in a way that no study file describes. Make that change "
             "through `jaxplatoon.load(study, overrides)`, or keep to `simulate`."

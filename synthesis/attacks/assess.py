@@ -12,6 +12,7 @@ from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch, stack
 from jaxplatoon.rollout.integrators.selection import Choice, choose
 from jaxplatoon.rollout.memory import USABLE, accelerator_bytes, require_device_memory
+from jaxplatoon.rollout.resolution import refined
 from jaxplatoon.rollout.simulate import run_integrator
 from jaxplatoon.study.build.modules import build
 from jaxplatoon.study.io.reader import PathLike, Source
@@ -35,6 +36,7 @@ def assess(
     against: Sequence[str] = (),
     *,
     progress: Callable[[int], None] | None = None,
+    plugins: object = (),
 ) -> Scorecard:
     """Runs the catalogue of attacks against each defence, in cruising and in braking.
 
@@ -42,10 +44,11 @@ def assess(
         study: the platoon. The catalogue takes the place of its leader and its attacks.
         against: designs' files, or the words none, msr, ploeg, acc, observer and guarded, to set
             beside the study's own design. A file or a word may end in "+guard". By default, those
-            six words alone.
+            six words, and the study itself if it has a part of your own.
         progress: called with the number of defences that are done.
+        plugins: they hold the classes that the study and the designs name, as for `load`.
     """
-    own = source_of(study)
+    own = source_of(study, plugins)
     wanted = [against] if isinstance(against, str) else [str(each) for each in against]
     return scorecard(defences(own, wanted, own.with_design), progress)
 
@@ -78,7 +81,7 @@ def _scores(source: Source, planned: Sequence[Trial]) -> dict[str, np.ndarray]:
         LINK_BYTES * links * width, "This assessment", "Assess a shorter platoon."
     )
     with jax.enable_x64(True):
-        batch = _batch(source, planned)
+        batch = refined(_batch(source, planned))
         choice = choose(batch, "auto")[0]
         pieces = [
             _scored(choice, _members(batch, np.arange(start, start + width) % batch.size))

@@ -20,6 +20,11 @@ SCORES = (
     *("collision_time", "impact_speed", "min_gap", "min_time_to_collision", "detection_delay"),
     *("rms_acceleration", "peak_acceleration", "peak_jerk", "intervention_share", "alarms"),
 )
+_TAKEN = (
+    *(*SCORES, "first_alarm_time", "status"),
+    *("defence", "catalogue", "attack", "size", "manoeuvre", "onset", "replay"),
+)
+"""The scorecard's own columns. A user's metric of such a name gets the prefix `own_`."""
 
 
 def scores_of(rollout: Rollout) -> dict[str, Array]:
@@ -32,11 +37,16 @@ def scores_of(rollout: Rollout) -> dict[str, Array]:
     closing = run.closing_speed[:, metrics.collision_follower - 1]
     impact = jnp.interp(metrics.collision_time, run.time, closing)
     kept = [name for name in (*SCORES, "first_alarm_time") if hasattr(metrics, name)]
-    return {name: getattr(metrics, name) for name in kept} | {
-        "status": rollout.status,
-        "impact_speed": jnp.where(collided, impact, jnp.nan),
-        "rms_acceleration": jnp.sqrt((acceleration**2).sum(axis=0).max() / before.sum()),
-    }
+    own = {f"own_{name}" if name in _TAKEN else name: x for name, x in metrics.own.items()}
+    return (
+        {name: getattr(metrics, name) for name in kept}
+        | own
+        | {
+            "status": rollout.status,
+            "impact_speed": jnp.where(collided, impact, jnp.nan),
+            "rms_acceleration": jnp.sqrt((acceleration**2).sum(axis=0).max() / before.sum()),
+        }
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,7 +102,8 @@ class Scorecard:
 
     def rows(self) -> Iterator[dict[str, Any]]:
         """One for each run, defence by defence. A run that did not finish has no scores."""
-        scores = {name: self[name] for name in SCORES}
+        own = [name for name in self.columns if name not in _TAKEN]
+        scores = {name: self[name] for name in (*SCORES, *own)}
         for place in np.ndindex(self.finished.shape):
             yield {
                 "defence": self.defences[place[0]].name,

@@ -6,6 +6,8 @@ from typing import Any
 
 from jaxplatoon.errors import InputError
 from jaxplatoon.study.io.reader import Source, as_document, read_study
+from jaxplatoon.study.schema.consistency import missing_design
+from jaxplatoon.study.schema.parts import ONBOARD, own_parts
 from jaxplatoon.study.schema.tables import StudySpec
 from synthesis.attacks.catalogue import Threat, threats
 from synthesis.contenders import BASELINES, DEFENCES, WITH_GUARD, contender, named_sources
@@ -84,7 +86,11 @@ def defences(
             return _bare(contender(own, entry, with_design))
         return contender(own, entry, with_design)
 
-    sources = named_sources(own if wanted else None, wanted or USUAL_DEFENCES, resolve)
+    if wanted or not own_parts(own.spec, *ONBOARD):
+        sources = named_sources(own if wanted else None, wanted or USUAL_DEFENCES, resolve)
+    else:  # a study with its own law need not hold the paper's gains or observer
+        usual = [each for each in USUAL_DEFENCES if not missing_design(resolve(each).spec)]
+        sources = named_sources(own, usual, resolve)
     return [_cruising(source) for source in sources]
 
 
@@ -94,7 +100,7 @@ def _bare(source: Source) -> Source:
     if spec.controller.defence == "msr" and len(spec.links) == spec.platoon.followers:
         graph = {"platoon.links": None, "platoon.predecessors": MSR_NEIGHBOURS}
         changes |= graph | {"controller.law": "mean"}
-    return source.changed(changes if spec.is_baseline else changes | {"sensor": None})
+    return source.changed(changes if spec.reads_sensor else changes | {"sensor": None})
 
 
 def _guarded(source: Source) -> Source:

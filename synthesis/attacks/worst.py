@@ -18,10 +18,9 @@ from jaxtyping import Array, Bool, Float
 from jaxplatoon.display import card
 from jaxplatoon.errors import InputError
 from jaxplatoon.model.attack import RecordedAttack
-from jaxplatoon.model.controller import AbstractController
 from jaxplatoon.model.schedule import NEVER
 from jaxplatoon.model.study import Study
-from jaxplatoon.rollout.batch import Batch, vary, without_source
+from jaxplatoon.rollout.batch import Batch, vary
 from jaxplatoon.rollout.memory import require_device_memory
 from jaxplatoon.rollout.resolution import refined
 from jaxplatoon.rollout.results import Rollout, Trajectory
@@ -117,7 +116,7 @@ def _ascent(
 
 
 def _search(
-    source: Source, rate: float, aims: list[Aim], controller: AbstractController | None = None
+    source: Source, rate: float, aims: list[Aim]
 ) -> list[tuple[float, Float[np.ndarray, "knot link packet"]]]:
     """For each aim, the greatest objective and the rates that reach it. Aims share the targets."""
     step = source.spec.run.output_step
@@ -127,9 +126,7 @@ def _search(
         "run.method": "auto",
         "run.output_step": step * max(round(KNOT / step), 1),
     }
-    study = without_source(build(source.changed(coarse)))
-    if controller is not None:
-        study = refined(Batch.of(dataclasses.replace(study, controller=controller))).study
+    study = refined(Batch.of(build(source.changed(coarse)))).study
     links, knots, run = len(study.graph.links), math.ceil(study.run.duration / KNOT), study.run
     shape = (TARGETS, knots, links, study.packet_size)
     require_device_memory(8 * 40 * math.prod(shape), "This search", "Shorten run.duration.")
@@ -193,13 +190,16 @@ def _first_targets(
     return allowed
 
 
-def worst_attack(study: Study | Source | PathLike, rate: float, aim: Aim = "gap") -> WorstAttack:
+def worst_attack(
+    study: Study | Source | PathLike, rate: float, aim: Aim = "gap", *, plugins: object = ()
+) -> WorstAttack:
     """The attack of at most this `rate` on each link that most shrinks the minimum gap.
 
     With `aim="estimation"`, the one that most raises the estimation error. The rate is the norm
     of d/dt [x^a, y^a], as in the paper's Assumption 3. The study's own attacks are left out.
+    `plugins` hold the classes that the study names, as for `jaxplatoon.load`.
     """
-    source = source_of(study)
+    source = source_of(study, plugins)
     spec = source.spec
     require_design(spec)
     if not 0 < rate < 1e6:
@@ -230,10 +230,10 @@ def worst_attack(study: Study | Source | PathLike, rate: float, aim: Aim = "gap"
     return WorstAttack(aim, rate, replay, {"time": time, **columns}, *rollouts)
 
 
-def worst_attack_summary(source: Source, controller: AbstractController) -> dict[str, float]:
+def worst_attack_summary(source: Source) -> dict[str, float]:
     """The gap lost and the estimation error reached at unit rate, in the ideal cruising platoon."""
-    cruising = scenarios.quiet(source, 30.0, KNOT).changed(scenarios.IDEAL)
-    (closeness, _), (squared_error, _) = _search(cruising, 1.0, ["gap", "estimation"], controller)
+    cruising = scenarios.ideal(scenarios.quiet(source, 30.0, KNOT))
+    (closeness, _), (squared_error, _) = _search(cruising, 1.0, ["gap", "estimation"])
     platoon = cruising.spec.platoon
     cruise_gap = platoon.standstill_gap + platoon.headway * platoon.cruise_speed
     return {

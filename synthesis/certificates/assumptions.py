@@ -12,6 +12,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from jaxplatoon.study.schema.parts import KINDS, ONBOARD, own_parts
 from jaxplatoon.study.schema.scenario import AttackSpec, ForgerySpec
 from jaxplatoon.study.schema.tables import StudySpec
 
@@ -85,7 +86,7 @@ OPTIONS = {
     "sensor": Option(
         "a law that reads a sampled sensor with errors",
         "sensor.enabled sensor.rate sensor.delay sensor.gap_error sensor.speed_error sensor.errors",
-        lambda spec: spec.active_sensor and spec.is_baseline,
+        lambda spec: spec.active_sensor and spec.reads_sensor,
     ),
     "safety": Option(
         "commands that the safety filter holds or lowers",
@@ -101,10 +102,12 @@ OPTIONS = {
         lambda spec: any(isinstance(attack, ForgerySpec) for attack in spec.attacks),
     ),
 }
+OWN_OPTIONS = {f"own_{field}": field for field in ONBOARD}
+"""A user's own part is an option too. Its words name its class."""
 _OTHER_KEYS = {
     "": "format vary",
     "platoon": "followers lags headway standstill_gap cruise_speed predecessors links",
-    "vehicles": "length",
+    "vehicles": "length tuned",
     "switching": "cycle dwell dwell.average dwell.chatter",
     "controller": "law defence gains kp kd",
     "observer": "cycle dwell_sets dwells modes.A modes.B modes.C modes.Lz modes.Ly modes.Lx",
@@ -120,8 +123,9 @@ _OTHER_KEYS = {
 KNOWN_KEYS = frozenset(
     [f"{table}.{key}".lstrip(".") for table, keys in _OTHER_KEYS.items() for key in keys.split()]
     + [key for option in OPTIONS.values() for key in option.keys.split()]
+    + [f"{kind.table}.{key}" for kind in KINDS.values() for key in (kind.key, "parameters")]
 )
-SETTINGS = ("run", "tune")
+SETTINGS = ("run", "tune", "metrics")
 """Tables that say how to compute, and nothing about the platoon."""
 
 _INJECTIONS = ("sine", "ramp", "constant", "step", "recorded")
@@ -152,7 +156,8 @@ def caveats_of(*specs: StudySpec) -> Caveats:
 
 def options_on(spec: StudySpec) -> dict[str, str]:
     """The name of each option that is on, and its words."""
-    known = {name: option.words for name, option in OPTIONS.items() if option.is_on(spec)}
+    known = {f"own_{part.field}": part.words for part in own_parts(spec, *ONBOARD)}
+    known |= {name: option.words for name, option in OPTIONS.items() if option.is_on(spec)}
     return known | {key: f"the key {key}" for key in _keys_set(spec) if key not in KNOWN_KEYS}
 
 
@@ -185,10 +190,10 @@ def active_attacks(spec: StudySpec) -> dict[int, AttackSpec]:
 
 def uncovered_scenario(spec: StudySpec) -> list[str]:
     """The attacks, noise and ranges that no bound on an attack's effect takes in, in words."""
-    gaps = []
+    gaps = list(dict.fromkeys(part.words for part in own_parts(spec, "attacks")))
     for number, attack in active_attacks(spec).items():
         reasons = _rate_breaches(attack, spec.duration)
-        if not reasons and _starts_abruptly(attack):
+        if not reasons and attack.kind != "own" and _starts_abruptly(attack):
             reasons = ["is already on at time 0, while the bounds need it to start from zero"]
         gaps += [f"attack {number} ({attack.kind}), which {reason}" for reason in reasons[:1]]
     if spec.noise.enabled and any([*spec.noise.state, *spec.auxiliary_noise]):
@@ -207,6 +212,8 @@ def unbounded_rates(spec: StudySpec) -> list[str]:
 
 
 def _rate_breaches(attack: AttackSpec, duration: float) -> list[str]:
+    if attack.kind == "own":  # its rate is unknown, and `uncovered_scenario` names it
+        return []
     if attack.kind == "random":
         return [f"jumps to a new value every {attack.period:g} s"]
     if attack.kind not in _INJECTIONS:

@@ -51,12 +51,13 @@ SEARCHES: dict[str, Callable[[System, dict[str, Figures]], Iterator[Finding]]] =
 }
 
 
-def certify(study: Study | Source | PathLike = "paper") -> Certificate:
+def certify(study: Study | Source | PathLike = "paper", *, plugins: Any = ()) -> Certificate:
     """Proves or refutes each claim about a design. `docs/certificates.md` says what they promise.
 
     A claim is proved or refuted only if the exact checker accepts the witness that was found.
+    `plugins` hold the classes that the study names, as for `jaxplatoon.load`.
     """
-    spec = source_of(study).spec
+    spec = source_of(study, plugins).spec
     document = design_document(spec)
     design = Design(validate(document))
     system, claims, proved = System(design), {}, {}

@@ -20,11 +20,12 @@ def assess(
             metavar="WHAT",
             help="A design's file, or one of none, msr, ploeg, acc, observer and guarded, to set "
             "beside the study's own design. End it in +guard to add the monitor and the safety "
-            "filter. Repeatable. By default, those six alone.",
+            "filter. Repeatable. By default, those six.",
         ),
     ] = None,
     settings: options.SetOption = None,
     design: options.DesignOption = None,
+    plugins: options.PluginOption = None,
     out: options.OutOption = None,
     force: options.ForceOption = False,
 ) -> None:
@@ -32,9 +33,11 @@ def assess(
     from synthesis.attacks.trials import defences
     from synthesis.report.assess.replay import Replays
 
-    own = read_source(study, settings, design, None)
+    own = read_source(study, settings, design, None, plugins)
     sources = defences(
-        own, wanted or [], lambda file: read_source(study, settings, file, None, quiet=True)
+        own,
+        wanted or [],
+        lambda file: read_source(study, settings, file, None, plugins, quiet=True),
     )
     files = ["scorecard.csv", "metrics.json", "report.html", *Replays(sources).files]
     folder = claim_folder(context, out, force, files, own.name)
@@ -48,7 +51,7 @@ def assess(
 
     with terminal.progress("Defences", len(sources)) as update:
         card = scorecard(sources, update)
-    replays = Replays(sources, folder)
+    replays = Replays(sources, folder, plugins or ())
     replays.write()
     commands = [replays.command(k, trial) for k in range(len(sources)) for trial in card.trials]
     rows = [row | {"replay": line} for row, line in zip(card.rows(), commands, strict=True)]

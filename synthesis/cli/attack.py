@@ -38,6 +38,7 @@ def attack(
     settings: options.SetOption = None,
     design: options.DesignOption = None,
     leader: options.LeaderOption = None,
+    plugins: options.PluginOption = None,
     out: options.OutOption = None,
     force: options.ForceOption = False,
 ) -> None:
@@ -45,7 +46,7 @@ def attack(
     from jaxplatoon.study.schema.consistency import require_design
 
     require_positive("--rate", [rate])
-    source = read_source(study, settings, design, leader)
+    source = read_source(study, settings, design, leader, plugins)
     require_design(source.spec)
     folder = claim_folder(context, out, force, FILES, source.name)
     start_jax()
@@ -67,7 +68,7 @@ def attack(
     write_csv(folder / "attack.csv", list(worst.columns), rows)
     write_text(folder / "study.toml", replay_study(worst, "attack.csv"))
     write_json(folder / "metrics.json", attack_record(worst, summary))
-    replay = command_line("simulate", *study_arguments(folder / "study.toml"))
+    replay = command_line("simulate", *study_arguments(folder / "study.toml", plugins=plugins))
     page = attack_page(worst, summary, replay, provenance(context.obj, source))
     write_page(folder / "report.html", page)
 

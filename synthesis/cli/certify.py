@@ -32,6 +32,7 @@ def certify(
         Format | None,
         typer.Option("--export", metavar="mat", help="Also write the design for MATLAB."),
     ] = None,
+    plugins: options.PluginOption = None,
     out: options.OutOption = None,
     force: options.ForceOption = False,
     strict: StrictOption = False,
@@ -40,7 +41,7 @@ def certify(
     from jaxplatoon.study.schema.consistency import require_design
     from synthesis.certificates.checker.limits import require_within_limits
 
-    source = read_source(study, settings, design, leader)
+    source = read_source(study, settings, design, leader, plugins)
     require_design(source.spec)
     require_within_limits(source.spec)
     files = [*certificate_files(), "report.html", *["design.mat"] * bool(export)]
@@ -62,7 +63,7 @@ def certify(
         write_design_mat(folder / "design.mat", source.spec, certificate.verdict, certificate)
     evidence, probed = Evidence.of(certificate), probe(certificate)
     origin = provenance(
-        context.obj, source, arguments=study_arguments(study, settings, design, leader)
+        context.obj, source, arguments=study_arguments(study, settings, design, leader, plugins)
     )
     page = certification_page(source, certificate, evidence, probed, replays, origin)
     write_page(folder / "report.html", page)

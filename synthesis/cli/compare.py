@@ -24,15 +24,18 @@ def compare(
     settings: options.SetOption = None,
     design: options.DesignOption = None,
     leader: options.LeaderOption = None,
+    plugins: options.PluginOption = None,
     out: options.OutOption = None,
     force: options.ForceOption = False,
 ) -> None:
     """Run several designs or controllers on one scenario."""
     from synthesis.contenders import contenders
 
-    own = read_source(study, settings, design, leader)
+    own = read_source(study, settings, design, leader, plugins)
     sources = contenders(
-        own, wanted or [], lambda file: read_source(study, settings, file, leader, quiet=True)
+        own,
+        wanted or [],
+        lambda file: read_source(study, settings, file, leader, plugins, quiet=True),
     )
     folder = claim_folder(context, out, force, ["metrics.json", "report.html"], own.name)
     start_jax()

@@ -31,6 +31,7 @@ def export(
     settings: options.SetOption = None,
     design: options.DesignOption = None,
     leader: options.LeaderOption = None,
+    plugins: options.PluginOption = None,
     out: options.OutOption = None,
     force: options.ForceOption = False,
 ) -> None:
@@ -38,7 +39,7 @@ def export(
     from synthesis.certificates.checker.limits import require_within_limits
     from synthesis.exporting.sampling import require_exportable
 
-    source, files = read_source(study, settings, design, leader), FILES[form.value]
+    source, files = read_source(study, settings, design, leader, plugins), FILES[form.value]
     require_exportable(source.spec, follower)
     require_within_limits(source.spec)
     folder = claim_folder(context, out, force, files, source.name)

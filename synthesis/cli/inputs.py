@@ -16,6 +16,7 @@ def read_source(
     settings: list[str] | None,
     design: str | None,
     leader: str | None,
+    plugins: list[str] | None,
     *,
     quiet: bool = False,
 ) -> "Source":
@@ -24,6 +25,7 @@ def read_source(
     from jaxplatoon.study.io.reader import read_study
 
     source = read_study(study, parse_settings(settings or []), design=design, leader=leader)
+    source = source.with_plugins(plugins)
     for note in () if quiet else source.notes:
         terminal.say(note)
     return source

@@ -21,12 +21,22 @@ SetOption = Annotated[
 DesignOption = Annotated[
     str | None,
     typer.Option(
-        "--design", metavar="FILE", help="Take the gains, headway and observer from this study."
+        "--design",
+        metavar="FILE",
+        help="Take the gains, headway, observer and own parts from this study.",
     ),
 ]
 LeaderOption = Annotated[
     str | None,
     typer.Option("--leader", metavar="FILE", help="A recorded speed for the leader to follow."),
+]
+PluginOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--plugin",
+        metavar="FILE",
+        help="A Python file with classes of your own that the study names. Repeatable.",
+    ),
 ]
 OutOption = Annotated[
     Path | None,

@@ -32,13 +32,14 @@ def simulate(
             help="Also write the trajectory in this format. Repeatable.",
         ),
     ] = None,
+    plugins: options.PluginOption = None,
     out: options.OutOption = None,
     force: options.ForceOption = False,
 ) -> None:
     """Run a study once, and report on it."""
     from jaxplatoon.study.schema.consistency import require_design
 
-    source = read_source(study, settings, design, leader)
+    source = read_source(study, settings, design, leader, plugins)
     require_design(source.spec)
     trajectories = [f"trajectory.{suffix}" for suffix in dict.fromkeys(["npz", *(export or [])])]
     files = [*trajectories, "metrics.json", "report.html"]
@@ -62,7 +63,7 @@ def simulate(
     write_json(folder / "metrics.json", outcome.as_dict())
     findings, caveats = Findings.of(trajectory), caveats_of(source.spec)
     origin = provenance(
-        context.obj, source, arguments=study_arguments(study, settings, design, leader)
+        context.obj, source, arguments=study_arguments(study, settings, design, leader, plugins)
     )
     page = simulation_page(outcome, findings, caveats, origin)
     write_page(folder / "report.html", page)

@@ -52,6 +52,7 @@ def sweep(
     leader: options.LeaderOption = None,
     memory: MemoryOption = "2GB",
     chunk: ChunkOption = None,
+    plugins: options.PluginOption = None,
     out: options.OutOption = None,
     resume: ResumeOption = False,
     force: options.ForceOption = False,
@@ -65,7 +66,7 @@ def sweep(
     hosts, budget = Hosts(coordinator, processes, process_id), parse_size(memory)
     if resume and (out is None or force):
         raise InputError("--resume: needs --out to name the sweep's folder, and takes no --force.")
-    source = read_source(study, settings, design, leader, quiet=not hosts.is_first)
+    source = read_source(study, settings, design, leader, plugins, quiet=not hosts.is_first)
     require_design(source.spec)
     hosts.join()
 
@@ -90,14 +91,16 @@ def sweep(
         )
 
     def replay(index: int) -> str:
-        return replay_command(study, settings or [], design, leader, result.overrides(index))
+        return replay_command(
+            study, settings or [], design, leader, result.overrides(index), plugins
+        )
 
     if hosts.is_first:
         columns = result.columns()
         write_csv(folder / "samples.csv", list(columns), zip(*columns.values(), strict=True))
         write_json(folder / "metrics.json", sweep_record(result, replay))
         origin = provenance(
-            context.obj, source, arguments=study_arguments(study, settings, design, leader)
+            context.obj, source, arguments=study_arguments(study, settings, design, leader, plugins)
         )
         page = sweep_page(result, replay, origin)
         write_page(folder / "report.html", page)
@@ -126,12 +129,13 @@ def replay_command(
     design: str | None,
     leader: str | None,
     overrides: Mapping[str, int | float],
+    plugins: list[str] | None = None,
 ) -> str:
     """The `simulate` command of one sample, quoted for a POSIX shell."""
     keys = {setting: setting.partition("=")[0].strip() for setting in settings}
     kept = [x for x in settings if keys[x] not in overrides and not keys[x].startswith("vary.")]
     drawn = [f"{key}={value!r}" for key, value in overrides.items()]
-    return command_line("simulate", *study_arguments(study, kept + drawn, design, leader))
+    return command_line("simulate", *study_arguments(study, kept + drawn, design, leader, plugins))
 
 
 def _claim(context: typer.Context, out: Path | None, force: bool, resume: bool, name: str) -> Path:

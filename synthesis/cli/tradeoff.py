@@ -31,6 +31,7 @@ def tradeoff(
     settings: options.SetOption = None,
     design: options.DesignOption = None,
     leader: options.LeaderOption = None,
+    plugins: options.PluginOption = None,
     out: options.OutOption = None,
     force: options.ForceOption = False,
 ) -> None:
@@ -40,7 +41,7 @@ def tradeoff(
 
     require_positive("--noise", noise or [])
     require_positive("--headway", headway or [])
-    source = read_source(study, settings, design, leader)
+    source = read_source(study, settings, design, leader, plugins)
     require_within_limits(source.spec)
     free_parts(source.spec)  # refuses a study that cannot be tuned, before JAX loads
     earlier = [f"{curve}.png" for curve in CURVES] + _earlier_points(out)
@@ -81,7 +82,7 @@ def tradeoff(
     written = [f"{curve}.png" for curve in figures] + [f"{name}/design.toml" for name in points]
     warn_of_leftovers(folder, earlier, written)
     terminal.show_report(folder / "report.html")
-    if not all(tuned.certified for tuned in points.values()):
+    if not all(tuned.passes() for tuned in points.values()):
         raise typer.Exit(1)
 
 

@@ -36,6 +36,7 @@ def tune(
     settings: options.SetOption = None,
     design: options.DesignOption = None,
     leader: options.LeaderOption = None,
+    plugins: options.PluginOption = None,
     out: options.OutOption = None,
     resume: Annotated[
         bool, typer.Option("--resume", help="Go on from the checkpoint in --out.")
@@ -57,7 +58,7 @@ def tune(
     hosts = Hosts(coordinator, processes, process_id)
     if resume and (out is None or force):
         raise InputError("--resume: needs --out to name the run's folder, and takes no --force.")
-    source = read_source(study, settings, design, leader, quiet=not hosts.is_first)
+    source = read_source(study, settings, design, leader, plugins, quiet=not hosts.is_first)
     require_within_limits(source.spec)
     free_parts(source.spec)  # refuses a study that cannot be tuned, before JAX loads
     if shortest_headway:
@@ -69,7 +70,7 @@ def tune(
 
     import synthesis
 
-    again = study_arguments(study, settings, design, leader)
+    again = study_arguments(study, settings, design, leader, plugins)
     given = {"--coordinator": coordinator, "--processes": processes, "--process-id": process_id}
     for name, value in (given | {"--out": folder}).items():
         again += [] if value is None else [name, str(value)]
@@ -83,8 +84,8 @@ def tune(
         with terminal.stages() if hosts.is_first else contextlib.nullcontext() as progress:
             tuned = verb(source, checkpoint=folder / CHECKPOINT, resume=resume, progress=progress)
         if hosts.is_first:
-            _report(folder, source, tuned, context.obj, shortest_headway)
-    if not (tuned.certified and tuned.certificate.passes(strict)):
+            _report(folder, source, tuned, context.obj, shortest_headway, plugins)
+    if not tuned.passes(strict):
         raise typer.Exit(1)
 
 
@@ -111,7 +112,14 @@ def _resumable(folder: Path, command: str) -> Iterator[None]:
         raise
 
 
-def _report(folder: Path, source: "Source", tuned: "Tuned", line: str, by_headway: bool) -> None:
+def _report(
+    folder: Path,
+    source: "Source",
+    tuned: "Tuned",
+    line: str,
+    by_headway: bool,
+    plugins: list[str] | None,
+) -> None:
     from synthesis.report.certify.design import write_design_mat
     from synthesis.report.certify.evidence import Evidence
     from synthesis.report.core.exports import write_json
@@ -129,7 +137,9 @@ def _report(folder: Path, source: "Source", tuned: "Tuned", line: str, by_headwa
     headways = HeadwayComparison.of(tuned.source.spec) if by_headway else None
     shortest = {"shortest_headways": headways.record()} if headways else {}
     write_json(folder / "metrics.json", tuning_record(tuned, improvement) | shortest)
-    origin = provenance(line, source, arguments=study_arguments(folder / "design.toml"))
+    origin = provenance(
+        line, source, arguments=study_arguments(folder / "design.toml", plugins=plugins)
+    )
     page = tuning_page(tuned, improvement, Evidence.of(certificate), replays, origin, headways)
     write_page(folder / "report.html", page)
 

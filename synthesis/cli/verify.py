@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from synthesis.cli import terminal
+from synthesis.cli import options, terminal
 from synthesis.cli.certificate_files import StrictOption
 
 
@@ -18,10 +18,13 @@ def verify(
             "--design", metavar="FILE", help="Confirm that the certificate is about this study."
         ),
     ] = None,
+    plugins: options.PluginOption = None,
     strict: StrictOption = False,
 ) -> None:
     """Recheck a certificate in exact arithmetic, with no solver."""
     import synthesis
+    from jaxplatoon.study.io.reader import validate
+    from jaxplatoon.study.schema.parts import own_parts
     from synthesis.report.certify.answers import certificate_verdict
     from synthesis.report.certify.claims import (
         failure_notice,
@@ -30,7 +33,7 @@ def verify(
     )
     from synthesis.report.core.page import Notice, Step, Verdict
 
-    verification = synthesis.verify(certificate, design)
+    verification = synthesis.verify(certificate, design, plugins=plugins)
     checked, problems = verification.certificate, verification.problems
     if problems:
         points = [f"{name}: {problem}" for name, problem in problems.items()]
@@ -43,5 +46,7 @@ def verify(
         terminal.show_notices([failure_notice(checked), strict_notice(checked, strict)])
         about = f", and the design is that of {design}" if design else ""
         terminal.say(f"Every claim stands as written{about}.")
+        if own_parts(validate(checked.design)):
+            terminal.say("No proof reads your own code, so none was run, and --plugin is optional.")
     if problems or not checked.passes(strict):
         raise typer.Exit(1)

@@ -66,15 +66,20 @@ class Exported:
 
 
 def export(
-    study: Study | Source | PathLike = "paper", format: Format = "c", follower: int = 1
+    study: Study | Source | PathLike = "paper",
+    format: Format = "c",
+    follower: int = 1,
+    *,
+    plugins: object = (),
 ) -> Exported:
     """Certifies a design, and gives one follower's sampled controller as C99 or as an FMU.
 
     A design that is not certified is exported too, with a warning in the result and the header.
+    `plugins` hold the classes that the study names, as for `jaxplatoon.load`.
     """
     if not isinstance(format, str) or format not in FILES:
         raise InputError(f"format: should be 'c' or 'fmu', not {format!r}.")
-    source = source_of(study)
+    source = source_of(study, plugins)
     require_exportable(source.spec, follower)
     source, notes = sampled(source)
     with jax.enable_x64(True):

@@ -3,10 +3,16 @@
 from jaxplatoon.errors import InputError
 from jaxplatoon.study.io.reader import Source
 from jaxplatoon.study.schema.consistency import require_design
+from jaxplatoon.study.schema.parts import ONBOARD, own_parts
 from jaxplatoon.study.schema.tables import FASTEST_SENSOR, SensorSpec, StudySpec
 
 
 def require_exportable(spec: StudySpec, follower: int) -> None:
+    for part in own_parts(spec, *ONBOARD):
+        raise InputError(
+            f"{part.key}: `export` writes the built-in parts only, so it cannot take {part.words}. "
+            f"To export without it, remove {part.key} and {part.table}.parameters from the study."
+        )
     require_design(spec)
     count = spec.platoon.followers
     if isinstance(follower, bool) or not isinstance(follower, int) or not 1 <= follower <= count:

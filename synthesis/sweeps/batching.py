@@ -67,7 +67,8 @@ def _slots_of(samples: Samples, indices: Indices, key: str) -> Iterator[Slot]:
     least, greatest = samples.values[key][donors]
     built = (jax.tree.leaves(samples.crossed(indices[0], key, donor)) for donor in donors)
     for place, (low, high) in enumerate(zip(*built, strict=True)):
-        if low.shape == high.shape and (entries := (low == least) & (high == greatest)).any():
+        is_alike = isinstance(low, np.ndarray) and low.shape == high.shape
+        if is_alike and (entries := (low == least) & (high == greatest)).any():
             yield Slot(key, place, np.asarray(entries))
 
 

@@ -74,7 +74,7 @@ def _stored_bytes(recipe: Recipe) -> float:
     leaves = jax.tree.leaves(recipe.template)
     size = ROW + COPIES * sum(leaves[place].nbytes for place in recipe.varied)
     if recipe.slots is None:
-        size += STUDY_OBJECTS + sum(leaf.nbytes for leaf in leaves)
+        size += STUDY_OBJECTS + sum(getattr(leaf, "nbytes", 0) for leaf in leaves)
     return size
 
 

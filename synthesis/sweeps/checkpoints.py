@@ -26,11 +26,13 @@ def identity_of(samples: Samples) -> dict[str, Any]:
     """All that a sweep's results depend on, with a digest for each table of the study."""
     tables = as_document(samples.source.spec)
     del tables["tune"]
+    code = samples.source.code_digest
     return {
         "release": jaxplatoon.__version__,
         "precision": str(jnp.result_type(float)),
         "number of samples": samples.count,
         **{f"[{name}]": digest(table).hex() for name, table in tables.items()},
+        **({"code of your own parts": code[:16]} if code else {}),
     }
 
 
@@ -44,14 +46,15 @@ class Checkpoints:
 
     folder: Path
     identity: dict[str, Any]
+    layout: np.dtype = ROW
 
     def load(self) -> Rows:
         """The finished samples. A damaged chunk is left out, and so is run again."""
         if not (self.folder / MANIFEST).exists():
-            return np.empty(0, ROW)
+            return np.empty(0, self.layout)
         self._require_same_sweep()
         chunks = map(self._records, sorted(self.folder.glob(CHUNKS)))
-        return np.frombuffer(b"".join(chunks), ROW)
+        return np.frombuffer(b"".join(chunks), self.layout)
 
     def discard(self) -> None:
         """Without a manifest the folder holds no sweep, and its files are left alone."""
@@ -69,9 +72,9 @@ class Checkpoints:
     def save(self, rows: Rows) -> None:
         records = rows.tobytes()
         with atomic_file(self.folder / f"{rows['sample'][0]:08}.chunk") as file:
-            file.write(records + self._checksum(records))
+            file.write(records + self._checksum(records, self.layout))
 
-    def _checksum(self, records: bytes, layout: np.dtype = ROW) -> bytes:
+    def _checksum(self, records: bytes, layout: np.dtype) -> bytes:
         about = self.identity if layout == FIRST_ROW else [self.identity, layout.names]
         return zlib.crc32(records, zlib.crc32(digest(about))).to_bytes(4)
 
@@ -81,9 +84,10 @@ class Checkpoints:
         except OSError:
             return b""
         records, checksum = data[:-4], data[-4:]
-        for layout in (ROW, FIRST_ROW):
+        for layout in (self.layout, FIRST_ROW):
             if len(records) % layout.itemsize == 0 and checksum == self._checksum(records, layout):
-                return widened(np.frombuffer(records, layout)).tobytes()
+                is_old = layout == FIRST_ROW
+                return widened(np.frombuffer(records, layout)).tobytes() if is_old else records
         return b""
 
     def _require_same_sweep(self) -> None:

@@ -59,7 +59,8 @@ def _structure(study: Study) -> Hashable:
         is_leaf=lambda node: isinstance(node, Schedule),
     )
     return structure, *(
-        node.times.shape[:-1] if isinstance(node, Schedule) else node.shape for node in nodes
+        node.times.shape[:-1] if isinstance(node, Schedule) else getattr(node, "shape", node)
+        for node in nodes
     )
 
 

@@ -2,11 +2,13 @@
 
 import dataclasses
 
+import equinox as eqx
 import jax
 import numpy as np
 
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch, stack
+from jaxplatoon.rollout.resolution import refined
 from jaxplatoon.study.build.sampling import SEED_KEY
 from synthesis.sweeps.batching import (
     Columns,
@@ -88,8 +90,9 @@ class Recipe:
 
     def _suited_to(self, index: int, built: Study) -> "Recipe":
         """With room for that sample, and with no slots unless they fill it as it is `built`."""
-        pair = stack([self.template, built])
-        template = jax.tree.map(np.array, pair.member(0))
+        # The steps that a user's own parts need must not depend on the chunk either.
+        pair = refined(stack([self.template, built]))
+        template = jax.tree.map(lambda x: np.array(x) if eqx.is_array(x) else x, pair.member(0))
         varied = self.varied.union(np.flatnonzero(pair.varied).tolist())
         recipe = Recipe(self.samples, template, varied, self.slots)
         columns = recipe._filled(np.array([index]))

@@ -15,7 +15,15 @@ from jaxplatoon.rollout.results import Status
 from jaxplatoon.study.build.sampling import SEED_KEY, Overrides
 from jaxplatoon.wording import counted, printable
 from synthesis.certificates.assumptions import Caveats, caveats_of
-from synthesis.sweeps.rows import GUARD_METRICS, LATER_METRICS, LOW_IS_BAD, MEASURES, METRICS, Rows
+from synthesis.sweeps.rows import (
+    GUARD_METRICS,
+    LATER_METRICS,
+    LOW_IS_BAD,
+    MEASURES,
+    METRICS,
+    Rows,
+    own_in,
+)
 from synthesis.sweeps.samples import Samples, is_monte_carlo
 from synthesis.sweeps.statistics import CONFIDENCE, Rate, distribution
 
@@ -42,7 +50,7 @@ class Sweep:
     @property
     def metrics(self) -> dict[str, Real[np.ndarray, " sample"]]:
         """Named as in `Metrics`. A sample that did not finish has NaN, but keeps its collision."""
-        return {name: self.rows[name] for name in METRICS}
+        return {name: self.rows[name] for name in (*METRICS, *own_in(self.rows))}
 
     @property
     def ok(self) -> Bool[np.ndarray, " sample"]:
@@ -91,12 +99,12 @@ class Sweep:
         seeds = self.samples.seeds or self.values.get(SEED_KEY, self.samples.source.spec.run.seed)
         return {
             **self.values,
-            **{name: x for name, x in self.metrics.items() if name not in LATER_METRICS},
+            **{name: self.rows[name] for name in METRICS if name not in LATER_METRICS},
             "collided": self.collided.astype(int),
             "status": names[self.rows["status"]],
             "seed": np.broadcast_to(seeds, len(self)),
             "sample": self.rows["sample"],
-            **{name: self.rows[name] for name in LATER_METRICS},
+            **{name: self.rows[name] for name in (*LATER_METRICS, *own_in(self.rows))},
         }
 
     def to_dataframe(self) -> Any:
@@ -118,7 +126,7 @@ class Sweep:
             "failure_rate_interval": failures.interval,
             "samples_with_alarm": int((self.rows["alarms"] > 0).sum()),
             "confidence": CONFIDENCE,
-            "metrics": {name: distribution(self.rows[name]) for name in MEASURES},
+            "metrics": {name: distribution(self.rows[name]) for name in self._measures},
             "varied": list(self.values),
             "seed": self.samples.source.spec.run.seed,
             "methods": list(self.methods),
@@ -133,9 +141,15 @@ class Sweep:
             return plot.histograms({metric: measure})
         return plot.against_keys(metric, measure, self.values, self.collided)
 
+    @property
+    def _measures(self) -> tuple[str, ...]:
+        return (*MEASURES, *own_in(self.rows))
+
     def _measure(self, metric: str) -> Real[np.ndarray, " sample"]:
-        if metric not in MEASURES:
-            raise InputError(f"metric: should be one of {', '.join(MEASURES)}, not {metric!r}.")
+        if metric not in self._measures:
+            raise InputError(
+                f"metric: should be one of {', '.join(self._measures)}, not {metric!r}."
+            )
         return self.rows[metric]
 
     def _overview(self) -> tuple[str, list[str], list[tuple[str, float, float, float]]]:
@@ -151,7 +165,7 @@ class Sweep:
             f"{self.collision_rate.count:,} collided: {self.collision_rate}",
         ]
         idle = () if self.samples.source.spec.active_safety else GUARD_METRICS
-        shown = [name for name in MEASURES if name not in idle and self.ok.any()]
+        shown = [name for name in self._measures if name not in idle and self.ok.any()]
         spreads = {name: distribution(self.rows[name]) for name in shown}
         rows = [(name, x["median"], x["min"], x["max"]) for name, x in spreads.items()]
         return f"Sweep of {self.samples.source.name} over {over}", notes, rows

@@ -1,5 +1,7 @@
 """A sweep's results, as one record for each sample."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from jaxtyping import Shaped
 
@@ -23,6 +25,15 @@ FIRST_ROW = np.dtype([field for field in ROW.descr if field[0] not in LATER_METR
 """As the first release stored it."""
 
 
+def layout_with(own: Iterable[str]) -> np.dtype:
+    """A user's own metrics come last."""
+    return np.dtype(ROW.descr + [(name, "<f8") for name in own])
+
+
+def own_in(rows: Rows) -> tuple[str, ...]:
+    return (rows.dtype.names or ())[len(ROW.descr) :]
+
+
 def widened(rows: Rows) -> Rows:
     """From `FIRST_ROW`. Those studies had no guard, and the other later metrics are unknown."""
     whole = np.zeros(rows.size, ROW)
@@ -34,13 +45,13 @@ def widened(rows: Rows) -> Rows:
     return whole
 
 
-def rows_of(indices: Indices, rollout: Rollout) -> Rows:
+def rows_of(indices: Indices, rollout: Rollout, layout: np.dtype) -> Rows:
     """Members past the last index are padding. A run that failed has NaN for its measures."""
-    rows = np.empty(indices.size, ROW)
+    rows = np.empty(indices.size, layout)
     rows["sample"] = indices
     for name, values in (rollout.metrics.as_dict() | {"status": rollout.status}).items():
         rows[name] = np.asarray(values)[: indices.size]
-    for name in MEASURES:
+    for name in (*MEASURES, *own_in(rows)):
         rows[name][rows["status"] != Status.OK] = np.nan
     # A collision before a divergence did happen. One on steps that were too long may not have.
     unresolved = rows["status"] == Status.UNRESOLVED

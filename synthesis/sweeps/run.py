@@ -16,6 +16,7 @@ from jaxplatoon.rollout.batch import Batch
 from jaxplatoon.rollout.integrators.selection import choose, named
 from jaxplatoon.rollout.memory import USABLE, memory_bytes
 from jaxplatoon.rollout.simulate import simulate
+from jaxplatoon.study.build.parts import own_metrics
 from jaxplatoon.study.io.reader import PathLike, Source
 from jaxplatoon.study.load import source_of
 from jaxplatoon.study.schema.consistency import require_design
@@ -25,7 +26,7 @@ from synthesis.sweeps.groups import Group, group_samples
 from synthesis.sweeps.processes import all_agree, from_first_process
 from synthesis.sweeps.recipe import Recipe
 from synthesis.sweeps.result import Sweep
-from synthesis.sweeps.rows import ROW, Rows, rows_of
+from synthesis.sweeps.rows import Rows, layout_with, rows_of
 from synthesis.sweeps.samples import Indices, Samples
 
 DEFAULT_MEMORY = 2e9
@@ -42,6 +43,7 @@ def sweep(
     checkpoints: PathLike | None = None,
     restart: bool = False,
     progress: Callable[[int, int], None] | None = None,
+    plugins: object = (),
 ) -> Sweep:
     """Runs samples of the study's `[vary]` table and of its seed, on every device.
 
@@ -56,6 +58,7 @@ def sweep(
         checkpoints: a folder for finished chunks. Those already in it are not run again.
         restart: discard the sweep in `checkpoints` instead, once this one has passed every check.
         progress: called with the samples done and their total, at the start and after each chunk.
+        plugins: they hold the classes that the study names, as for `jaxplatoon.load`.
 
     Raises:
         InputError: before anything runs, if a sample is invalid or the folder holds another sweep.
@@ -64,16 +67,16 @@ def sweep(
         raise InputError(f"chunk: should be a whole number, 1 or more, not {chunk!r}.")
     if not memory > 0:
         raise InputError(f"memory: should be a positive number of bytes, not {memory!r}.")
-    drawn = Samples.of(source_of(study), samples)
+    drawn = Samples.of(source_of(study, plugins), samples)
     require_design(drawn.source.spec)
-    identity = identity_of(drawn)
+    identity, layout = identity_of(drawn), layout_with(own_metrics(drawn.source))
     _require_agreement([identity, float(memory), chunk and int(chunk)])
     drawn.validate()
     keeps = checkpoints is not None and jax.process_index() == 0
-    store = Checkpoints(Path(checkpoints or ""), identity) if keeps else None
+    store = Checkpoints(Path(checkpoints or ""), identity, layout) if keeps else None
     saved = from_first_process(lambda: store.load().tobytes() if store and not restart else b"")
 
-    rows, done = np.zeros(drawn.count, ROW), np.zeros(drawn.count, bool)
+    rows, done = np.zeros(drawn.count, layout), np.zeros(drawn.count, bool)
 
     def record(finished: Rows) -> None:
         rows[finished["sample"]], done[finished["sample"]] = finished, True
@@ -87,12 +90,12 @@ def sweep(
     recipe_of = functools.lru_cache(1)(lambda number: Recipe.of(drawn, groups[number]))
     plans = [_plan(recipe_of(number), each, memory, chunk) for number, each in enumerate(groups)]
     from_first_process(lambda: _begin(store, restart))
-    record(np.frombuffer(saved, ROW))
+    record(np.frombuffer(saved, layout))
     for number, (group, (method, size)) in enumerate(zip(groups, plans, strict=True)):
         waiting = group.indices[~done[group.indices]]
         if waiting.size == 0:
             continue
-        for finished in _run_chunks(recipe_of(number), waiting, method, size):
+        for finished in _run_chunks(recipe_of(number), waiting, method, size, layout):
             if store:
                 store.save(finished)
             record(finished)
@@ -126,7 +129,9 @@ def _plan(recipe: Recipe, group: Group, memory: float, chunk: int | None) -> tup
     return method, chunk_size(recipe, method, group.indices.size, memory, chunk)
 
 
-def _run_chunks(recipe: Recipe, waiting: Indices, method: str, size: int) -> Iterator[Rows]:
+def _run_chunks(
+    recipe: Recipe, waiting: Indices, method: str, size: int, layout: np.dtype
+) -> Iterator[Rows]:
     """Each chunk is drawn while the one before it runs."""
 
     def drawn(indices: Indices) -> Batch:
@@ -138,5 +143,5 @@ def _run_chunks(recipe: Recipe, waiting: Indices, method: str, size: int) -> Ite
     with ThreadPoolExecutor(1) as pool:
         for indices, following in itertools.zip_longest(chunks, chunks[1:]):
             coming = None if following is None else pool.submit(drawn, following)
-            yield rows_of(indices, simulate(batch, method=method))
+            yield rows_of(indices, simulate(batch, method=method), layout)
             batch = coming.result() if coming else batch

@@ -6,13 +6,11 @@ import json
 import zipfile
 from pathlib import Path
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from jaxplatoon.errors import InputError
 from jaxplatoon.files import atomic_file
-from jaxplatoon.study.load import NO_OWN_PARTS, OwnParts
 from jaxplatoon.study.schema.tables import StudySpec
 from synthesis.tuning.optimiser import State
 
@@ -53,12 +51,11 @@ def _from_format_1(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 class Checkpoint:
     """The searches that come before the first step are seeded, so resuming runs them again.
 
-    `variant` names an option of the run that the study does not hold.
+    `variant` stands for what the study does not hold: an option of the run, and a user's code.
     """
 
     path: Path | None
     spec: StudySpec
-    own: OwnParts = NO_OWN_PARTS
     variant: str = ""
 
     @property
@@ -66,10 +63,7 @@ class Checkpoint:
         # Without defaults, so that a key added in a later release leaves the digest as it is.
         document = self.spec.model_dump(exclude_defaults=True)
         digest = hashlib.sha256(json.dumps(document, sort_keys=True).encode())
-        digest.update("".join([self.variant, *self.own.words()]).encode())
-        for leaf in jax.tree.leaves((self.own.controller, self.own.attacks)):
-            if eqx.is_array_like(leaf):
-                digest.update(np.asarray(leaf).tobytes())
+        digest.update(self.variant.encode())
         return digest.hexdigest()
 
     def save(self, state: State | None, losses: list[float]) -> None:
@@ -96,7 +90,7 @@ class Checkpoint:
             raise InputError(f"{self.path}: this release reads checkpoints up to format {FORMAT}.")
         if study != self._study:
             raise InputError(
-                f"{self.path}: is of another study. Resume with the same study and settings."
+                f"{self.path}: is of another study. Resume with the same study, settings and code."
             )
         return _from_format_1(arrays) if version == 1 else arrays
 

@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxplatoon.errors import InputError
 from jaxplatoon.model.controller import AbstractController, LinkFeedback
 from jaxplatoon.model.graph import Graph
 from jaxplatoon.model.linear import law_slopes, vehicle_matrices
 from jaxplatoon.model.vehicle import Platoon
 from synthesis.tuning.frequency_response import FrozenLink
 from synthesis.tuning.initialise.channel_model import similar
-from synthesis.tuning.own_parts import Wrapped
 from synthesis.tuning.parameters import ControllerParameters, exported_gains
 
 Constraints = dict[str, Float[Array, "..."]]
@@ -64,23 +64,42 @@ class AbstractControllerSpace(eqx.Module):
 
 
 class FieldSpace(AbstractControllerSpace):
-    """Any law. A point is the change in each floating-point array of the fields in `names`."""
+    """Any part. A point is the change in each floating-point array of the fields in `names`."""
 
-    given: AbstractController
+    given: Any
     names: tuple[str, ...] = eqx.field(static=True)
 
-    def _leaves(self, law: AbstractController) -> list[Any]:
-        holder = law.arrays if isinstance(law, Wrapped) else law
-        return jax.tree.leaves([getattr(holder, name) for name in self.names])
+    @staticmethod
+    def of(part: Any, is_free: bool) -> "FieldSpace":
+        """Refuses a `tunable` that cannot be tuned."""
+        name, names = type(part).__name__, part.tunable
+        if isinstance(names, str):
+            raise InputError(f"{name}.tunable: should be a tuple of names, such as ({names!r},).")
+        fields = {field.name: field for field in dataclasses.fields(part)}
+        for each in names:
+            if each not in fields:
+                raise InputError(f"{name}.tunable: {each!r} is not one of {', '.join(fields)}.")
+            numbers = list(filter(eqx.is_inexact_array, jax.tree.leaves(getattr(part, each))))
+            if not numbers or fields[each].metadata.get("static"):
+                raise InputError(
+                    f"{name}.{each}: is tunable, so it must hold floating-point numbers and not be "
+                    "static. Write 1.0 for 1."
+                )
+            if not all(np.isfinite(leaf).all() for leaf in numbers):
+                raise InputError(f"{name}.{each}: must be finite, since tuning starts from it.")
+        return FieldSpace(part, tuple(names) if is_free else ())
 
-    def _numbers(self, law: AbstractController) -> list[Array]:
-        pairs = zip(self._leaves(law), self._leaves(self.given), strict=True)
+    def _leaves(self, part: Any) -> list[Any]:
+        return jax.tree.leaves([getattr(part, name) for name in self.names])
+
+    def _numbers(self, part: Any) -> list[Array]:
+        pairs = zip(self._leaves(part), self._leaves(self.given), strict=True)
         return [leaf for leaf, given in pairs if eqx.is_inexact_array(given)]
 
     def origin(self) -> PyTree:
         return [np.zeros(leaf.shape) for leaf in self._numbers(self.given)]
 
-    def controller(self, point: PyTree) -> AbstractController:
+    def controller(self, point: PyTree) -> Any:
         def moved(change: Array, given: Array) -> Array:
             largest = abs(given).max(initial=0.0)
             unit = jnp.where(largest > 0, jnp.maximum(abs(given), SMALLEST_UNIT * largest), 1.0)

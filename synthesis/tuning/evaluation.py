@@ -20,7 +20,6 @@ from jaxplatoon.study.build.draws import Stream, generator
 from jaxplatoon.study.build.modules import build
 from jaxplatoon.study.io.document import Document
 from jaxplatoon.study.io.reader import Source
-from jaxplatoon.study.load import OwnParts
 from jaxplatoon.xla import quick_jit
 from synthesis import scenarios
 from synthesis.attacks.worst import worst_attack_summary
@@ -75,15 +74,16 @@ class Cases(eqx.Module):
     shown: int = eqx.field(static=True, default=0)
 
 
-def run_cases(cases: Cases, design: Design) -> tuple[Metrics, Trajectory]:
-    batch = refined(with_design(cases.batch, design.controller, design.observer))
+def run_cases(cases: Cases, design: Design) -> tuple[Metrics, Metrics, Trajectory]:
+    """The tuner's metrics, a user's own over each whole run, and the trajectories."""
+    batch = refined(with_design(cases.batch, design))
     # Chosen outside `jit`, an integrator knows the times of the events, and compiles far sooner.
     choice = choose(batch, "auto")[0]
     return jax.device_get(_run(choice, dataclasses.replace(cases, batch=batch)))
 
 
 @quick_jit
-def _run(choice: Choice, cases: Cases) -> tuple[Metrics, Trajectory]:
+def _run(choice: Choice, cases: Cases) -> tuple[Metrics, Metrics, Trajectory]:
     rollout = run_integrator(choice, cases.batch, keep=True, sharded=False)
     run, end = rollout.trajectory, jnp.asarray(cases.end)
     assert run is not None
@@ -93,7 +93,8 @@ def _run(choice: Choice, cases: Cases) -> tuple[Metrics, Trajectory]:
     metrics["min_gap"] = jnp.where(is_whole, rollout.metrics.min_gap, metrics["min_gap"])
     is_unresolved = rollout.status == Status.UNRESOLVED.value
     shown = jax.tree.map(lambda leaf: leaf[: cases.shown], run)
-    return jax.tree.map(lambda values: jnp.where(is_unresolved, jnp.nan, values), metrics), shown
+    both = metrics, rollout.metrics.own
+    return *jax.tree.map(lambda values: jnp.where(is_unresolved, jnp.nan, values), both), shown
 
 
 def _cases(studies: list[Study], onset: list[float], end: list[float], shown: int = 0) -> Cases:
@@ -178,12 +179,14 @@ class Evaluation:
         cases: the metrics of each named case, and of `study`, its own scenario, if it has one.
         runs: those cases' trajectories.
         held_out: each metric, over the attacks that were drawn afresh.
+        own: for each of `cases`, the user's own metrics.
     """
 
     budgeted: dict[str, float]
     cases: dict[str, dict[str, float]]
     runs: dict[str, Trajectory]
     held_out: dict[str, Float[np.ndarray, " attack"]]
+    own: dict[str, dict[str, float]] = dataclasses.field(default_factory=dict)
 
 
 class Evaluator:
@@ -192,10 +195,8 @@ class Evaluator:
     `whole` is the study with all its followers, if a design's shortest headway on it is a budget.
     """
 
-    def __init__(self, source: Source, own: OwnParts, whole: Source | None) -> None:
-        self.source, self.own, self.whole = source, own, whole
-        reads_sensor = own.controller is not None or source.spec.is_baseline
-        self.unguarded = scenarios.unguarded(source, reads_sensor)
+    def __init__(self, source: Source, whole: Source | None) -> None:
+        self.source, self.whole, self.unguarded = source, whole, scenarios.unguarded(source)
 
     @functools.cached_property
     def budget_cases(self) -> Cases:
@@ -220,24 +221,26 @@ class Evaluator:
             "ramp_acceleration": float(acceleration[2]),
         }
         if self.whole is not None:
-            budgeted["shortest_headway"] = shortest_headway(self.whole.changed(design.keys()).spec)
+            designed = self.whole.changed(design.keys(self.whole.spec))
+            budgeted["shortest_headway"] = shortest_headway(designed.spec)
         return budgeted
 
     def evaluate(self, design: Design) -> tuple[Evaluation, dict[str, float]]:
         """The metrics, and what the worst attacks of unit rate do."""
         spec, (held_out, _) = self.source.spec, self.held_out
-        metrics, shown = run_cases(held_out, design)
+        metrics, own, shown = run_cases(held_out, design)
         drawn = {key: np.asarray(values[len(NAMED_CASES) :]) for key, values in metrics.items()}
-        named = {name: (metrics, shown, index) for index, name in enumerate(NAMED_CASES)}
+        named = {name: (metrics, own, shown, index) for index, name in enumerate(NAMED_CASES)}
         ends = dict(zip(NAMED_CASES, held_out.end, strict=False))
-        if spec.attacks or self.own.attacks or spec.leader.kind != "cruise":
-            own = _cases([self.own.added_to(build(self.source))], [0.0], [spec.duration], shown=1)
-            named["study"] = (*run_cases(own, design), 0)
+        if spec.attacks or spec.leader.kind != "cruise":
+            scenario = _cases([build(self.source)], [0.0], [spec.duration], shown=1)
+            named["study"] = (*run_cases(scenario, design), 0)
             ends["study"] = spec.duration
-        cases, runs = {}, {}
-        for name, (metrics, shown, index) in named.items():
+        cases, runs, users = {}, {}, {}
+        for name, (metrics, own, shown, index) in named.items():
             cases[name] = {key: float(values[index]) for key, values in metrics.items()}
+            users[name] = {key: float(values[index]) for key, values in own.items()}
             run = jax.tree.map(lambda leaf, index=index: leaf[index], shown)
             runs[name] = run.window(slice(int(np.searchsorted(run.time, ends[name] + 1e-9))))
-        worst = worst_attack_summary(self.source.changed(design.keys()), design.controller)
-        return Evaluation(self.budgeted(design), cases, runs, drawn), worst
+        worst = worst_attack_summary(self.source.changed(design.keys(spec)))
+        return Evaluation(self.budgeted(design), cases, runs, drawn, users), worst

@@ -42,9 +42,12 @@ def task_of(settings: TuneSpec, problem: Problem, training: TrainingSet) -> Task
     hardest = np.full(problem.aims.shape, SLOWEST_CONTRACTION)
     if settings.budget.contraction:
         hardest[:1] = problem.aims[:1]
-    ones = Measures(*[leaf(np.ones(training.roles.shape[1:]))] * len(dataclasses.fields(Measures)))
+    one = leaf(np.ones(training.roles.shape[1:]))
+    fields = dict.fromkeys((field.name for field in dataclasses.fields(Measures)), one)
+    ones = Measures(**fields | {"own": dict.fromkeys(training.weights, one)})  # pyright: ignore[reportArgumentType]
     weights = {name: leaf(weight) for name, weight in settings.weights}
-    objective = Objective(weights, leaf(settings.tail if settings.risk == "tail" else 1.0), ones)
+    tail = leaf(settings.tail if settings.risk == "tail" else 1.0)
+    objective = Objective(weights, tail, ones, training.weights)
     required = {name: np.array(kind.is_set(settings.budget)) for name, kind in KINDS.items()}
     task = jax.device_get(
         Task(problem.space, problem.start, training, objective, problem.aims, hardest, required)

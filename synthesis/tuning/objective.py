@@ -5,12 +5,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxplatoon.model.controller import AbstractController
-from jaxplatoon.model.observer import Observer
 from jaxplatoon.rollout.batch import Batch
 from jaxplatoon.rollout.integrators.selection import Choice
 from jaxplatoon.rollout.simulate import run_integrator
-from synthesis.tuning.design import with_design
+from synthesis.tuning.design import Design, with_design
 from synthesis.tuning.training.batch import TrainingSet
 from synthesis.tuning.training.members import KNOT, Role
 
@@ -33,7 +31,7 @@ GAP_UNIT = 5.0
 
 
 class Measures(eqx.Module):
-    """Mean squares, but for the peak `command` and the least `gap`."""
+    """Mean squares, but for the peak `command`, the least `gap`, and a user's `own` metrics."""
 
     tracking: Float[Array, "group member"]
     late_tracking: Float[Array, "group member"]
@@ -45,15 +43,17 @@ class Measures(eqx.Module):
     jerk: Float[Array, "group member"]
     command: Float[Array, "group member"]
     gap: Float[Array, "group member"]
+    own: dict[str, Float[Array, "group member"]]
 
 
-def measure(
-    training: TrainingSet, controller: AbstractController, observer: Observer | None
-) -> Measures:
-    def of_group(design: tuple, group: tuple[Batch, Choice]) -> Measures:
-        run = run_integrator(
-            group[1], with_design(group[0], *design), keep=True, sharded=False
-        ).trajectory
+def measure(training: TrainingSet, design: Design) -> Measures:
+    # A user's part may hold leaves that no loop can carry, such as an activation function.
+    groups, others = eqx.partition((training.batch, training.choice), eqx.is_array)
+
+    def of_group(group: tuple[Batch, Choice]) -> Measures:
+        batch, choice = eqx.combine(group, others)
+        rollout = run_integrator(choice, with_design(batch, design), keep=True, sharded=False)
+        run = rollout.trajectory
         assert run is not None
 
         def mean_square(values: Float[Array, "member time ..."]) -> Float[Array, " member"]:
@@ -71,21 +71,23 @@ def measure(
             jerk=mean_square(jnp.diff(run.acceleration, axis=1) / KNOT),
             command=abs(run.command).max(axis=(1, 2)),
             gap=run.gap.min(axis=(1, 2)),
+            own={name: rollout.metrics.own[name] for name in training.weights},
         )
 
-    groups = training.batch, training.choice
-    return jax.lax.map(lambda group: of_group((controller, observer), group), groups)
+    return jax.lax.map(of_group, groups)
 
 
 class Objective(eqx.Module):
     """Each term is the logarithm of an RMS over the reference design's, so units drop out.
 
     `tail` is the share of the scenarios, the worst ones, that a term averages over.
+    `own_weights` are those of a user's metrics, which keep their units.
     """
 
     weights: dict[str, Float[Array, ""]]
     tail: Float[Array, ""]
     reference: Measures
+    own_weights: dict[str, float]
 
     def terms(
         self, measures: Measures, roles: Bool[Array, "role group member"]
@@ -136,7 +138,10 @@ class Objective(eqx.Module):
         self, measures: Measures, roles: Bool[Array, "role group member"]
     ) -> Float[Array, ""]:
         terms = self.terms(measures, roles)
-        return sum((self.weights[name] * term for name, term in terms.items()), jnp.zeros(()))
+        loss = sum((self.weights[name] * term for name, term in terms.items()), jnp.zeros(()))
+        for name, weight in self.own_weights.items():
+            loss += weight * jnp.mean(measures.own[name] - self.reference.own[name])
+        return loss
 
 
 def budget_proxies(

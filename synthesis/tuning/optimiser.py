@@ -117,7 +117,7 @@ def _through_rollouts(
     """The gradient in the design of all that the rollouts measure, and those measures."""
 
     def lagrangian(design: Design) -> tuple[Array, tuple[Array, Constraints, Measures]]:
-        measures = measure(training, design.controller, design.observer)
+        measures = measure(training, design)
         proxies = budget_proxies(measures, training.roles)
         budgets = {name: proxy - aims[name] for name, proxy in proxies.items()}
         loss = objective(measures, training.roles)
@@ -159,7 +159,7 @@ def _by_part(share: Float[Array, ""]) -> optax.GradientTransformation:
     """Scales each part of a point by `share` of its own learning rate. It keeps no state."""
     return optax.partition(
         {part: optax.scale(-share * rate) for part, rate in LEARNING_RATES.items()},  # pyright: ignore[reportArgumentType]
-        Point("controller", "observer"),  # pyright: ignore[reportArgumentType]
+        Point("controller", "observer", "controller"),  # pyright: ignore[reportArgumentType]
     )
 
 

@@ -2,21 +2,25 @@
 
 import dataclasses
 import os
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import equinox as eqx
-import jax
 import numpy as np
 
 from jaxplatoon.display import card
 from jaxplatoon.files import write_text
+from jaxplatoon.model.attack import AbstractInjection
+from jaxplatoon.model.controller import AbstractController
 from jaxplatoon.model.study import Study
 from jaxplatoon.plot.curves import Curves, before_divergence
 from jaxplatoon.study.build.modules import build
+from jaxplatoon.study.build.parts import build_part
+from jaxplatoon.study.io.plugins import Known, maker_of, plugin_for
 from jaxplatoon.study.io.reader import Source, as_document
 from jaxplatoon.study.io.writer import study_text
-from jaxplatoon.study.load import NO_OWN_PARTS, OwnParts
+from jaxplatoon.study.load import source_of
+from jaxplatoon.study.schema.parts import IN_THE_LOOP, ONBOARD, own_parts
 from jaxplatoon.wording import printable
 from synthesis.certificates.checker.certificate import Certificate
 from synthesis.tuning.budgets import Budget
@@ -24,6 +28,28 @@ from synthesis.tuning.evaluation import Evaluation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+@dataclasses.dataclass(frozen=True)
+class OwnParts:
+    """The user's own law and attacks in a study. `Tuned.study` holds every part."""
+
+    source: Source
+
+    @property
+    def controller(self) -> AbstractController | None:
+        return build(self.source).controller if self.source.spec.has_own_law else None
+
+    @property
+    def attacks(self) -> tuple[AbstractInjection, ...]:
+        return tuple(build_part(x, self.source) for x in own_parts(self.source.spec, "attacks"))
+
+    def words(self) -> list[str]:
+        parts = own_parts(self.source.spec, *ONBOARD, "attacks")
+        return list(dict.fromkeys(part.words for part in parts))
+
+    def __bool__(self) -> bool:
+        return bool(self.words())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,7 +63,6 @@ class Tuned:
         worst_attack: for "before" and "after", the metres of gap lost, and the estimation error
             reached, under the worst attacks of unit rate.
         losses: the objective at each step. The reference design scores 0.
-        own: the user's own law, as tuned, and attacks. `source` holds neither.
         certifiable_headway: if no gains were found at the study's headway, the shortest longer
             one at which some are certified.
     """
@@ -51,13 +76,17 @@ class Tuned:
     worst_attack: dict[str, dict[str, float]]
     losses: list[float]
     notes: tuple[str, ...]
-    own: OwnParts = NO_OWN_PARTS
     certifiable_headway: float | None = None
 
     @property
     def study(self) -> Study:
-        """The tuned study, ready for `simulate`, with any law and attacks of your own."""
-        return self.own.added_to(build(self.source))
+        """The tuned study, ready for `simulate`, with any parts of your own."""
+        return build(self.source)
+
+    @property
+    def own(self) -> OwnParts:
+        """Your own law, as tuned, and attacks."""
+        return OwnParts(self.source)
 
     @property
     def unmet(self) -> list[str]:
@@ -77,8 +106,8 @@ class Tuned:
     @property
     def _failures(self) -> list[str]:
         """Gains that move are held to the string LMI, so no other claim may stand in for it."""
-        if self.own.controller is not None:
-            return []
+        if own_parts(self.source.spec, *IN_THE_LOOP):
+            return [k for k, x in self.certificate.claims.items() if x.status == "unknown"]
         status = self.certificate.claims["string_stability"].status
         is_missed = "controller" in self.source.spec.tune.free and status in ("refuted", "unknown")
         return self.certificate.failures or ["string_stability"] * is_missed
@@ -86,21 +115,26 @@ class Tuned:
     @property
     def not_covered(self) -> list[str]:
         """What the proofs leave out of the study that was tuned, in words."""
-        return list(dict.fromkeys([*self.own.words(), *self.certificate.not_covered]))
+        return list(self.certificate.not_covered)
 
     @property
     def certified(self) -> bool:
         """Whether every claim that applies is proved, within every budget.
 
-        It is never true of a user's own law.
+        It is never true with a user's own law, vehicle, estimator or safety filter.
         """
         return self.certificate.certified and not self.unmet
+
+    def passes(self, strict: bool = False) -> bool:
+        """Whether no budget or claim fails and, if `strict`, the proofs leave nothing out."""
+        is_sound = self.certificate.certified or self.certificate.is_beyond_proof
+        return is_sound and not self.unmet and not (strict and self.not_covered)
 
     @property
     def verdict(self) -> str:
         """The certificate's verdict, unless a budget is missed or a part is your own."""
-        if self.own.controller is not None:
-            return "Not covered by the proofs"
+        if self.certificate.is_beyond_proof:
+            return self.certificate.verdict
         if not self.certified:
             return "Not certified"
         if self.own.attacks:
@@ -108,28 +142,34 @@ class Tuned:
         return self.certificate.verdict
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes the design as a whole study, headed by its verdict.
+        """Writes the design as a whole study, headed by its verdict, with every tuned number.
 
-        No study file holds a user's own law. Its numbers go in the heading, and the gains of the
-        law that it replaced are left out.
+        Attacks that were put in from Python are left out, since they are no part of the design.
+
+        Warns:
+            UserWarning: if a class of your own cannot make its part again from the file.
         """
-        heading, document = f"{self.verdict}.", as_document(self.source.spec)
+        source, heading = self.source, f"{self.verdict}."
         if self.unmet:
             heading = "UNCERTIFIED: the best attempt, which fails these constraints."
         lines = [heading, *self.unmet, *(f"Not covered: {part}." for part in self.not_covered)]
-        if self.own.controller is not None:
-            document["controller"]["gains"] = []
-            lines += self._tuned_fields()
-        write_text(Path(path), study_text(document, printable("\n".join(lines))))
-
-    def _tuned_fields(self) -> list[str]:
-        law = self.own.controller
-        return [
-            f"{type(law).__name__}.{name}{jax.tree_util.keystr(path)} = {leaf.tolist()}"
-            for name in (() if law is None else law.tunable)
-            for path, leaf in jax.tree.leaves_with_path(getattr(law, name))
-            if eqx.is_inexact_array(leaf)
-        ]
+        parts = own_parts(source.spec)
+        known = [x for x in parts if isinstance(plugin_for(x, source.plugins), Known)]
+        if gone := [part.table for part in known if part.field == "attacks"]:
+            study = self.study
+            kept = tuple(x for key, x in study.named_attacks().items() if key not in gone)
+            source = source_of(dataclasses.replace(study, attacks=kept))
+        for part in known:
+            maker = maker_of(part, source.plugins)
+            if part.field != "attacks" and not isinstance(maker, type):
+                name = type(maker).__name__
+                lines.append(
+                    f"{name} cannot be made again from a file, so --plugin will not load this one. "
+                    "Its fields that are not numbers must be the class's defaults, and the others "
+                    f"have their shapes. In Python, pass the object: plugins=[{name}(...)]."
+                )
+                warnings.warn(f"{path}: {lines[-1]}", stacklevel=2)
+        write_text(Path(path), study_text(as_document(source.spec), printable("\n".join(lines))))
 
     def plot(self) -> "Figure":
         """The tuned design under the low-frequency attack, or in the study's own scenario."""
@@ -153,6 +193,8 @@ class Tuned:
             for case, name in metrics.items()
         ]
         rows += [(name, self.before.budgeted[name], x) for name, x in self.after.budgeted.items()]
+        for case, own in self.after.own.items():
+            rows += [(f"{case}, {name}", self.before.own[case][name], x) for name, x in own.items()]
         gains = (
             self.before.held_out["rms_tracking_error"] / self.after.held_out["rms_tracking_error"]
         )

@@ -3,17 +3,17 @@
 import numpy as np
 
 from jaxplatoon.errors import InputError
+from jaxplatoon.study.schema.consistency import require_design
+from jaxplatoon.study.schema.parts import IN_THE_LOOP, own_parts
 from jaxplatoon.study.schema.tables import StudySpec
 
 
-def free_parts(
-    spec: StudySpec, own_law: bool = False, own_attack: bool = False
-) -> tuple[set[str], list[str]]:
+def free_parts(spec: StudySpec) -> tuple[set[str], list[str]]:
     """What `tune` may move, and notes on anything that it must leave.
 
-    A study with a user's own law or attack is tuned with or without an observer.
+    A study with a user's own part in the loop, or own attack, is tuned with or without an observer.
     """
-    if not (spec.runs_observer or own_law or own_attack):
+    if not (spec.runs_observer or own_parts(spec, *IN_THE_LOOP, "attacks")):
         raise InputError(
             "tune: only the paper's control laws with controller.defence = 'observer' can be "
             "certified. Use those, or `compare` to judge a baseline."
@@ -23,6 +23,10 @@ def free_parts(
             "platoon.headway: `tune` needs a positive one; no gains are string stable at 0."
         )
     free: set[str] = set(spec.tune.free)
+    if own_parts(spec, "observer"):
+        if "controller" not in free:
+            require_design(spec)
+        return free - {"auxiliary"}, []
     if not spec.runs_observer:
         if "controller" not in free:
             raise InputError("tune.free: no observer runs, so only 'controller' can move. Add it.")
@@ -31,7 +35,7 @@ def free_parts(
         raise InputError("observer.cycle: `tune` needs at least two auxiliary modes in it.")
     notes, modes = [], spec.observer.modes
     given = {
-        "controller": own_law or spec.controller.gains,
+        "controller": spec.has_own_law or spec.controller.gains,
         "auxiliary": modes,
         "observer": modes and all(mode.Lz and mode.Ly and mode.Lx for mode in modes),
     }
@@ -48,9 +52,11 @@ def free_parts(
     return free, notes
 
 
-def require_headway_search(spec: StudySpec, own_law: bool = False) -> None:
-    if own_law or spec.is_baseline or spec.controller.defence == "msr":
-        raise InputError("--shortest-headway: it is found for the paper's control laws only.")
+def require_headway_search(spec: StudySpec) -> None:
+    if own_parts(spec, *IN_THE_LOOP) or spec.is_baseline or spec.controller.defence == "msr":
+        raise InputError(
+            "--shortest-headway: it is found for the paper's control laws and built-in parts only."
+        )
     if "controller" not in spec.tune.free:
         raise InputError(
             "--shortest-headway: the gains must move with the headway, so add 'controller' to "

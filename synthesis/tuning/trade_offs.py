@@ -70,6 +70,7 @@ def trade_offs(
     noise: Sequence[float] = NOISE_RATIOS,
     headways: Sequence[float] | None = None,
     progress: Progress | None = None,
+    plugins: object = (),
 ) -> TradeOffs:
     """Attack error against noise, and headway against command size.
 
@@ -77,8 +78,9 @@ def trade_offs(
         noise: budgets for the estimation noise, as ratios to the reference design's.
         headways: in seconds. By default, from a half to one and a half times the study's.
             At each, the controller is tuned for small commands.
+        plugins: they hold the classes that the study names, as for `jaxplatoon.load`.
     """
-    source = source_of(study)
+    source = source_of(study, plugins)
     if headways is None:
         headways = [round(share * source.spec.platoon.headway, 3) for share in HEADWAY_SHARES]
     if not (noise or headways):

@@ -12,14 +12,17 @@ from jax.flatten_util import ravel_pytree
 from jaxplatoon.model.study import Study
 from jaxplatoon.study.build.draws import Stream, generator
 from jaxplatoon.study.build.modules import build
+from jaxplatoon.study.build.parts import build_part
 from jaxplatoon.study.io.reader import PathLike, Source, as_document, validate
 from jaxplatoon.study.io.writer import study_text
-from jaxplatoon.study.load import OwnParts, split_own_parts
+from jaxplatoon.study.load import source_of
+from jaxplatoon.study.schema.consistency import missing_design
+from jaxplatoon.study.schema.parts import IN_THE_LOOP, own_parts
 from synthesis import scenarios
 from synthesis.certificates.certify import certify
 from synthesis.certificates.checker.certificate import Certificate
 from synthesis.certificates.checker.limits import require_within_limits
-from synthesis.tuning import optimiser, own_parts
+from synthesis.tuning import optimiser
 from synthesis.tuning.background import Background
 from synthesis.tuning.budgets import budgets_of, default_aims, limits_of
 from synthesis.tuning.checkpoint import Checkpoint
@@ -51,6 +54,7 @@ def tune(
     resume: bool = False,
     progress: Progress | None = None,
     shortest_headway: bool = False,
+    plugins: object = (),
 ) -> Tuned:
     """Tunes the controller and the observer together, as the study's `[tune]` table directs.
 
@@ -58,26 +62,28 @@ def tune(
 
     Args:
         study: a loaded study, a path or a preset's name. Its gains and observer may be left out.
-            A loaded one may hold your own law and attacks, which no proof covers.
+            It may hold parts of your own, whose `tunable` fields then move.
         checkpoint: a file to keep the progress in.
         resume: carry on from that file, to the design that an unbroken run would give.
         progress: called with a stage's name, the steps done, and the steps in all.
         shortest_headway: tune at the shortest headway that can be certified, not at the study's.
+        plugins: they hold the classes that the study names, as for `jaxplatoon.load`.
     """
-    whole, own = split_own_parts(study)
+    whole = source_of(study, plugins)
     require_within_limits(whole.spec)
-    free, notes = free_parts(whole.spec, own.controller is not None, bool(own.attacks))
+    free, notes = free_parts(whole.spec)
     if shortest_headway:
-        require_headway_search(whole.spec, own.controller is not None)
+        require_headway_search(whole.spec)
     progress = progress or (lambda *_: None)
     with jax.enable_x64(True), Background() as background:
-        own = own_parts.checked(own, build(whole), free) if own else own
         path = None if checkpoint is None else Path(checkpoint)
-        store = Checkpoint(path, whole.spec, own, "shortest headway" * shortest_headway)
+        store = Checkpoint(
+            path, whole.spec, "shortest headway" * shortest_headway + whole.code_digest
+        )
         saved = store.read() if resume else store.save(None, [])
         if shortest_headway:
             whole = _at_shortest_headway(whole, notes, progress)
-        tuned = _tune(whole, own, free, store, saved, progress, background)
+        tuned = _tune(whole, free, store, saved, progress, background)
     return dataclasses.replace(tuned, notes=(*notes, *tuned.notes))
 
 
@@ -94,7 +100,6 @@ def _at_shortest_headway(source: Source, notes: list[str], progress: Progress) -
 
 def _tune(
     whole: Source,
-    own: OwnParts,
     free: set[str],
     store: Checkpoint,
     saved: dict | None,
@@ -102,22 +107,20 @@ def _tune(
     background: Background,
 ) -> Tuned:
     """Compiling takes most of the time, so `background` evaluates the designs on another core."""
-    # A user's own parts may have an entry for each link or follower, so cannot be cut short.
-    source, settings = whole if own else scenarios.shortened(whole), whole.spec.tune
+    source, settings = scenarios.shortened(whole), whole.spec.tune
     progress("Searching for a start", 0, 0)
-    given = Design.of(own.added_to(build(source)))
+    given = Design.of(build(source))
     controllers = controller_space(whole, given.controller, "controller" in free)
-    problem = pose(source.spec, controllers, given.observer, free, background)
-    is_whole = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(given))
+    problem = pose(source.spec, controllers, given, free, background)
+    is_whole = missing_design(source.spec) is None
 
     progress("Compiling the rollouts", 0, 0)
     gains = controllers if isinstance(controllers, GainSpace) and controllers.is_free else None
-    evaluator = Evaluator(source, own, whole if gains and gains.link else None)
+    has_headway = gains and gains.link and not own_parts(whole.spec, *IN_THE_LOOP)
+    evaluator = Evaluator(source, whole if has_headway else None)
     reference = background.submit(evaluator.budgeted, problem.reference)
     before = background.submit(evaluator.evaluate, given if is_whole else problem.reference)
-    training = training_set(
-        evaluator.unguarded, generator(source.spec.run.seed, Stream.TUNING), own
-    )
+    training = training_set(evaluator.unguarded, generator(source.spec.run.seed, Stream.TUNING))
     task = task_of(settings, problem, training)
     fresh = optimiser.initial_state(np.asarray(ravel_pytree(problem.start)[0]))
     state, losses = store.restore(saved, fresh) if saved else (fresh, [])
@@ -133,18 +136,18 @@ def _tune(
 
     progress("Certifying, and judging on unseen attacks", 0, 0)
     after = background.submit(evaluator.evaluate, design)
-    tuned = as_exported(whole.changed(design.keys()))
-    if own.controller is not None:
-        own = dataclasses.replace(own, controller=own_parts.unwrapped(design.controller))
-    certificate = certify(tuned) if own.controller is None else own_parts.no_claims(own)
-    way_out = None
-    if gains and gains.link and not (certificate.certified or problem.is_feasible):
+    tuned = as_exported(whole.changed(design.keys(whole.spec)))
+    certificate, way_out = certify(tuned), None
+    if has_headway and not (certificate.certified or problem.is_feasible):
         progress("Searching for the shortest headway", 0, 0)
         way_out = find_shortest_headway(whole, above=whole.spec.platoon.headway)
-    reached |= _absolute_metrics(tuned, design, certificate, own, gains is not None)
+    reached |= _absolute_metrics(tuned, certificate, gains is not None)
     notes = [words for part, words in _STAND_INS.items() if part in problem.stand_ins]
     if source.spec.active_safety or source.spec.runs_monitor:
         notes.append(_UNGUARDED)
+    for part in own_parts(whole.spec, "monitor", "fallback", "safety"):
+        if build_part(part, whole).tunable:
+            notes.append(f"Training does not run {part.words}, so its fields stay as given.")
     if source is not whole:
         followers = source.spec.platoon.followers
         notes.append(
@@ -161,19 +164,16 @@ def _tune(
         worst_attack={"before": before_worst, "after": after_worst},
         losses=losses,
         notes=tuple(notes),
-        own=own,
         certifiable_headway=way_out and way_out.headway,
     )
 
 
-def _absolute_metrics(
-    tuned: Source, design: Design, certificate: Certificate, own: OwnParts, has_gains: bool
-) -> dict[str, float]:
+def _absolute_metrics(tuned: Source, certificate: Certificate, has_gains: bool) -> dict[str, float]:
     metrics = {}
-    if design.observer is not None and tuned.spec.tune.budget.contraction:
-        if own.controller is not None:  # the observer's error does not depend on the law
-            idle = [[1.0] * 3] * len(tuned.spec.platoon.lags)
-            certificate = certify(tuned.changed({"controller.gains": idle}))
+    if tuned.spec.runs_observer and tuned.spec.tune.budget.contraction:
+        if own_parts(tuned.spec, *IN_THE_LOOP):  # the observer's error does not depend on them
+            idle = {"controller": {"gains": [[1.0] * 3] * len(tuned.spec.platoon.lags)}, "vary": {}}
+            certificate = certify(scenarios.ideal(tuned.changed(idle)))
         metrics["contraction"] = certificate.claims["observer_contraction"].figures.get(
             "q", math.inf
         )

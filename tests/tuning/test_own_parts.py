@@ -10,11 +10,8 @@ import pytest
 
 import jaxplatoon
 import synthesis
-from jaxplatoon.study.io.reader import read_study
-from jaxplatoon.study.load import OwnParts, split_own_parts
-from synthesis.tuning.checkpoint import Checkpoint
+from jaxplatoon.study.load import source_of
 from synthesis.tuning.controllers import FieldSpace
-from synthesis.tuning.own_parts import checked, unwrapped
 from synthesis.tuning.training.batch import training_set
 from synthesis.tuning.training.members import KNOTS, Role
 
@@ -61,29 +58,15 @@ def lead():
     return Lead(jnp.array([0.3, 0.6, 0.05, 0.1]), 2.0)
 
 
-def pulse(links=2):
-    return Pulse(jnp.ones((1, links)), jnp.array(10.0), jnp.array(20.0))
-
-
-def test_own_parts_are_set_apart_and_the_file_follows_what_was_taken_out():
-    attacks = [{"kind": "ramp", "slope": 0.1}, {"kind": "ramp", "slope": 0.2}]
-    vary = {f"vary.attacks.{k}.slope": {"uniform": [k, k + 1.0]} for k in (1, 2)}
-    study = jaxplatoon.load("paper", SMALL | {"attacks": attacks} | vary)
-    mine = dataclasses.replace(
-        study, controller=lead(), observer=None, attacks=(pulse(), study.attacks[1])
-    )
-    source, own = split_own_parts(eqx.tree_at(lambda s: s.platoon.headway, mine, np.array(1.5)))
-    assert own.words() == ["your own control law Lead", "your own attack Pulse"]
-    assert [attack.slope for attack in source.spec.attacks] == [0.2]
-    assert {key: x.uniform for key, x in source.spec.vary.items()} == {"attacks.1.slope": [2, 3]}
-    assert source.spec.platoon.headway == 1.5 and not source.spec.runs_observer
-    with pytest.raises(jaxplatoon.InputError, match="study.controller was changed"):
-        synthesis.certify(dataclasses.replace(study, controller=lead()))
+def pulse():
+    return Pulse(jnp.ones((1, 2)), jnp.array(10.0), jnp.array(20.0))
 
 
 def test_the_training_set_holds_the_users_law_and_attack():
-    own = OwnParts(Lead(np.ones(4), np.array(2.0), np.array(0.5)), (pulse(),))
-    training = training_set(read_study("paper", SMALL), np.random.default_rng(0), own)
+    own = dataclasses.replace(
+        jaxplatoon.load("paper", SMALL), controller=lead(), attacks=(pulse(),)
+    )
+    training = training_set(source_of(own), np.random.default_rng(0))
     assert isinstance(training.batch.study.controller, Lead)
     positions = training.batch.study.attacks[0].samples[training.roles[Role.ATTACK]][..., 0, 0]
     expected = np.select([KNOTS < 2, KNOTS < 5.05, KNOTS < 12], [0.0, 7.0, -2.0])
@@ -91,18 +74,18 @@ def test_the_training_set_holds_the_users_law_and_attack():
 
 
 def test_only_the_declared_fields_move_and_a_network_keeps_its_activation():
-    study = jaxplatoon.load("paper", SMALL)
-    law = checked(OwnParts(lead()), study, {"controller"}).controller
-    space = FieldSpace(law, law.tunable)
+    def space_of(law):
+        study = dataclasses.replace(jaxplatoon.load("paper", SMALL), controller=law)
+        return FieldSpace.of(jaxplatoon.load(study).controller, is_free=True)
+
+    space = space_of(lead())
     moved = space.exported([each + 0.5 for each in space.origin()])
     np.testing.assert_allclose(moved.gains, [0.45, 0.9, 0.08, 0.15])
     assert (moved.cutoff, moved.leak) == (3.0, 0.5)
 
     network = Network(eqx.nn.MLP(3, "scalar", 4, 1, jnp.tanh, key=jax.random.key(0)))
-    law = checked(OwnParts(network), study, {"controller"}).controller
-    assert all(map(eqx.is_array, jax.tree.leaves(law)))
-    space = FieldSpace(law, law.tunable)
-    moved = unwrapped(space.exported([each + 0.1 for each in space.origin()]))
+    space = space_of(network)
+    moved = space.exported([each + 0.1 for each in space.origin()])
     assert moved.mlp.activation is jnp.tanh
     assert (moved.mlp.layers[0].weight > network.mlp.layers[0].weight).all()
 
@@ -125,19 +108,22 @@ def test_refuses_a_law_that_cannot_be_tuned(tunable, changes, words):
         synthesis.tune(study)
 
 
-def test_refuses_an_attack_on_the_wrong_number_of_links():
-    study = dataclasses.replace(jaxplatoon.load("paper", SMALL), attacks=(pulse(links=3),))
-    with pytest.raises(jaxplatoon.InputError, match=r"Pulse.*needs \(sources, 2\)"):
-        synthesis.tune(study)
-
-
 def test_a_checkpoint_belongs_to_one_law(tmp_path):
-    spec, path = read_study("paper").spec, tmp_path / "checkpoint.npz"
-    Checkpoint(path, spec, OwnParts(lead())).save(None, [])
-    assert Checkpoint(path, spec, OwnParts(lead())).read()["losses"].size == 0
-    for other in (OwnParts(), OwnParts(dataclasses.replace(lead(), cutoff=3.0))):
+    study, path = jaxplatoon.load("paper", SMALL), tmp_path / "checkpoint.npz"
+
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    def begin(law, resume):
+        mine = dataclasses.replace(study, controller=law)
+        synthesis.tune(mine, checkpoint=path, resume=resume, progress=stop)
+
+    for resume in (False, True):
+        with pytest.raises(KeyboardInterrupt):
+            begin(lead(), resume)
+    for other in (study.controller, dataclasses.replace(lead(), cutoff=3.0)):
         with pytest.raises(jaxplatoon.InputError, match="another study"):
-            Checkpoint(path, spec, other).read()
+            begin(other, True)
 
 
 @pytest.mark.slow
@@ -156,5 +142,8 @@ def test_tunes_a_users_law_with_no_observer_and_never_calls_it_certified(tmp_pat
         gap = float(jaxplatoon.simulate(each, method="adaptive").trajectory.gap.min())
         assert evaluation.cases["study"]["min_gap"] == pytest.approx(gap, abs=1e-4)
     tuned.save(tmp_path / "design.toml")
-    assert f"Lead.gains = {law.gains.tolist()}" in (tmp_path / "design.toml").read_text()
-    assert read_study(tmp_path / "design.toml").spec.controller.gains == []
+    with pytest.raises(jaxplatoon.InputError, match="--plugin test_own_parts.py"):
+        jaxplatoon.load(tmp_path / "design.toml")
+    saved = jaxplatoon.load(tmp_path / "design.toml", plugins=[Lead])
+    assert eqx.tree_equal(saved.controller, law) and saved.attacks == ()
+    assert eqx.tree_equal(tuned.own.controller, law) and type(tuned.own.attacks[0]) is Pulse

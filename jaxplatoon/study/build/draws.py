@@ -101,7 +101,7 @@ def powertrain_switches(spec: StudySpec) -> Switches:
 
 def auxiliary_switches(spec: StudySpec) -> Switches:
     cycle, sets, dwells = spec.auxiliary_cycle, spec.dwell_sets, spec.auxiliary_dwells
-    if not spec.runs_observer:
+    if not spec.runs_estimator:
         return np.full(1, NEVER), np.zeros(2, int)
     if dwells != "random":
         return _cyclic(cycle, dwells, spec.duration)

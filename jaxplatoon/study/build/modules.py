@@ -1,7 +1,9 @@
 """From a validated study to the pytree that rollouts take."""
 
+import dataclasses
 import math
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -11,6 +13,7 @@ from jaxplatoon.limits import LARGEST
 from jaxplatoon.model.attack import AbstractInjection
 from jaxplatoon.model.channel import CounterNoise, Losses, Noise, Radio
 from jaxplatoon.model.controller import AbstractController, LinkFeedback, Ploeg
+from jaxplatoon.model.forgery import Forgery
 from jaxplatoon.model.graph import Graph
 from jaxplatoon.model.monitor import Monitor
 from jaxplatoon.model.observer import Auxiliary, Observer
@@ -23,9 +26,12 @@ from jaxplatoon.model.vehicle import Limits, Platoon
 from jaxplatoon.rollout.memory import require_memory
 from jaxplatoon.rollout.resolution import coarse_ceiling, observer_rate, runge_kutta_step
 from jaxplatoon.study.build import draws
+from jaxplatoon.study.build.parts import build_part, own_metrics
 from jaxplatoon.study.build.scenario import build_attack, build_leader, leaf
+from jaxplatoon.study.io.plugins import PluginFile, module_of
 from jaxplatoon.study.io.reader import Source
 from jaxplatoon.study.schema.consistency import missing_design
+from jaxplatoon.study.schema.parts import ONBOARD, own_parts
 from jaxplatoon.study.schema.tables import ObserverSpec, StudySpec
 
 MATRICES = ("A", "B", "C", "Lz", "Ly", "Lx")
@@ -37,6 +43,9 @@ MOST_PATIENCE = 2.0
 
 def build(source: Source) -> Study:
     """Gains and matrices that the study leaves out are NaN, until `tune` finds them."""
+    for plugin in source.plugins:
+        if isinstance(plugin, PluginFile):
+            module_of(plugin)  # a broken one is reported, whether or not this study needs it
     spec = source.spec
     _check_memory(spec)
     graph = Graph(spec.platoon.followers, tuple(spec.links))
@@ -44,16 +53,17 @@ def build(source: Source) -> Study:
     observer = (
         build_observer(spec.observer, max(spec.auxiliary_cycle)) if spec.runs_observer else None
     )
-    attacks = tuple(build_attack(spec, index) for index in range(len(spec.attacks)))
+    attacks = tuple(_attack(source, index) for index in range(len(spec.attacks)))
     leader = build_leader(spec.leader)
     signals = [leader, *(attack for attack in attacks if isinstance(attack, AbstractInjection))]
     initial = (spec.initial.position, spec.initial.speed, spec.initial.acceleration)
     radio = spec.active_radio
     vehicles = observers = 1.0
     if not missing_design(spec):
-        vehicles = float(controller.rate_bound(platoon, graph, np))
+        # The rate of a user's own law takes a Jacobian, which `refined` finds before a run.
+        vehicles = 1.0 if spec.has_own_law else float(controller.rate_bound(platoon, graph, np))
         observers = float(observer_rate(None if radio else observer, np))
-    return Study(
+    study = Study(
         platoon=platoon,
         graph=graph,
         switching=_schedule(draws.powertrain_switches(spec)),
@@ -72,7 +82,26 @@ def build(source: Source) -> Study:
         sensor=_sensor(spec),
         monitor=_monitor(spec),
         safety=_safety(spec),
+        metrics=tuple(own_metrics(source).values()),
     )
+    own = {part.field: build_part(part, source) for part in own_parts(spec, *ONBOARD)}
+    return dataclasses.replace(study, **own) if own else study
+
+
+def _attack(source: Source, index: int) -> AbstractInjection | Forgery:
+    spec = source.spec
+    own = [part for part in own_parts(spec, "attacks") if part.table == f"attacks.{index + 1}"]
+    if not own:
+        return build_attack(spec, index)
+    attack = build_part(own[0], source)
+    shape, weights = eqx.filter_eval_shape(attack.shape, np.zeros(())).shape, attack.weights
+    sources, links, packet = np.shape(weights)[:1], len(spec.links), 3 + spec.auxiliary_outputs
+    if (np.shape(weights), shape) != ((*sources, links), (*sources, packet)):
+        raise InputError(
+            f"{type(attack).__name__}: its weights have the shape {np.shape(weights)} and `shape` "
+            f"returns {shape}. This study needs (sources, {links}) and (sources, {packet})."
+        )
+    return attack
 
 
 def build_observer(observer: ObserverSpec, default_modes: int = 2) -> Observer:
@@ -146,7 +175,8 @@ def _controller(spec: StudySpec) -> AbstractController:
     if table.law == "ploeg" or table.law == "acc":
         return Ploeg(leaf(table.kp), leaf(table.kd), cooperative=table.law == "ploeg")
     gains = table.gains or np.full((len(spec.platoon.lags), 3), np.nan)
-    return LinkFeedback(leaf(gains), table.law, trim=table.defence == "msr")
+    law = "mean" if table.law == "mean" else "sum"
+    return LinkFeedback(leaf(gains), law, trim=table.defence == "msr")
 
 
 def _noise(spec: StudySpec) -> Noise | None:

@@ -63,7 +63,7 @@ def is_random(spec: StudySpec) -> bool:
         spec.noise.enabled
         or isinstance(spec.switching.dwell, RandomDwellSpec)
         or spec.switching.per_vehicle
-        or (spec.runs_observer and spec.auxiliary_dwells == "random")
+        or (spec.runs_estimator and spec.auxiliary_dwells == "random")
         or (radio is not None and radio.loss > 0)
         or (sensor is not None and sensor.errors == "random")
         or any(attack.kind == "random" for attack in spec.attacks)

@@ -42,6 +42,7 @@ def build_leader(leader: LeaderSpec) -> AbstractLeader:
 
 def build_attack(spec: StudySpec, index: int) -> AbstractInjection | Forgery:
     attack: AttackSpec = spec.attacks[index]
+    assert attack.kind != "own"
     targets = link_mask(spec, attack.links)
     start, end = leaf(attack.start), leaf(NEVER if attack.end is None else attack.end)
     if isinstance(attack, ForgerySpec):

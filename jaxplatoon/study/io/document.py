@@ -44,6 +44,9 @@ def _make_room(table: Document, key: str, value: Any) -> None:
     """Drops what an earlier layer said that `key = value` takes the place of."""
     if key == "kind" and table.get("kind", value) != value:
         table.clear()
+    if key in ("law", "model") and ":" in str(table.get(key)) and table[key] != value:
+        for other in ("parameters", "tuned"):  # they were another class's
+            table.pop(other, None)
     for other in _ALTERNATIVES.get(key, []):
         table.pop(other, None)
 

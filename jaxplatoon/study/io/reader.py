@@ -11,9 +11,11 @@ from pydantic import ValidationError
 from jaxplatoon import limits
 from jaxplatoon.errors import InputError
 from jaxplatoon.study.io.document import Document, get_key, merge, parse_toml, set_key
+from jaxplatoon.study.io.plugins import Plugins, code_digest, plugin_for, read_plugins
 from jaxplatoon.study.io.recordings import anchor_files, inline_recordings
 from jaxplatoon.study.schema.consistency import check_consistency
 from jaxplatoon.study.schema.messages import explain, explain_toml
+from jaxplatoon.study.schema.parts import KINDS, ONBOARD, own_parts
 from jaxplatoon.study.schema.tables import FORMAT, StudySpec
 from jaxplatoon.study.schema.tuning import Distribution
 from jaxplatoon.text import read_text
@@ -25,20 +27,32 @@ PathLike = str | os.PathLike[str]
 
 @dataclasses.dataclass(frozen=True)
 class Source:
-    """A validated study, with its name and what was understood of the files that it reads."""
+    """A validated study, its name, what was understood of its files, and its own parts' code."""
 
     spec: StudySpec = dataclasses.field(hash=False)
     name: str = "study"
     notes: tuple[str, ...] = ()
+    plugins: Plugins = ()
 
     def changed(self, overrides: Mapping[str, Any]) -> "Source":
         """This study with the values at some dotted keys replaced."""
         changed = _finish(_override(as_document(self.spec), overrides), self.name)
-        return dataclasses.replace(changed, notes=self.notes + changed.notes)
+        return dataclasses.replace(self, spec=changed.spec, notes=self.notes + changed.notes)
 
     def with_design(self, design: PathLike) -> "Source":
-        """This study with the gains, headway and observer of another."""
-        return self.changed(_design_keys(locate(design, Path())))
+        """This study with the gains, headway, observer and own parts of another."""
+        return self.changed(_design_keys(locate(design, Path()), as_document(self.spec)))
+
+    def with_plugins(self, plugins: Any) -> "Source":
+        """Refuses a study that names a class which neither these nor its own plugins hold."""
+        known = tuple(dict.fromkeys(read_plugins(plugins) + self.plugins))
+        for part in own_parts(self.spec):
+            plugin_for(part, known)
+        return dataclasses.replace(self, plugins=known)
+
+    @property
+    def code_digest(self) -> str:
+        return code_digest(own_parts(self.spec), self.plugins)
 
 
 def preset_names() -> list[str]:
@@ -60,7 +74,7 @@ def read_study(
     path = locate(study, Path())
     document = _read_with_parents(path, ())
     if design is not None:
-        document = _override(document, _design_keys(locate(design, Path())))
+        document = _override(document, _design_keys(locate(design, Path()), document))
     if leader is not None:
         document["leader"] = {"kind": "trace", "file": os.fspath(leader)}
         if isinstance(document.get("run"), dict):
@@ -100,9 +114,10 @@ def validate(document: Document) -> StudySpec:
 
 def _override(document: Document, overrides: Mapping[str, Any]) -> Document:
     for key, value in overrides.items():
-        # A new kind clears its table, so it goes before that table's keys, wherever it was written.
+        # A new kind or class clears its table's keys, so it goes first, wherever it was written.
         parts = key.split(".", limits.NESTING)
-        for kind in (".".join([*parts[:end], "kind"]) for end in range(1, len(parts))):
+        tables = [".".join(parts[:end]) for end in range(1, len(parts))]
+        for kind in (f"{table}.{name}" for table in tables for name in ("kind", "law", "model")):
             if kind in overrides:
                 document = set_key(document, kind, _plain(overrides[kind]))
         document = set_key(document, key, _plain(value))
@@ -142,7 +157,7 @@ def _check_varied_key(document: Document, key: str, distribution: Distribution) 
         raise InputError(f"{key}: is a list. Name one entry, counting from 1, as in {key}.1.")
     if isinstance(present, str | bool | dict):
         raise InputError(f"{key}: is not a number, and only numbers can be varied.")
-    if isinstance(present, int) and not listed:
+    if isinstance(present, int) and not listed and ".parameters." not in key:
         raise InputError(f"{key}: is a whole number. List its values with choice or grid.")
     values = listed or distribution.uniform or distribution.log_uniform
     values = values or (distribution.normal or [])[:1]
@@ -179,12 +194,26 @@ def _read_with_parents(path: Path, children: tuple[Path, ...]) -> Document:
     return merge(_read_with_parents(base, (*children, path.resolve())), document)
 
 
-def _design_keys(path: Path) -> dict[str, Any]:
+def _design_keys(path: Path, study: Document) -> dict[str, Any]:
     try:
         # The lags are not taken, so a file that holds only a design need not give them.
         whole = merge({"platoon": {"lags": [1.0]}}, _read_with_parents(path, ()))
-        design = as_document(validate(whole))
+        spec = validate(whole)
     except InputError as error:
         raise InputError(f"In the design {path}: {error}") from None
-    keys = ("controller.gains", "platoon.headway", "observer")
+    design, keys = as_document(spec), ["controller.gains", "platoon.headway", "observer"]
+    if spec.has_own_law or ":" in str(get_key(study, "controller.law")):
+        keys += ["controller.law", "controller.parameters", "controller.defence"]
+    for part in own_parts(spec, *ONBOARD):
+        # A design neither switches the guard on, nor changes the vehicles that it is tried on.
+        if part.field == "vehicle":
+            keys += [f"vehicles.parameters.{name}" for name in _tuned_in(spec, study)]
+        elif part.field == "fallback" or KINDS[part.field].table in study:
+            keys += [part.key, f"{part.table}.parameters"]
     return {key: get_key(design, key) for key in keys}
+
+
+def _tuned_in(design: StudySpec, study: Document) -> list[str]:
+    """The fields that `tune` moved in the design's vehicle, if the study's is of that class."""
+    is_same = get_key(study, "vehicles.model") == design.vehicles.model
+    return (design.vehicles.tuned or []) if is_same else []

@@ -8,6 +8,7 @@ from typing import Any
 
 from jaxplatoon import limits
 from jaxplatoon.errors import InputError
+from jaxplatoon.study.schema.parts import KINDS, ONBOARD, own_parts
 from jaxplatoon.study.schema.scenario import AttackSpec, LeaderSpec, RecordedAttackSpec
 from jaxplatoon.study.schema.tables import RandomDwellSpec, StudySpec
 from jaxplatoon.wording import nearest
@@ -16,6 +17,7 @@ from jaxplatoon.wording import nearest
 def check_consistency(spec: StudySpec) -> None:
     _check_graph(spec)
     _check_switching(spec)
+    _check_own_parts(spec)
     _check_controller(spec)
     _check_observer(spec)
     _check_leader("leader", spec.leader, spec)
@@ -30,7 +32,7 @@ def check_consistency(spec: StudySpec) -> None:
 
 def missing_design(spec: StudySpec) -> str | None:
     """What a run needs that the study leaves for `tune` to find."""
-    if not spec.is_baseline and not spec.controller.gains:
+    if not (spec.is_baseline or spec.has_own_law or spec.controller.gains):
         return "controller.gains"
     if spec.runs_observer and not spec.observer.modes:
         return "observer.modes"
@@ -111,7 +113,23 @@ def _check_switching(spec: StudySpec) -> None:
         )
 
 
+def _check_own_parts(spec: StudySpec) -> None:
+    for name, key, noun, _ in map(KINDS.__getitem__, ONBOARD):
+        table = getattr(spec, name)
+        if table and table.parameters and ":" not in (getattr(table, key) or ""):
+            raise InputError(
+                f"{name}.parameters: are for a {noun} of your own. Name its class in "
+                f"{name}.{key}, as 'module:Class', or remove them."
+            )
+    if own_parts(spec, "observer") and not spec.active_radio:
+        raise InputError("observer.model: your own estimator runs on packets. Add a [radio] table.")
+    if spec.has_own_law and spec.controller.defence == "msr":
+        raise InputError("controller.defence: your own law has no MSR. Use 'observer' or 'none'.")
+
+
 def _check_controller(spec: StudySpec) -> None:
+    if spec.has_own_law:
+        return
     if not spec.is_baseline:
         each = "of platoon.lags, or set controller.gains = [] for `tune` to find them"
         gains = spec.controller.gains or None

@@ -1,8 +1,10 @@
 """The kinds of value that study files hold."""
 
+import math
+import re
 from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag
+from pydantic import AfterValidator, BaseModel, ConfigDict, Discriminator, Field, Tag
 
 from jaxplatoon.limits import LARGEST
 
@@ -39,6 +41,31 @@ Matrix = Annotated[
     Annotated[list[Number], AS_LIST] | Annotated[list[list[Number]], AS_ROWS],
     one_of("a list (a diagonal) or a list of rows"),
 ]
+
+
+def class_or(*words: str) -> AfterValidator:
+    """A user's class, as "module:Class", or else one of these words."""
+
+    def checked(name: str) -> str:
+        if name in words or re.fullmatch(r"[^:/\\\0-\x1f]+(?<!\.py):\w+", name):
+            return name
+        others = "".join(f"{word!r}, " for word in words) + "or " * bool(words)
+        raise ValueError(f"should be {others}your own 'module:Class', not {name!r:.60}")
+
+    return AfterValidator(checked)
+
+
+def _is_plain(value: Any) -> Any:
+    if isinstance(value, dict | list):
+        for entry in value.values() if isinstance(value, dict) else value:
+            _is_plain(entry)
+    elif not (isinstance(value, int | str) or (isinstance(value, float) and math.isfinite(value))):
+        raise ValueError(f"should hold finite numbers, words, lists or tables, not {value!r:.40}")
+    return value
+
+
+ClassName = Annotated[str, class_or()]
+Parameters = Annotated[dict[str, Any], AfterValidator(_is_plain)]
 
 
 class Table(BaseModel):

@@ -1,15 +1,17 @@
 """The tables of a study that say what happens to the platoon: leaders and attacks."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import AfterValidator, Field
 
 from jaxplatoon.study.schema.fields import (
     AS_ROWS,
     AS_WORD,
+    ClassName,
     Link,
     NonNegative,
     Number,
+    Parameters,
     Positive,
     Seconds,
     Table,
@@ -163,6 +165,17 @@ class ImpersonateAttackSpec(_Window):
     kind: Literal["impersonate"]
 
 
+class OwnAttackSpec(Table):
+    """Only its code knows where and when it acts, so it counts as acting everywhere, always."""
+
+    kind: Literal["own"]
+    model: ClassName
+    parameters: Parameters | None = None
+    links: ClassVar[Literal["all"]] = "all"
+    start: ClassVar[float] = 0.0
+    end: ClassVar[None] = None
+
+
 ForgerySpec = (
     FreezeAttackSpec
     | ReplayAttackSpec
@@ -179,4 +192,4 @@ InjectionSpec = (
     | RandomAttackSpec
     | RecordedAttackSpec
 )
-AttackSpec = Annotated[InjectionSpec | ForgerySpec, Field(discriminator="kind")]
+AttackSpec = Annotated[InjectionSpec | ForgerySpec | OwnAttackSpec, Field(discriminator="kind")]

@@ -10,16 +10,19 @@ from jaxplatoon.study.schema.fields import (
     AS_NUMBER,
     AS_TABLE,
     AS_WORD,
+    ClassName,
     Count,
     Link,
     Matrix,
     NonNegative,
     Number,
+    Parameters,
     Positive,
     Seconds,
     Share,
     Table,
     Triple,
+    class_or,
     one_of,
 )
 from jaxplatoon.study.schema.scenario import AttackSpec, CruiseSpec, LeaderSpec, Links
@@ -41,7 +44,14 @@ class PlatoonSpec(Table):
     links: Annotated[list[Link], Field(max_length=limits.LINKS)] | None = None
 
 
-class VehiclesSpec(Table):
+class _Replaceable(Table):
+    """`model` names a user's own class to take the built-in part's place."""
+
+    model: ClassName | None = None
+    parameters: Parameters | None = None
+
+
+class VehiclesSpec(_Replaceable):
     length: NonNegative = 0.0
     max_acceleration: Positive | None = None
     max_braking: Positive | None = None
@@ -50,6 +60,7 @@ class VehiclesSpec(Table):
     lag_factors: list[Annotated[float, Field(ge=0.01, le=100)]] = []
     gain: Annotated[float, Field(ge=0.01, le=100)] | None = None
     max_speed: Positive | None = None
+    tuned: list[Annotated[str, Field(pattern=r"^\w+$")]] | None = None
 
 
 class RandomDwellSpec(Table):
@@ -71,7 +82,8 @@ class SwitchingSpec(Table):
 
 
 class ControllerSpec(Table):
-    law: Literal["sum", "mean", "ploeg", "acc"] = "sum"
+    law: Annotated[str, class_or("sum", "mean", "ploeg", "acc")] = "sum"
+    parameters: Parameters | None = None
     defence: Literal["observer", "none", "msr"] = "observer"
     gains: list[Triple] = []
     kp: Number = 0.2
@@ -88,7 +100,7 @@ class ObserverModeSpec(Table):
     Lx: Matrix | None = None
 
 
-class ObserverSpec(Table):
+class ObserverSpec(_Replaceable):
     cycle: Cycle | None = None
     dwell_sets: list[Annotated[list[Seconds], Field(min_length=1)]] | None = None
     dwells: (
@@ -143,15 +155,26 @@ class SensorSpec(Table):
     errors: Literal["random", "worst"] = "random"
 
 
-class SafetySpec(Table):
+class SafetySpec(_Replaceable):
     enabled: bool = True
     # The margin is positive, since a gap of zero is a collision.
     margin: Annotated[float, Field(ge=1e-3, le=limits.LARGEST)] = 0.5
     braking_ahead: Positive | None = None
 
 
-class MonitorSpec(Table):
+class MonitorSpec(_Replaceable):
     enabled: bool = True
+
+
+class FallbackSpec(Table):
+    model: ClassName
+    parameters: Parameters | None = None
+
+
+class MetricSpec(FallbackSpec):
+    """`weight` adds the metric's mean over the training runs to the loss of `tune`."""
+
+    weight: Number | None = None
 
 
 class UncertaintySpec(Table):
@@ -195,6 +218,8 @@ class StudySpec(Table):
     sensor: SensorSpec | None = None
     safety: SafetySpec | None = None
     monitor: MonitorSpec | None = None
+    fallback: FallbackSpec | None = None
+    metrics: list[MetricSpec] | None = None
     uncertainty: UncertaintySpec | None = None
     certify: CertifySpec | None = None
     run: RunSpec = RunSpec()
@@ -292,5 +317,19 @@ class StudySpec(Table):
         return self.controller.law in ("ploeg", "acc")
 
     @property
-    def runs_observer(self) -> bool:
+    def has_own_law(self) -> bool:
+        return ":" in (self.controller.law or "")
+
+    @property
+    def reads_sensor(self) -> bool:
+        """Whether the law may. The paper's reads only its links."""
+        return self.is_baseline or self.has_own_law
+
+    @property
+    def runs_estimator(self) -> bool:
         return self.controller.defence == "observer" and not self.is_baseline
+
+    @property
+    def runs_observer(self) -> bool:
+        """Whether the estimator is the paper's observer, and not a user's own."""
+        return self.runs_estimator and self.observer.model is None

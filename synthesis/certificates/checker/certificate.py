@@ -17,13 +17,15 @@ from jaxplatoon.files import write_text
 from jaxplatoon.study.io.document import Document, set_key
 from jaxplatoon.study.io.reader import as_document, validate
 from jaxplatoon.study.io.writer import study_text
+from jaxplatoon.study.schema.parts import IN_THE_LOOP, own_parts
 from jaxplatoon.text import read_text
 from jaxplatoon.wording import printable
 from synthesis.certificates.checker import coverage
 from synthesis.certificates.checker.design import FORMAT, ideal_model
 from synthesis.certificates.checker.rules import rules_of
 
-DEEPEST = 12
+DEEPEST = limits.NESTING + 1
+"""The design lies one level down, and its parameters may nest as deeply as a study's."""
 IDEAL_ONLY = "Proved for the ideal model only"
 Status = Literal["proved", "refuted", "unknown", "not_applicable"]
 
@@ -74,7 +76,7 @@ class Certificate(BaseModel):
     @property
     def failures(self) -> list[str]:
         """The claims that stand between this design and being certified."""
-        if not self.design:  # as for a user's own law, which no study file can hold
+        if not self.design:  # as the first release wrote for a user's own law
             return ["platoon_stability"]
         spec, rules = validate(self.design), rules_of(self.format)
         needed = "string_gain" if spec.is_baseline and self.format > 1 else "platoon_stability"
@@ -87,13 +89,29 @@ class Certificate(BaseModel):
         """Whether every claim that applies is proved or superseded, stability among them."""
         return not self.failures
 
+    @property
+    def is_beyond_proof(self) -> bool:
+        """Whether no claim fails, but a user's own part keeps stability from being proved."""
+        is_own = bool(self.design and own_parts(validate(self.design), *IN_THE_LOOP))
+        return is_own and all(
+            x.status in ("proved", "not_applicable") for x in self.claims.values()
+        )
+
     def passes(self, strict: bool = False) -> bool:
-        """Whether it is certified and, if `strict`, leaves nothing of the study out."""
-        return self.certified and not (strict and self.not_covered)
+        """Whether it is certified, or proves collision freedom for a user's own parts.
+
+        If `strict`, it must also leave nothing of the study out.
+        """
+        is_guarded = self.is_beyond_proof and "collision_freedom" in self.proved
+        return (self.certified or is_guarded) and not (strict and self.not_covered)
 
     @property
     def verdict(self) -> str:
         """The result in words, as `docs/certificates.md` lists them."""
+        if self.is_beyond_proof:
+            return (
+                "Only collision freedom is proved" if self.proved else "Not covered by the proofs"
+            )
         if not self.certified:
             return "Not certified"
         if not self.not_covered:

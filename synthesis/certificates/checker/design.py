@@ -49,7 +49,7 @@ def bare_design(spec: StudySpec, version: int = FORMAT) -> Document:
     )
     design["platoon"] |= {"cruise_speed": spec.cruise_speed, **graph}
     design["switching"]["cycle"] = spec.cycle
-    if spec.runs_observer:
+    if spec.runs_estimator:
         schedule = {
             "cycle": spec.auxiliary_cycle,
             "dwell_sets": spec.dwell_sets,
@@ -58,7 +58,7 @@ def bare_design(spec: StudySpec, version: int = FORMAT) -> Document:
         design["observer"] = whole["observer"] | schedule
     others = ["radio"] if version == 1 else [key for key in whole if key not in design]
     for key in others:
-        if key in whole and key not in (*SCENARIO, "observer", "tune"):
+        if key in whole and key not in (*SCENARIO, "observer", "tune", "metrics"):
             design |= {key: whole[key]} if whole[key].get("enabled", True) else {}
     return design
 

@@ -6,7 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from flint import ctx
 
-from synthesis.certificates.assumptions import OPTIONS, options_on
+from jaxplatoon.study.schema.parts import IN_THE_LOOP, own_parts
+from synthesis.certificates.assumptions import OPTIONS, OWN_OPTIONS, options_on
 from synthesis.certificates.checker import (
     balls,
     collision,
@@ -119,10 +120,13 @@ class Rule:
     reads_scenario: bool = False
 
     def __post_init__(self) -> None:
-        assert self.covers <= OPTIONS.keys()
+        assert self.covers <= OPTIONS.keys() | OWN_OPTIONS.keys()
 
     def obstacle(self, design: Design) -> str | None:
         """Why the claim does not apply, if it does not."""
+        for part in own_parts(design.spec, *IN_THE_LOOP):
+            if f"own_{part.field}" not in self.covers:
+                return f"No proof of this covers {part.words}."
         obstacles = self.obstacles if self.any_law else (_not_the_papers_law, *self.obstacles)
         return next(filter(None, (each(design) for each in obstacles)), None)
 
@@ -150,7 +154,10 @@ RULES = {
         collision.prove,
         since=2,
         any_law=True,
-        covers=VEHICLE_OPTIONS | {"packets", "link_delay", "loss", "outages", "monitor", "forgery"},
+        covers=VEHICLE_OPTIONS
+        | {"packets", "link_delay", "loss", "outages", "monitor", "forgery"}
+        # These only shape the nominal command, which the filter does not trust.
+        | {"own_controller", "own_observer", "own_monitor", "own_fallback"},
         any_packets=True,
         reads_scenario=True,
     ),

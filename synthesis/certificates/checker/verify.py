@@ -6,6 +6,7 @@ import os
 from jaxplatoon.display import card
 from jaxplatoon.errors import InputError
 from jaxplatoon.study.io.document import Document
+from jaxplatoon.study.io.plugins import read_plugins
 from jaxplatoon.study.io.reader import PathLike, read_study, validate
 from jaxplatoon.study.schema.consistency import check_consistency
 from jaxplatoon.study.schema.tables import StudySpec
@@ -53,14 +54,18 @@ class Verification:
         return card("The certificate is not valid.", ("Claim", "Problem"), self.problems.items())
 
 
-def verify(certificate: Certificate | PathLike, design: PathLike | None = None) -> Verification:
+def verify(
+    certificate: Certificate | PathLike, design: PathLike | None = None, *, plugins: object = ()
+) -> Verification:
     """Rebuilds every inequality from the design inside the certificate, with no solver.
 
     Args:
         certificate: a certificate, or the path of one.
         design: a study, which must have the very design that the certificate is about. Its
             attacks, noise and ranges may differ: what is not covered is then worked out for them.
+        plugins: accepted as by the other verbs, but never run: no proof reads a user's code.
     """
+    read_plugins(plugins)
     if not isinstance(certificate, Certificate | str | os.PathLike):
         raise InputError(f"verify takes a certificate or a path, not {type(certificate).__name__}.")
     if not isinstance(design, str | os.PathLike | None):

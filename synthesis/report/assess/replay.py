@@ -18,6 +18,7 @@ class Replays:
 
     defences: Sequence[Source]
     folder: Path = Path()
+    plugins: Sequence[str] = ()
 
     @property
     def files(self) -> list[str]:
@@ -32,10 +33,10 @@ class Replays:
     def command(self, defence: int, trial: Trial) -> str:
         settings = trial.settings(self.defences[defence].spec)
         changes = [f"{key}={inline_text(value)}" for key, value in settings.items()]
-        return command_line("simulate", *study_arguments(self._path(defence), changes))
+        return command_line("simulate", *self._arguments(defence, changes))
 
     def certify_command(self, defence: int) -> str:
-        return command_line("certify", *study_arguments(self._path(defence)))
+        return command_line("certify", *self._arguments(defence))
 
-    def _path(self, defence: int) -> Path:
-        return self.folder / self.files[defence]
+    def _arguments(self, defence: int, changes: Sequence[str] = ()) -> list[str]:
+        return study_arguments(self.folder / self.files[defence], changes, plugins=self.plugins)

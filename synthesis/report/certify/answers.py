@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from jaxplatoon.study.io.reader import validate
+from jaxplatoon.study.schema.parts import ONBOARD, own_parts
 from jaxplatoon.wording import counted
 from synthesis.certificates.checker.certificate import Certificate
 from synthesis.certificates.checker.coverage import holds_as_it_stands
@@ -23,6 +24,9 @@ def certificate_verdict(
     answers = Answers(
         safety(certificate), string_stability(certificate), better, assumptions(certificate), steps
     )
+    if certificate.is_beyond_proof:
+        tally = "With a part of your own in the loop, stability is neither proved nor refuted."
+        return Verdict("caution", certificate.verdict, [*caution, tally], answers)
     if not certificate.certified:
         tally = f"{counted(proved, 'claim')} proved, and {len(certificate.failures)} not."
         return Verdict("bad", certificate.verdict, [*caution, tally], answers)
@@ -49,8 +53,9 @@ def safety(certificate: Certificate) -> Answer:
         if holds_as_it_stands(spec, "collision_freedom", proved):
             return Answer("good", "Proved", reason)
         return Answer("caution", "Proved in part", f"{reason} The ranges in [vary] are left out.")
-    if "collision_freedom" in certificate.failures:
-        return Answer("bad", "Not proved", certificate.claims["collision_freedom"].reason)
+    if "collision_freedom" in certificate.failures or own_parts(spec, "vehicle", "safety"):
+        tone = "caution" if certificate.is_beyond_proof else "bad"
+        return Answer(tone, "Not proved", certificate.claims["collision_freedom"].reason)
     reason = "With no safety filter, a sender that lies or a hard stop can close a gap."
     if (safe_rate := proved.get("spacing_bound", {}).get("safe_rate")) is not None:
         reason += (
@@ -128,9 +133,9 @@ def certified_steps(certificate: Certificate, command: Callable[..., str]) -> li
         "To prove a margin, add [sensor], [safety], vehicles.max_braking and "
         "vehicles.reversing = false, as in the preset `guarded`."
     )
-    steps = [] if spec.active_safety else [guard]
+    steps = [] if spec.active_safety or own_parts(spec, "vehicle") else [guard]
     if certificate.not_covered:
         steps.append(Step("Run it with what the proofs leave out:", command("simulate")))
-    if not spec.is_baseline:
+    if not (spec.is_baseline or own_parts(spec, *ONBOARD)):
         steps.append(Step("Export the controller:", command("export", "--format", "fmu")))
     return steps

@@ -58,7 +58,7 @@ def over_platoon(spec: StudySpec, figures: Mapping[str, Any], name: str) -> floa
 
 
 def strict_notice(certificate: Certificate, strict: bool) -> Notice:
-    failed = strict and certificate.certified
+    failed = strict and certificate.passes()
     return Notice(
         "--strict fails, as these are not covered:", certificate.not_covered * failed, "bad"
     )
@@ -69,6 +69,7 @@ def failure_notice(certificate: Certificate) -> Notice:
     points = [
         f"{name} ({STATUSES[claims[name].status].text.lower()}): {claims[name].reason}"
         for name in certificate.failures
+        if not certificate.is_beyond_proof
     ]
     return Notice("These claims are not proved:", points, "bad")
 

@@ -15,7 +15,8 @@ _MATRICES = ("A", "B", "C", "Lz", "Ly", "Lx")
 
 
 def design_section(spec: StudySpec) -> Section:
-    blocks: list[Block] = [Table(["", ""], platoon_rows(spec)), _gains_table(spec)]
+    blocks: list[Block] = [Table(["", ""], platoon_rows(spec))]
+    blocks += [] if spec.has_own_law else [_gains_table(spec)]
     return Section("The design", blocks + ([_observer_table(spec)] if spec.runs_observer else []))
 
 
@@ -57,7 +58,8 @@ def write_design_mat(path: Path, spec: StudySpec, verdict: str, certificate: Cer
         "cycle": spec.cycle,
     }
     baseline = {"kp": controller.kp, "kd": controller.kd}
-    numbers |= baseline if spec.is_baseline else {"gains": controller.gains}
+    if not spec.has_own_law:
+        numbers |= baseline if spec.is_baseline else {"gains": controller.gains}
     if spec.runs_observer:
         longest = max(map(len, spec.dwell_sets))
         padded = [dwells + [np.nan] * (longest - len(dwells)) for dwells in spec.dwell_sets]

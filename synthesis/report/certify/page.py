@@ -79,7 +79,7 @@ def certification_page(
 
 
 def _steps(spec: StudySpec, certificate: Certificate, provenance: Provenance) -> list[Step]:
-    if certificate.certified:
+    if certificate.certified or certificate.is_beyond_proof:
         return certified_steps(certificate, provenance.on_study)
     steps = [Step("Read why each claim fails, below.")]
     if spec.runs_observer and spec.platoon.headway > 0 and certificate.failures != [_GUARD]:

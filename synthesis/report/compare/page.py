@@ -12,7 +12,7 @@ from jaxplatoon.study.io.reader import Source
 from jaxplatoon.wording import number, quoted
 from synthesis.certificates.assumptions import Caveats
 from synthesis.report.compare.entrants import Entrant, leading
-from synthesis.report.core.metrics import METRICS, NO_CLOSING, NORMS
+from synthesis.report.core.metrics import METRICS, NO_CLOSING, NORMS, labels
 from synthesis.report.core.page import (
     Answer,
     Answers,
@@ -160,9 +160,10 @@ def _reversal_notice(entrants: Sequence[Entrant]) -> Notice:
 
 
 def results_table(entrants: Sequence[Entrant], metrics: Sequence[str]) -> Table:
-    headings = [
-        f"{METRICS[name][0]} ({METRICS[name][1].replace(' ', _UNBROKEN)})" for name in metrics
-    ]
+    """A user's own metrics follow those that are named."""
+    words = labels(entrants[0].outcome.source)
+    metrics = [*metrics, *(name for name in words if name not in METRICS)]
+    headings = [f"{words[name][0]} ({words[name][1].replace(' ', _UNBROKEN)})" for name in metrics]
     rows = [
         (each.name, _ending(each), *(shown_metrics(each.outcome)[name] for name in metrics))
         for each in entrants
@@ -174,7 +175,7 @@ def _metrics_table(entrants: Sequence[Entrant]) -> Table:
     columns = [shown_metrics(each.outcome) for each in entrants]
     rows = [
         (label, *(column[name] for column in columns), unit)
-        for name, (label, unit) in METRICS.items()
+        for name, (label, unit) in labels(entrants[0].outcome.source).items()
     ]
     return Table(["", *(each.name for each in entrants), "Unit"], rows, NORMS)
 

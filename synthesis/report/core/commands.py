@@ -16,8 +16,10 @@ def study_arguments(
     settings: Sequence[str] | None = None,
     design: str | Path | None = None,
     leader: str | None = None,
+    plugins: Sequence[str] | None = None,
 ) -> list[str]:
     """The words that give a command this study. A name that looks like an option becomes a path."""
     given = [("--design", design), ("--leader", leader), *(("--set", x) for x in settings or [])]
+    given += [("--plugin", file) for file in plugins or []]
     words = [word for name, value in given if value is not None for word in (name, str(value))]
     return [f".{os.sep}{study}" if str(study).startswith("-") else str(study), *words]

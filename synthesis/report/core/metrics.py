@@ -1,6 +1,7 @@
 """The label and the unit of each metric. `jaxplatoon.rollout.metrics` defines them."""
 
-from jaxplatoon.study.schema.tables import StudySpec
+from jaxplatoon.study.build.parts import own_metrics
+from jaxplatoon.study.io.reader import Source
 
 METRICS = {
     "min_gap": ("Minimum gap", "m"),
@@ -23,9 +24,15 @@ NORMS = (
 )
 
 
-def reported(spec: StudySpec) -> list[str]:
-    """With no observer there is no estimate to judge."""
-    return [name for name in METRICS if spec.runs_observer or name != "rms_estimation_error"]
+def labels(source: Source) -> dict[str, tuple[str, str]]:
+    """`METRICS`, and then the user's own."""
+    return METRICS | {name: (name, each.unit) for name, each in own_metrics(source).items()}
+
+
+def reported(source: Source) -> dict[str, tuple[str, str]]:
+    """With no estimator there is no estimate to judge."""
+    idle = None if source.spec.runs_estimator else "rms_estimation_error"
+    return {name: label for name, label in labels(source).items() if name != idle}
 
 
 def labelled(metric: str) -> str:

@@ -1,5 +1,6 @@
 """A study in words: what was run, and where it leaves the paper's assumptions."""
 
+from jaxplatoon.study.schema.parts import KINDS, own_parts
 from jaxplatoon.study.schema.scenario import AttackSpec, LeaderSpec
 from jaxplatoon.study.schema.tables import RandomDwellSpec, StudySpec
 from jaxplatoon.wording import counted
@@ -59,7 +60,13 @@ def scenario_table(spec: StudySpec, *, with_controller: bool = True) -> Table:
 def platoon_rows(spec: StudySpec, *, with_controller: bool = True) -> list[tuple[str, str]]:
     controller = f"{controller_words(spec)}; headway {spec.platoon.headway:g} s"
     rows = [("Platoon", _platoon(spec)), ("Powertrain", _powertrain(spec))]
-    return rows + [("Controller", controller)] * with_controller + _guard_rows(spec)
+    own = own_parts(spec, "vehicle", "fallback")
+    rows += [("Controller", controller)] * with_controller + _guard_rows(spec)
+    return rows + [(KINDS[part.field].noun.capitalize(), _own(part.model)) for part in own]
+
+
+def _own(model: str) -> str:
+    return f"Your own {model}"
 
 
 def _guard_rows(spec: StudySpec) -> list[tuple[str, str]]:
@@ -69,12 +76,13 @@ def _guard_rows(spec: StudySpec) -> list[tuple[str, str]]:
             f"{sensor.errors} errors within {sensor.gap_error:g} m and {sensor.speed_error:g} m/s"
         )
         rows.append(("Range sensor", f"{sensor.rate:g} Hz, {sensor.delay:g} s of delay, {errors}"))
-    if spec.runs_monitor:
-        rows.append(("Monitor", "Checks each packet against the sensor, and falls back on it"))
+    if spec.monitor and spec.runs_monitor:
+        words = "Checks each packet against the sensor, and falls back on it"
+        rows.append(("Monitor", _own(spec.monitor.model) if spec.monitor.model else words))
     if safety := spec.active_safety:
         ahead = safety.braking_ahead or spec.vehicles.max_braking
         words = f"Keeps {safety.margin:g} m behind a vehicle that brakes at up to {ahead:g} m/s²"
-        rows.append(("Safety filter", words))
+        rows.append(("Safety filter", _own(safety.model) if safety.model else words))
     return rows
 
 
@@ -84,7 +92,9 @@ def controller_words(spec: StudySpec) -> str:
     if spec.is_baseline:
         return ", ".join(["Ploeg's CACC" if law == "ploeg" else "Sensor-only ACC", *guard])
     on_links = {"observer": ["attack observer"], "none": [], "msr": ["MSR filter"]}[defence]
-    return ", ".join([f"{law.capitalize()} law", *(on_links + guard or ["no defence"])])
+    on_links = [part.words for part in own_parts(spec, "observer")] or on_links
+    name = f"Your own law {law}" if spec.has_own_law else f"{law.capitalize()} law"
+    return ", ".join([name, *(on_links + guard or ["no defence"])])
 
 
 def _listed(values: list[float]) -> str:
@@ -139,6 +149,8 @@ def _leader(leader: LeaderSpec, speed: float) -> str:
 
 
 def _attack(attack: AttackSpec) -> str:
+    if attack.kind == "own":
+        return _own(attack.model)
     if attack.links == "all":
         where = "every link"
     elif 0 < len(attack.links) <= 4:

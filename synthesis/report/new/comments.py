@@ -42,7 +42,7 @@ KEYS = {
         "dwell": "s in each; or a list; or { average = 2.0, chatter = 2 }",
     },
     "controller": {
-        "law": '"sum" or "mean"; or the baselines "ploeg" and "acc"',
+        "law": '"sum" or "mean"; the baselines "ploeg" and "acc"; or your own "module:Class"',
         "defence": '"observer", "none" or "msr"',
         "gains": "[k1, k2, k3] for each mode. Remove them, and `tune` finds them.",
     },

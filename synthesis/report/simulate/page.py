@@ -9,7 +9,7 @@ from jaxplatoon.study.schema.tables import StudySpec
 from jaxplatoon.wording import number
 from synthesis.certificates.assumptions import Caveats
 from synthesis.outcome import Event, Findings, LinkSignals, Outcome
-from synthesis.report.core.metrics import METRICS, NO_CLOSING, NORMS, reported
+from synthesis.report.core.metrics import NO_CLOSING, NORMS, labels, reported
 from synthesis.report.core.page import (
     Answer,
     Answers,
@@ -123,13 +123,16 @@ def reversal_notice(reversal: Event | None) -> Notice:
 
 def shown_metrics(outcome: Outcome) -> dict[str, float | None]:
     """A failed run has none."""
-    shown = reported(outcome.source.spec) if outcome.status is Status.OK else []
-    return {name: outcome.metrics[name] if name in shown else None for name in METRICS}
+    shown = reported(outcome.source) if outcome.status is Status.OK else []
+    return {
+        name: outcome.metrics[name] if name in shown else None for name in labels(outcome.source)
+    }
 
 
 def metrics_table(outcome: Outcome) -> Table:
+    words = labels(outcome.source)
     rows = [
-        (METRICS[name][0], value, METRICS[name][1])
+        (words[name][0], value, words[name][1])
         for name, value in shown_metrics(outcome).items()
         if value is not None
     ]
@@ -189,8 +192,8 @@ def attack_pictures(spec: StudySpec, signals: LinkSignals | None) -> list[Block]
     where = f"False data in the state that vehicle {receiver} hears from vehicle {sender}"
     caption = (
         f"{where}, and the observer's estimate of it. No attacked link is estimated worse."
-        if spec.runs_observer
+        if spec.runs_estimator
         else f"{where}. No link is attacked harder. No observer runs, so nothing estimates it."
     )
-    picture = Picture(attack_figure(signals, estimated=spec.runs_observer), caption)
+    picture = Picture(attack_figure(signals, estimated=spec.runs_estimator), caption)
     return [picture, BLIND_SPOT] if spec.runs_observer else [picture]

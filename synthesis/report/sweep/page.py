@@ -134,8 +134,8 @@ def _answers(result: Sweep, replay: Replay, provenance: Provenance) -> Answers:
 def distribution_table(result: Sweep, quantiles: Sequence[str] = tuple(_QUANTILES)) -> Table:
     spread = result.summary()["metrics"]
     rows = [
-        (METRICS[name][0], *(spread[name][each] for each in quantiles), METRICS[name][1])
-        for name in reported(result.samples.source.spec)
+        (label, *(spread[name][each] for each in quantiles), unit)
+        for name, (label, unit) in reported(result.samples.source).items()
     ]
     over = f"Over {counted(result.count(Status.OK), 'sample')}"
     caption = f"The time to collision is over the samples in which a gap closes. {NORMS}"
@@ -143,7 +143,7 @@ def distribution_table(result: Sweep, quantiles: Sequence[str] = tuple(_QUANTILE
 
 
 def _histograms(result: Sweep) -> Picture:
-    shown = {name: result.metrics[name] for name in reported(result.samples.source.spec)}
+    shown = {name: result.metrics[name] for name in reported(result.samples.source)}
     measures = {name: values for name, values in shown.items() if np.isfinite(values).any()}
     caption = "The metrics of the samples that finished, named as in samples.csv."
     return Picture(plot.histograms(measures), caption)

@@ -12,6 +12,7 @@ from synthesis.report.certify.claims import in_full
 from synthesis.report.certify.design import design_section
 from synthesis.report.certify.evidence import Evidence
 from synthesis.report.core.envelope import Envelope
+from synthesis.report.core.metrics import labels
 from synthesis.report.core.page import Block, Notice, Page, Picture, Section, Table
 from synthesis.report.core.provenance import Provenance
 from synthesis.report.core.scenario import scenario_table
@@ -63,6 +64,7 @@ def tuning_page(
             Section("Before and after, under attack", _under_attack(improvement, pairs)),
             Section("What the controller gains", _manoeuvres(tuned, improvement, pairs)),
             Section("The study's own scenario", _own_scenario(tuned, improvement, pairs)),
+            Section("Your own metrics", _own_metrics(tuned)),
             Section("Budgets", [changes.budgets_table(tuned.budgets, improvement)]),
             Section("Attacks that it was not trained on", _held_out(tuned, improvement)),
             Section("The worst attacks, and the proved bounds", [_worst(tuned, improvement)]),
@@ -126,6 +128,16 @@ def _own_scenario(tuned: Tuned, improvement: Improvement, pairs: Mapping[str, Pa
         ),
         _space_time(tuned, "study"),
     ]
+
+
+def _own_metrics(tuned: Tuned) -> list[Block]:
+    units = labels(tuned.source)
+    rows = [
+        (changes.CASES[case], name, tuned.before.own[case][name], value, units[name][1])
+        for case, own in tuned.after.own.items()
+        for name, value in own.items()
+    ]
+    return [Table(["Case", "Metric", "Before", "After", "Unit"], rows)] if rows else []
 
 
 def _space_time(tuned: Tuned, case: str) -> Picture:

@@ -22,9 +22,9 @@ def tuning_verdict(tuned: Tuned, improvement: Improvement, command: Callable[...
         answers.string_stability(certificate),
         _better(tuned, improvement),
         answers.assumptions(certificate),
-        answers.certified_steps(certificate, command) if tuned.certified else [_remedy(tuned)],
+        answers.certified_steps(certificate, command) if tuned.passes() else [_remedy(tuned)],
     )
-    if tuned.certified:
+    if tuned.passes():
         return dataclasses.replace(answers.certificate_verdict(certificate), answers=given)
     binding = f"The demand that binds: {tuned.unmet[0].removesuffix('.')}."
     kept = "This is the best attempt, and design.toml is marked as uncertified."
@@ -99,6 +99,7 @@ def tuning_record(tuned: Tuned, improvement: Improvement) -> dict[str, Any]:
             "budgeted": evaluation.budgeted,
             "held_out": evaluation.held_out,
             "worst_attack": tuned.worst_attack[name],
+            **({"own_metrics": evaluation.own} if tuned.source.spec.metrics else {}),
         }
         for name, evaluation in (("before", tuned.before), ("after", tuned.after))
     }

@@ -5,6 +5,8 @@ structure, so one compiled rollout serves attacks, noise, manoeuvres and offsets
 """
 
 import dataclasses
+from operator import itemgetter
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -22,10 +24,10 @@ from jaxplatoon.rollout.integrators.base import Plan
 from jaxplatoon.rollout.integrators.selection import Choice, named
 from jaxplatoon.rollout.resolution import refined
 from jaxplatoon.study.build.modules import build
+from jaxplatoon.study.build.parts import own_metrics
 from jaxplatoon.study.build.sampling import sample_overrides
 from jaxplatoon.study.build.scenario import leaf
 from jaxplatoon.study.io.reader import Source
-from jaxplatoon.study.load import NO_OWN_PARTS, OwnParts
 from jaxplatoon.study.schema.tables import RunSpec, StudySpec
 from synthesis import scenarios
 from synthesis.tuning.training.members import DURATION, KNOT, KNOTS, Member, Role, halves_of
@@ -42,23 +44,22 @@ class TrainingSet(eqx.Module):
     """Attacks reach all links on the study's schedule, or some links on a random one.
 
     Each half is a group, whose members share their steps. `batch` and `choice` have a leading axis
-    for the group.
+    for the group. `weights` are those that the study gives to a user's own metrics.
     """
 
     batch: Batch
     choice: Choice
     roles: Bool[Array, "role group member"]
+    weights: dict[str, float]
 
 
-def training_set(
-    source: Source, random: np.random.Generator, own: OwnParts = NO_OWN_PARTS
-) -> TrainingSet:
+def training_set(source: Source, random: np.random.Generator) -> TrainingSet:
     spec, quiet = source.spec, scenarios.quiet(source, DURATION, KNOT)
     subset = scenarios.draw_links(spec, random)
     weights = [np.ones(len(spec.links)), [list(link) in subset for link in spec.links]]
-    halves, studies = halves_of(source, own, quiet, random), []
-    # A user's law may be faster than the one that it replaced.
-    law_run = refined(Batch.of(own.added_to(build(quiet)))).study.run
+    halves, studies = halves_of(source, quiet, random), []
+    # A user's own parts may be faster than the built-in ones.
+    law_run = refined(Batch.of(build(quiet))).study.run
     stiffness = max(law_run.stiffness, scenarios.TUNED_STIFFNESS)
     forgeries = max((member.study.forgeries for half in halves for member in half), key=len)
     for half, weight, schedule in zip(
@@ -70,7 +71,7 @@ def training_set(
             # Losses differ by member; schedules need not, and sharing them keeps the fast path.
             seed = {"run.seed": spec.run.seed + 1 + index * (spec.active_radio is not None)}
             injected = member.injection(spec, random)[:, None]
-            frame = own.added_to(build(quiet.changed(varied | schedule | seed)))
+            frame = build(quiet.changed(varied | schedule | seed))
             frame = dataclasses.replace(frame, run=_training_run(frame.run, spec, stiffness))
             studies.append(_member_study(frame, member, leaf([weight]), leaf(injected), forgeries))
     try:
@@ -82,8 +83,12 @@ def training_set(
     count = len(halves)
     roles = np.reshape([member.role for half in halves for member in half], (count, -1))
     batch = _regrouped(whole, count)
+    metrics = zip(own_metrics(source), spec.metrics or [], strict=True)
     return TrainingSet(
-        batch, _choice(batch, count, spec.run.method), leaf([roles == role for role in Role], bool)
+        batch,
+        _choice(batch, count, spec.run.method),
+        leaf([roles == role for role in Role], bool),
+        {name: table.weight for name, table in metrics if table.weight},
     )
 
 
@@ -129,23 +134,22 @@ def _member_study(
 
 def _regrouped(whole: Batch, groups: int) -> Batch:
     """With a leading axis for the group. A leaf stays varied only if it varies within one."""
+
+    def split(leaf: Any, varied: bool) -> tuple[Any, bool]:
+        if not varied:
+            return np.stack([leaf] * groups) if eqx.is_array(leaf) else leaf, False
+        leaf = leaf.reshape(groups, whole.size // groups, *leaf.shape[1:])
+        is_shared = np.array_equal(leaf, np.broadcast_to(leaf[:, :1], leaf.shape), equal_nan=True)
+        return leaf[:, 0] if is_shared else leaf, not is_shared
+
     leaves, structure = jax.tree.flatten(whole.study)
-    split = [
-        leaf.reshape(groups, whole.size // groups, *leaf.shape[1:])
-        if varied
-        else np.stack([leaf[None]] * groups)
-        for leaf, varied in zip(leaves, whole.varied, strict=True)
-    ]
-    flags = tuple(
-        not np.array_equal(leaf, np.broadcast_to(leaf[:, :1], leaf.shape), equal_nan=True)
-        for leaf in split
-    )
-    leaves = [leaf if varied else leaf[:, 0] for leaf, varied in zip(split, flags, strict=True)]
+    leaves, flags = zip(*map(split, leaves, whole.varied), strict=True)
     return Batch(jax.tree.unflatten(structure, leaves), flags, whole.size // groups)
 
 
 def _choice(batch: Batch, groups: int, method: str) -> Choice:
     """The study's integrator, unless it cannot run such a batch as this."""
-    each = [jax.tree.map(lambda leaf, group=group: leaf[group], batch) for group in range(groups)]
+    arrays, others = eqx.partition(batch, eqx.is_array)
+    each = [eqx.combine(jax.tree.map(itemgetter(k), arrays), others) for k in range(groups)]
     integrator = named(method if named(method).refusal(each[0]) is None else "auto")
     return Choice(integrator, Plan.stacked([integrator.plan(group) for group in each]))

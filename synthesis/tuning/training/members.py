@@ -16,7 +16,6 @@ from jaxplatoon.study.build.modules import build
 from jaxplatoon.study.build.sampling import sample_overrides
 from jaxplatoon.study.build.scenario import leaf
 from jaxplatoon.study.io.reader import Source
-from jaxplatoon.study.load import OwnParts
 from jaxplatoon.study.schema.tables import StudySpec
 from synthesis import scenarios
 
@@ -102,9 +101,9 @@ def _manoeuvres(spec: StudySpec, quiet: Source, random: np.random.Generator) -> 
     return members
 
 
-def _own_scenario(source: Source, own: OwnParts) -> list[Member]:
+def _own_scenario(source: Source) -> list[Member]:
     spec, members = source.spec, []
-    is_attacked = bool(spec.attacks or own.attacks)
+    is_attacked = bool(spec.attacks)
     if spec.leader.kind == "cruise" and not is_attacked:
         return members
     role = (
@@ -115,14 +114,12 @@ def _own_scenario(source: Source, own: OwnParts) -> list[Member]:
             "noise.enabled": False,
             "initial": {},
         }
-        windows = _windows(role, own.added_to(build(source.changed(changes))))
+        windows = _windows(role, build(source.changed(changes)))
         members += [windows[index % len(windows)]] if spec.vary else windows
     return members
 
 
-def halves_of(
-    source: Source, own: OwnParts, quiet: Source, random: np.random.Generator
-) -> list[list[Member]]:
+def halves_of(source: Source, quiet: Source, random: np.random.Generator) -> list[list[Member]]:
     """Two lists of one length. The budgets are measured on the first; drawn attacks fill both."""
     spec = source.spec
     offset = Member(Role.OFFSET, build(quiet.changed({"initial": scenarios.offsets(spec)})))
@@ -133,7 +130,7 @@ def halves_of(
             (Role.LOW_FREQUENCY, Role.RAMP), scenarios.published_attacks(spec)[0], strict=True
         )
     ]
-    scenario = _own_scenario(source, own)
+    scenario = _own_scenario(source)
     halves = [
         [offset, *noise, *published, *scenario[::2]],
         [*_manoeuvres(spec, quiet, random), *scenario[1::2]],

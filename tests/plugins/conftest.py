@@ -1,0 +1,3 @@
+from tests.cli.conftest import cli, report_text
+
+__all__ = ["cli", "report_text"]
