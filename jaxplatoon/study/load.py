@@ -121,7 +121,7 @@ def source_of(study: Study | Source | PathLike, plugins: Any = ()) -> Source:
     for field in dataclasses.fields(study):
         if field.name not in _FOLLOWING and not field.metadata.get("static"):
             _require_same(field.name, getattr(study, field.name), getattr(rebuilt, field.name))
-    if study.observer is not None and (is_own(study.observer) or rebuilt.observer is None):
+    if not (type(study.observer) is type(rebuilt.observer) is Observer):
         _require_same("observer", study.observer, rebuilt.observer)
     if (study.observer is None) == (loaded.observer is None):
         _require_same("auxiliary_switching", study.auxiliary_switching, rebuilt.auxiliary_switching)
@@ -146,6 +146,7 @@ def _with_own_parts(source: Source, loaded: Study, study: Study) -> Source:
         part, table = getattr(study, field), KINDS[field].table
         if part is not None and is_own(part) and not is_same(part, getattr(loaded, field)):
             changes |= {f"{table}.{key}": x for key, x in table_of(part, field, table).items()}
+            changes |= {f"{table}.enabled": True} if table in ("monitor", "safety") else {}
     if (study.observer is None) != (loaded.observer is None):
         changes["controller.defence"] = "none" if study.observer is None else "observer"
     for field in LISTS:

@@ -22,7 +22,7 @@ def test_a_sweep_of_parts_from_python_gives_each_samples_own_run():
     for scale, gap in zip([0.5, 1.0, 2.0], result.metrics["min_gap"], strict=True):
         alone = dataclasses.replace(study, controller=parts.Soft(scale=jnp.array(scale), repeats=2))
         assert gap == pytest.approx(float(jaxplatoon.simulate(alone).metrics.min_gap), abs=1e-4)
-    assert np.ptp(result.metrics["min_gap"]) > 0.1
+    assert np.diff(np.sort(result.metrics["min_gap"])).min() > 0.01
 
 
 def test_the_usual_defences_are_those_that_a_study_with_its_own_law_can_run():
