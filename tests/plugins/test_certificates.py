@@ -96,3 +96,19 @@ def test_verify_confirms_it_and_runs_no_code(cli, tmp_path):
 def test_export_refuses_an_own_part_by_name():
     with pytest.raises(jaxplatoon.InputError, match="your own control law Soft.*remove controller"):
         synthesis.export(load(SOFT))
+
+
+def test_an_own_detector_keeps_the_claims_but_is_not_covered(built_in):
+    study = load({"platoon.followers": 1, "vehicles.actuator_delay": 0}, "guarded")
+    certificate = synthesis.certify(dataclasses.replace(study, monitor=parts.Timer()))
+    assert certificate.proved.keys() == built_in.proved.keys()
+    assert "your own detector Timer" in certificate.not_covered
+    assert certificate.verdict == "Proved in part" and not synthesis.verify(certificate).problems
+
+
+def test_nothing_is_proved_with_an_own_vehicle_or_a_subclass_of_the_filter():
+    study = load(None, "guarded")
+    lax = type("Lax", (type(study.safety),), {"__module__": __name__})(**vars(study.safety))
+    for changes in ({"vehicle": parts.Draggy()}, {"safety": lax}):
+        certificate = synthesis.certify(dataclasses.replace(study, **changes))
+        assert not certificate.proved and not certificate.passes()

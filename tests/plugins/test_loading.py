@@ -165,3 +165,22 @@ def test_refuses_an_attack_on_the_wrong_number_of_links():
     study = dataclasses.replace(load(), attacks=(parts.Pulse(jnp.ones((1, 3))),))
     with pytest.raises(InputError, match=r"Pulse.*needs \(sources, 2\)"):
         synthesis.tune(study)
+
+
+def test_refuses_groups_by_name():
+    group = jaxplatoon.Group([2], vehicle=parts.Draggy())
+    with pytest.raises(InputError, match="study.groups: only `simulate`"):
+        synthesis.certify(dataclasses.replace(load(), groups=(group,)))
+
+
+def test_a_subclass_of_the_observer_is_carried_or_refused_and_never_dropped():
+    study = load(None, "real-world")
+    kind = type("Blind", (type(study.observer),), {"__module__": __name__})
+    blind = dataclasses.replace(study, observer=kind(**vars(study.observer)))
+    carried = jaxplatoon.load(blind, {"radio.loss": 0.0})
+    assert eqx.tree_equal(carried.observer, blind.observer)
+    assert eqx.tree_equal(carried.auxiliary_switching, study.auxiliary_switching)
+    with pytest.raises(InputError, match=r"observer.model: .*Add a \[radio\]"):
+        source_of(dataclasses.replace(load(), observer=blind.observer))
+    with pytest.raises(InputError, match="study.observer was changed"):
+        source_of(dataclasses.replace(carried, observer=study.observer))
