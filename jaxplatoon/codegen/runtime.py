@@ -118,7 +118,7 @@ def _compile(module: Module, digest: str) -> Compiled:
     def machine() -> Any:
         target = llvm.Target.from_triple(llvm.get_process_triple())
         return target.create_target_machine(
-            processor, features, opt=2, reloc="pic", codemodel="small"
+            processor, features, opt=2, reloc="pic", codemodel="large"
         )
 
     if (code := _cached(digest)) is None:
