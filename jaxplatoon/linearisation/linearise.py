@@ -19,6 +19,7 @@ from jaxplatoon.linearisation.dynamics import Dynamics
 from jaxplatoon.linearisation.notes import notes_on
 from jaxplatoon.linearisation.system import Linearisation, without_rounding
 from jaxplatoon.model.controller import LinkFeedback
+from jaxplatoon.model.part import is_own
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.memory import require_memory
 from jaxplatoon.study.io.reader import PathLike
@@ -57,6 +58,15 @@ def linearise(
     study.require_runnable()
     if study.groups:
         raise InputError("linearise: takes followers that are all alike. Leave out the groups.")
+    estimator = None if study.auxiliary else study.observer
+    for name, part in dict(
+        observer=estimator, fallback=study.fallback, safety=study.safety
+    ).items():
+        if is_own(part):  # ours do nothing in steady cruising, and so are left out
+            raise InputError(
+                f"linearise: has no linear model of your own {type(part).__name__}, which acts at "
+                f"samples. To leave it out, pass dataclasses.replace(study, {name}=None)."
+            )
     _require_whole("mode", mode, 1, len(study.platoon.lags))
     _require_whole("pade", pade, 0, HIGHEST_ORDER)
     if auxiliary_mode is not None:

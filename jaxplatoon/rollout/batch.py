@@ -115,7 +115,7 @@ def stack(studies: Sequence[Study]) -> Batch:
             )
     columns = list(zip(*(leaves for leaves, _ in flat), strict=True))
     varied = tuple(
-        not all(np.array_equal(leaf, column[0], equal_nan=True) for leaf in column[1:])
+        not all(x is column[0] or np.array_equal(x, column[0], equal_nan=True) for x in column[1:])
         for column in columns
     )
     leaves = [

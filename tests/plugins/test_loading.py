@@ -184,3 +184,10 @@ def test_a_subclass_of_the_observer_is_carried_or_refused_and_never_dropped():
         source_of(dataclasses.replace(load(), observer=blind.observer))
     with pytest.raises(InputError, match="study.observer was changed"):
         source_of(dataclasses.replace(carried, observer=study.observer))
+
+
+def test_linearise_refuses_an_own_estimator_with_advice_that_works():
+    study = load({"observer.model": "parts:Doubter", "platoon.followers": 1}, "real-world")
+    with pytest.raises(InputError, match=r"your own Doubter.*replace\(study, observer=None\)"):
+        jaxplatoon.linearise(study)
+    assert np.isfinite(jaxplatoon.linearise(dataclasses.replace(study, observer=None)).A).all()

@@ -44,7 +44,6 @@ def test_a_sweep_reports_an_own_metric_and_its_replay_gives_the_same(cli, report
     settings = "--set", "monitor.parameters.patience=2", "--plugin", PLUGIN
     assert cli("sweep", study, *settings, "--samples", 2, "--out", "sweep").status == 0
     light, heavy = rows = rows_of(tmp_path / "sweep/samples.csv")
-    assert float(light["distance"]) == pytest.approx(20 * 4, abs=0.5)
     assert float(heavy["distance"]) < float(light["distance"]) - 1
     assert float(light["first_alarm_time"]) == pytest.approx(2.0, abs=0.11)
     record = json.loads((tmp_path / "sweep/metrics.json").read_text())
@@ -55,6 +54,8 @@ def test_a_sweep_reports_an_own_metric_and_its_replay_gives_the_same(cli, report
     assert cli(*shlex.split(worst["command"])[1:], "--out", "one").status == 0
     replayed = json.loads((tmp_path / "one/metrics.json").read_text())
     assert replayed["distance"] == pytest.approx(float(rows[worst["sample"]]["distance"]))
+    position = np.load(tmp_path / "one/trajectory.npz")["state"][:, -1, 0]
+    assert replayed["distance"] == pytest.approx(position[-1] - position[0])
     assert "distance" in report_text("one")
 
 

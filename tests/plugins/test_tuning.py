@@ -63,7 +63,8 @@ def test_nothing_is_proved_of_an_own_vehicle(tuned):
 def test_the_saved_design_loads_whole_in_a_new_process(tuned, tmp_path):
     tuned.save(tmp_path / "design.toml")
     program = (
-        "import sys, json, jax, jaxplatoon; s = jaxplatoon.load(sys.argv[1], plugins=sys.argv[2:]); "
+        "import sys, json, jax, jaxplatoon; "
+        "s = jaxplatoon.load(sys.argv[1], plugins=sys.argv[2:]); "
         "leaves = jax.tree.leaves((s.controller, s.vehicle, s.observer)); "
         "print(json.dumps([x.tolist() for x in leaves if hasattr(x, 'tolist')]))"
     )
