@@ -59,9 +59,8 @@ def linearise(
     if study.groups:
         raise InputError("linearise: takes followers that are all alike. Leave out the groups.")
     estimator = None if study.auxiliary else study.observer
-    for name, part in dict(
-        observer=estimator, fallback=study.fallback, safety=study.safety
-    ).items():
+    sampled = {"observer": estimator, "fallback": study.fallback, "safety": study.safety}
+    for name, part in sampled.items():
         if is_own(part):  # ours do nothing in steady cruising, and so are left out
             raise InputError(
                 f"linearise: has no linear model of your own {type(part).__name__}, which acts at "

@@ -74,8 +74,8 @@ class Cases(eqx.Module):
     shown: int = eqx.field(static=True, default=0)
 
 
-def run_cases(cases: Cases, design: Design) -> tuple[Metrics, Metrics, Trajectory]:
-    """The tuner's metrics, a user's own over each whole run, and the trajectories."""
+def run_cases(cases: Cases, design: Design) -> tuple[Metrics, Trajectory]:
+    """If the study has a user's own metrics, the key `own` holds them, over each whole run."""
     batch = refined(with_design(cases.batch, design))
     # Chosen outside `jit`, an integrator knows the times of the events, and compiles far sooner.
     choice = choose(batch, "auto")[0]
@@ -83,7 +83,7 @@ def run_cases(cases: Cases, design: Design) -> tuple[Metrics, Metrics, Trajector
 
 
 @quick_jit
-def _run(choice: Choice, cases: Cases) -> tuple[Metrics, Metrics, Trajectory]:
+def _run(choice: Choice, cases: Cases) -> tuple[Metrics, Trajectory]:
     rollout = run_integrator(choice, cases.batch, keep=True, sharded=False)
     run, end = rollout.trajectory, jnp.asarray(cases.end)
     assert run is not None
@@ -93,8 +93,8 @@ def _run(choice: Choice, cases: Cases) -> tuple[Metrics, Metrics, Trajectory]:
     metrics["min_gap"] = jnp.where(is_whole, rollout.metrics.min_gap, metrics["min_gap"])
     is_unresolved = rollout.status == Status.UNRESOLVED.value
     shown = jax.tree.map(lambda leaf: leaf[: cases.shown], run)
-    both = metrics, rollout.metrics.own
-    return *jax.tree.map(lambda values: jnp.where(is_unresolved, jnp.nan, values), both), shown
+    found = metrics | {"own": rollout.metrics.own} if rollout.metrics.own else metrics
+    return jax.tree.map(lambda values: jnp.where(is_unresolved, jnp.nan, values), found), shown
 
 
 def _cases(studies: list[Study], onset: list[float], end: list[float], shown: int = 0) -> Cases:
@@ -228,13 +228,16 @@ class Evaluator:
     def evaluate(self, design: Design) -> tuple[Evaluation, dict[str, float]]:
         """The metrics, and what the worst attacks of unit rate do."""
         spec, (held_out, _) = self.source.spec, self.held_out
-        metrics, own, shown = run_cases(held_out, design)
+        metrics, shown = run_cases(held_out, design)
+        own: Any = metrics.pop("own", {})
         drawn = {key: np.asarray(values[len(NAMED_CASES) :]) for key, values in metrics.items()}
         named = {name: (metrics, own, shown, index) for index, name in enumerate(NAMED_CASES)}
         ends = dict(zip(NAMED_CASES, held_out.end, strict=False))
         if spec.attacks or spec.leader.kind != "cruise":
             scenario = _cases([build(self.source)], [0.0], [spec.duration], shown=1)
-            named["study"] = (*run_cases(scenario, design), 0)
+            metrics, shown = run_cases(scenario, design)
+            own = metrics.pop("own", {})
+            named["study"] = metrics, own, shown, 0
             ends["study"] = spec.duration
         cases, runs, users = {}, {}, {}
         for name, (metrics, own, shown, index) in named.items():

@@ -19,6 +19,7 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
+from jaxplatoon.model.observer import Observer
 from jaxplatoon.xla import quick_jit
 from synthesis.tuning.controllers import Constraints, GainSpace
 from synthesis.tuning.design import Design
@@ -143,7 +144,7 @@ def _from_models(task: Task, point: Point, aims: Named) -> tuple[Float[Array, ""
         constraints |= space.controller.frozen_test("shortest_headway", point.controller, headway)
     constraints = {name: g + 2 * SLACK for name, g in constraints.items()}
     observer = space.design(point).observer
-    if observer is not None and point.observer is not None:
+    if isinstance(observer, Observer) and point.observer is not None:
         q = contractions(observer, point.observer.shapes, space.models)
         constraints["observer_contraction"] = jnp.log(q / task.hardest_contraction[:, None]).max()
         slowness = SLOWNESS_COST * excess(jnp.log(q / task.contraction[:, None])).sum()

@@ -9,6 +9,7 @@ from jaxtyping import Float, PyTree
 
 from jaxplatoon.errors import InputError
 from jaxplatoon.model.controller import AbstractController, LinkFeedback
+from jaxplatoon.model.observer import Observer
 from jaxplatoon.study.build.draws import Stream, generator
 from jaxplatoon.study.build.modules import build
 from jaxplatoon.study.build.scenario import leaf
@@ -56,7 +57,9 @@ class Space(eqx.Module):
         if self.observer is not None and point.observer is not None:
             observer = self.observer.observer(point.observer.parameters)
         own = {name: each.controller(point.others[name]) for name, each in self.others.items()}
-        return Design(self.controller.controller(point.controller), **{"observer": observer} | own)
+        return dataclasses.replace(
+            Design(self.controller.controller(point.controller), observer), **own
+        )
 
     def clipped(self, point: Point) -> Point:
         if self.observer is None or point.observer is None:
@@ -70,7 +73,9 @@ class Space(eqx.Module):
         if self.observer is not None and point.observer is not None:
             observer = self.observer.exported(point.observer.parameters)
         own = {name: each.exported(point.others[name]) for name, each in self.others.items()}
-        return Design(self.controller.exported(point.controller), **{"observer": observer} | own)
+        return dataclasses.replace(
+            Design(self.controller.exported(point.controller), observer), **own
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -142,7 +147,7 @@ def pose(
         search = background.submit(starting_gains, spec, controllers)
     space = Space(controllers, None, (), others)
     aims, observer_point, is_usable = np.zeros(0), None, True
-    if observer is not None:
+    if isinstance(observer, Observer):
         random = generator(spec.run.seed, Stream.TUNING, 1)
         observers = ObserverSpace.of(
             observer, spec.tune.budget, "auxiliary" in free, "observer" in free
