@@ -19,6 +19,7 @@ from jaxplatoon.linearisation.dynamics import Dynamics
 from jaxplatoon.linearisation.notes import notes_on
 from jaxplatoon.linearisation.system import Linearisation, without_rounding
 from jaxplatoon.model.controller import LinkFeedback
+from jaxplatoon.model.part import is_own
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.memory import require_memory
 from jaxplatoon.study.io.reader import PathLike
@@ -34,6 +35,7 @@ def linearise(
     *,
     pade: int = 3,
     auxiliary_mode: int | None = None,
+    plugins: Any = (),
 ) -> Linearisation:
     """The closed loop about steady cruising, with the powertrain mode frozen.
 
@@ -47,14 +49,23 @@ def linearise(
         auxiliary_mode: includes the observer, frozen in this mode, from 1. By default the observer
             is left out, since it converges only by switching and takes no part without an attack.
             A link's inputs are then the estimation error, and not the attack.
+        plugins: they hold the classes that a study file names, as for `load`.
 
     Warns:
         UserWarning: if the law has a corner at steady cruising, or does not hold it.
     """
-    study = study if isinstance(study, Study) else load(study)
+    study = study if isinstance(study, Study) else load(study, plugins=plugins)
     study.require_runnable()
     if study.groups:
         raise InputError("linearise: takes followers that are all alike. Leave out the groups.")
+    estimator = None if study.auxiliary else study.observer
+    sampled = {"observer": estimator, "fallback": study.fallback, "safety": study.safety}
+    for name, part in sampled.items():
+        if is_own(part):  # ours do nothing in steady cruising, and so are left out
+            raise InputError(
+                f"linearise: has no linear model of your own {type(part).__name__}, which acts at "
+                f"samples. To leave it out, pass dataclasses.replace(study, {name}=None)."
+            )
     _require_whole("mode", mode, 1, len(study.platoon.lags))
     _require_whole("pade", pade, 0, HIGHEST_ORDER)
     if auxiliary_mode is not None:
