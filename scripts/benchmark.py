@@ -7,9 +7,10 @@ Run it with nothing else running. It prints Markdown, which `docs/benchmarks.md`
 """
 
 import argparse
+import functools
 import platform
 
-from synthesis.cli.runtime import available_cores
+from jaxplatoon.cores import available_cores
 
 SECTIONS = (
     "peers",
@@ -32,6 +33,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=(__doc__ or "").splitlines()[0])
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default all")
     parser.add_argument("--batches", type=int, nargs="+", default=[1, 128, 4096])
+    parser.add_argument("--numba", action="store_true", help="leave out the slower peers")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"no such section: {', '.join(sorted(unknown))}")
@@ -43,11 +45,14 @@ def main() -> None:
     from scripts.benchmarks import arithmetic, comparisons, gradients, growth, packets
 
     print(f"{platform.machine()}, {available_cores()} cores, JAX {jax.__version__}")
+    against_peers = functools.partial(
+        comparisons.against_peers, sizes=arguments.batches, numba_alone=arguments.numba
+    )
     sections = {
-        "peers": lambda: comparisons.against_peers("plain", arguments.batches),
-        "noise": lambda: comparisons.against_peers("noise", arguments.batches),
-        "offgrid": lambda: comparisons.against_peers("offgrid", arguments.batches),
-        "varied": lambda: comparisons.against_peers("varied", arguments.batches),
+        "peers": lambda: against_peers("plain"),
+        "noise": lambda: against_peers("noise"),
+        "offgrid": lambda: against_peers("offgrid"),
+        "varied": lambda: against_peers("varied"),
         "real-world": lambda: packets.sweeps("real-world", arguments.batches),
         "guarded": lambda: packets.sweeps("guarded", arguments.batches),
         "packet-gradient": lambda: packets.gradients(arguments.batches),

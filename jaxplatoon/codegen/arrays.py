@@ -82,14 +82,18 @@ def only_entry(value: Value) -> Symbols | None:
 
 
 class Arrays:
-    """Attributes:
-    rolled: the lengths of the axes that become loops.
-    donated: buffers that nothing will read but the next loop that starts from them.
+    """Builds a graph by operations on whole arrays.
+
+    Attributes:
+        rolled: the lengths of the axes that become loops.
+        donated: buffers that nothing will read but the next loop that starts from them.
+        undefined: those whose values do not matter, and so need never be copied.
     """
 
     def __init__(self, rolled: Collection[int]) -> None:
         self.graph, self.rolled = Graph(), {size for size in rolled if size > 1}
         self.donated: set[Buffer] = set()
+        self.undefined: set[Buffer] = set()
         self.zero, self.true = self.constant(0, INDEX), self.constant(True, BOOL)
 
     def node_of(self, entry: Symbols | int) -> Node:
@@ -250,7 +254,8 @@ class Arrays:
                 (value.base, value.updates) if isinstance(value, Updated) else (value, ())
             )
             source = base.buffer if isinstance(base, Stored) else None
-            if isinstance(base, Stored) and self.is_whole(base) and source is buffer:
+            is_in_place = isinstance(base, Stored) and self.is_whole(base) and source is buffer
+            if is_in_place or source in self.undefined:
                 pass
             elif self._is_bulk(base) and not updates:
                 if source in written:

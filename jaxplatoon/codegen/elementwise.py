@@ -100,6 +100,8 @@ def _inlined(arrays: Arrays, closed: ClosedJaxpr, operands: tuple[Symbols, ...])
         given, out = tuple(map(read, equation.invars)), equation.outvars[0]
         if "jaxpr" in equation.params:
             values[out] = _inlined(arrays, equation.params["jaxpr"], given)
+        elif equation.primitive.name == "reshard":  # it was traced within `shard_map`
+            values[out] = given[0]
         else:
             values[out] = _bare(arrays, equation.primitive.name, out.aval.dtype, *given)  # pyright: ignore
     return read(jaxpr.outvars[0])

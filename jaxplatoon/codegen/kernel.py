@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,14 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import ShapedArray
-from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, Var, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array
 
 from jaxplatoon.codegen import runtime
 from jaxplatoon.codegen.graph import Unsupported
 from jaxplatoon.codegen.llvm import Module
-from jaxplatoon.codegen.translate import translate
+from jaxplatoon.codegen.translate import carries_of, translate
 
 Flat = Callable[..., Sequence[Any]]
 
@@ -31,6 +32,7 @@ class Kernel:
         rolled: the lengths of the axes that become loops, or None to run under XLA.
         transpose: if it is linear in its last `linear` arguments, the function from the others and
             the cotangents of its results, which are None where zero, to the cotangents of those.
+        checkpoints: how many of its last results only the way back reads.
     """
 
     function: Flat
@@ -38,10 +40,12 @@ class Kernel:
     rolled: frozenset[int] | None
     transpose: Callable[[Sequence[Array], Sequence[Array | None]], Sequence[Array]] | None = None
     linear: int = 0
+    checkpoints: int = 0
 
     @staticmethod
-    def of(closed: ClosedJaxpr, rolled: frozenset[int] | None) -> "Kernel":
-        return Kernel(_Traced(closed), tuple(map(plain_type, closed.out_avals)), rolled)
+    def of(closed: ClosedJaxpr, rolled: frozenset[int] | None, checkpoints: int = 0) -> "Kernel":
+        results = tuple(map(plain_type, closed.out_avals))
+        return Kernel(_Traced(closed), results, rolled, checkpoints=checkpoints)
 
     def __call__(self, *arguments: Any) -> list[Array]:
         return _kernel.bind(*arguments, kernel=self, batched=(False,) * len(arguments), size=None)
@@ -121,7 +125,7 @@ def _lower_for_cpu(context: Any, *operands: Any, **params: Any) -> Any:
 
 def _batch(
     arguments: Sequence[Array], axes: Sequence[int | None], **params: Any
-) -> tuple[list[Array], list[int]]:
+) -> tuple[list[Array], list[int | None]]:
     """A batch of batches is flattened."""
     kernel, inner = params["kernel"], params["size"]
     outer = next(x.shape[axis] for x, axis in zip(arguments, axes, strict=True) if axis is not None)
@@ -135,7 +139,33 @@ def _batch(
             x = jnp.broadcast_to(x, (*leading, *shape)).reshape(outer * (inner or 1), *shape)
         flat.append(x)
     results = _kernel.bind(*flat, kernel=kernel, batched=tuple(batched), size=outer * (inner or 1))
-    return [x.reshape(*leading, *x.shape[1:]) for x in results], [0] * len(results)
+    results, varies = [x.reshape(*leading, *x.shape[1:]) for x in results], [True] * len(results)
+    if (count := kernel.checkpoints) and outer:
+        # A shared clock must stay shared in these, or the way back has one in each lane.
+        mapped = [axis is not None for axis in axes]
+        varies[-count:] = _dependent(kernel.function.closed.jaxpr, mapped)[-count:]
+    pairs = zip(results, varies, strict=True)
+    return [x if each else x[0] for x, each in pairs], [0 if each else None for each in varies]
+
+
+def _dependent(jaxpr: Jaxpr, given: Sequence[bool]) -> list[bool]:
+    """Which results may depend on those arguments. It looks inside no operation but a `scan`."""
+    found: set[Any] = set(chosen(jaxpr.invars, given))
+
+    def flags(variables: Sequence[Any]) -> list[bool]:
+        return [isinstance(each, Var) and each in found for each in variables]
+
+    for equation in jaxpr.eqns:
+        ins = flags(equation.invars)
+        outs = [any(ins)] * len(equation.outvars)
+        if equation.primitive.name == "scan":
+            (first, count), before = carries_of(equation), None
+            while ins != before:
+                before, outs = list(ins), _dependent(equation.params["jaxpr"].jaxpr, ins)
+                carried = slice(first, first + count)
+                ins[carried] = outs[:count] = list(map(operator.or_, ins[carried], outs))
+        found.update(chosen(equation.outvars, outs))
+    return flags(jaxpr.outvars)
 
 
 def _differentiate(primals: Sequence[Array], tangents: Sequence[Any], **params: Any) -> Any:
@@ -166,7 +196,8 @@ def _prune(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
     if kernel.transpose:
         return [True] * len(batched), equation
     closed, needed = pruned(kernel.function.closed, used)
-    params = {"kernel": Kernel.of(closed, kernel.rolled), "batched": tuple(chosen(batched, needed))}
+    kernel = Kernel.of(closed, kernel.rolled, sum(used[len(used) - kernel.checkpoints :]))
+    params = {"kernel": kernel, "batched": tuple(chosen(batched, needed))}
     return needed, equation.replace(
         invars=chosen(equation.invars, needed),
         outvars=chosen(equation.outvars, used),

@@ -13,7 +13,7 @@ import numpy as np
 from jaxplatoon.codegen import indexing
 from jaxplatoon.codegen.arrays import Arrays, Stored, Symbols, Updated, Value, strides_of
 from jaxplatoon.codegen.elementwise import elementwise
-from jaxplatoon.codegen.graph import BOOL
+from jaxplatoon.codegen.graph import BOOL, Buffer
 
 
 def _reshape(arrays: Arrays, out: Any, x: Value, dimensions: Any = None, **_: Any) -> Value:
@@ -134,8 +134,10 @@ def _unstack(arrays: Arrays, out: Any, x: Symbols, axis: int) -> list[Symbols]:
     return [np.asarray(each) for each in np.moveaxis(x, axis, 0)]
 
 
-def _empty(arrays: Arrays, out: Any, **_: Any) -> Symbols:
-    return np.broadcast_to(arrays.constant(0, out.dtype), out.shape)
+def _empty(arrays: Arrays, out: Any, **_: Any) -> Stored:
+    buffer = Buffer(out.dtype, 1, "table", data=np.zeros(1, out.dtype))
+    arrays.undefined.add(buffer)
+    return Stored(buffer, out.shape, (0,) * out.ndim, arrays.zero)
 
 
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
@@ -162,6 +164,7 @@ ON_VALUES: dict[str, Callable[..., Any]] = {
     "slice": _slice,
     "iota": _iota,
     "empty": _empty,
+    "empty2": _empty,
     "dynamic_slice": indexing.dynamic_slice,
     "dynamic_update_slice": indexing.dynamic_update_slice,
     "gather": indexing.gather,
@@ -172,6 +175,7 @@ ON_VALUES: dict[str, Callable[..., Any]] = {
 }
 """Rules that leave an array in memory where it is, however large."""
 IDENTITIES = {"stop_gradient", "copy", "copy_p", "optimization_barrier", "device_put", "name"}
+IDENTITIES |= {"reshard"}
 
 
 def size_of(aval: Any) -> int:

@@ -134,7 +134,8 @@ class _Loop:
 
     @functools.cached_property
     def kernel(self) -> Kernel:
-        return Kernel.of(jax.make_jaxpr(self.forward)(*self.step.in_avals[:-1]), self.rolled)
+        closed = jax.make_jaxpr(self.forward)(*self.step.in_avals[:-1])
+        return Kernel.of(closed, self.rolled, self.carries)
 
     def only(self, carries: Sequence[bool], tables: Sequence[bool]) -> tuple["_Loop", list[bool]]:
         """The loop that gives these results; and which of its arguments that one takes."""

@@ -82,6 +82,7 @@ def _apply(arrays: Arrays, equation: JaxprEqn, given: list[Value]) -> list[Value
     if name in CALLS:
         return _evaluate(arrays, params.get("jaxpr") or params["call_jaxpr"], *given)
     if name in _CONTROL:
+        params = params | {"carries": carries_of(equation)} if name == "scan" else params
         return _CONTROL[name](arrays, outs, given, **params)
     if name in IDENTITIES or (name == "convert_element_type" and ins[0].dtype == _dtype(outs[0])):
         return given
@@ -118,13 +119,22 @@ def _pairs(targets: Sequence[Stored], values: Sequence[Value]) -> list[tuple[Buf
     return [(target.buffer, value) for target, value in zip(targets, values, strict=True)]
 
 
+def carries_of(scan: JaxprEqn) -> tuple[int, int]:
+    """Where its carries start among its arguments, and how many there are.
+
+    JAX's releases state this in different ways. But what is scanned over always has an axis more
+    outside the loop than inside it.
+    """
+    body = scan.params["jaxpr"]
+    arguments, results = (
+        sum(x.aval.ndim == y.ndim for x, y in zip(outer, inner, strict=True))  # pyright: ignore
+        for outer, inner in ((scan.invars, body.in_avals), (scan.outvars, body.out_avals))
+    )
+    return arguments - results, results
+
+
 def _scan(arrays: Arrays, outs: list, given: list[Value], **params: Any) -> list[Value]:
-    body, length = params["jaxpr"], params["length"]
-    # What is scanned over has an axis more outside the loop than inside it.
-    inner = [*body.in_avals, *body.out_avals]
-    scanned = [len(x.shape) > y.ndim for x, y in zip([*given, *outs], inner, strict=True)]
-    carries = scanned[len(given) :].count(False)
-    first = scanned[: len(given)].count(False) - carries
+    body, length, (first, carries) = params["jaxpr"], params["length"], params["carries"]
     results, starts = _allocated(arrays, outs), given[first : first + carries]
     for place, start in enumerate(starts):
         if isinstance(start, Stored) and start.buffer in arrays.donated:

@@ -133,6 +133,7 @@ class SampledObserver(AbstractEstimator):
     Sender and receiver both hold each sample, and the mode, until the next packet. An honest
     packet therefore leaves no innovation, however stale it is. The correction enters through
     `integral`, that of exp(A_e s) over a period, which tends to the continuous observer.
+    `discrete` holds the blocks of `transition`, `drive` and `gain` that are not zero or one.
     """
 
     transition: Float[Array, "mode chi chi"]
@@ -140,6 +141,7 @@ class SampledObserver(AbstractEstimator):
     gain: Float[Array, "mode chi y"]
     integral: Float[Array, "mode chi chi"]
     observer: Observer
+    discrete: Observer
 
     @staticmethod
     def of(observer: Observer, period: float) -> "SampledObserver":
@@ -153,32 +155,30 @@ class SampledObserver(AbstractEstimator):
             both, jnp.broadcast_to(jnp.eye(size), both.shape), period
         )
         drive, gain = integrals[0] @ drift[..., size:], integrals[1] @ packet[..., 3:]
-        return SampledObserver(transitions[0], drive, gain, integrals[1], observer)
+        inner = observer.auxiliary.states
+        blocks = [transitions[0, :, :inner, :inner], drive[:, :inner]]
+        blocks += jnp.split(gain, [inner, size - 3], axis=1)
+        if len(observer.channels) > 1:
+            blocks = [jnp.diagonal(each, axis1=1, axis2=2) for each in blocks]
+        discrete = Observer(Auxiliary(blocks[0], blocks[1], observer.auxiliary.C), *blocks[2:])
+        return SampledObserver(transitions[0], drive, gain, integrals[1], observer, discrete)
 
     def initial_state(self) -> Float[Array, " chi"]:
         return self.observer.initial_state()
 
     def driven(self, mode: Mode, state: Float[Array, " z"], motion: Float[Array, "3"]) -> Array:
         """The auxiliary system a period later."""
-        transition, drive = (
-            self.transition[mode, : state.size, : state.size],
-            self.drive[mode, : state.size],
-        )
-        if len(self.observer.channels) > 1:
-            transition, drive = (each[np.diag_indices(3)] for each in (transition, drive))
-        return _apply(transition, state) + _apply(drive, motion)
+        return self.discrete.auxiliary.rate(mode, state, motion)
 
     def update(self, state: Float[Array, " chi"], packet: Packet) -> tuple[Array, Packet]:
         """A lost packet's motion is a prediction, which holds no false data."""
         observer, mode, size = self.observer, packet.mode, self.observer.auxiliary.states
-        # Whatever `rate` adds to the model is the correction, so a subclass's own is followed.
-        correction = observer.rate(mode, state, jnp.concatenate([packet.motion, packet.auxiliary]))
-        correction -= Observer.drift(observer, mode, state, packet.motion)
-        channels = observer.channels
-        blocks = self.integral[mode][channels[:, :, None], channels[:, None]]
-        change = jnp.einsum("cij,cj->ci", blocks, correction[channels]).ravel()[
-            np.argsort(channels.ravel())
-        ]
+        received = jnp.concatenate([packet.motion, packet.auxiliary])
+        if is_own(observer):  # whatever its `rate` adds to the model is its correction
+            model = Observer.drift(observer, mode, state, packet.motion)
+            change = self.integral[mode] @ (observer.rate(mode, state, received) - model)
+        else:
+            change = self.discrete.correction(mode, observer.innovation(mode, state, received))
         honest = jnp.where(packet.delivered, packet.motion - state[-3:], packet.motion)
         state = state.at[:size].set(self.driven(mode, state[:size], honest))
         state += jnp.where(packet.delivered, change, 0.0)

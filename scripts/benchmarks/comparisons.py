@@ -9,7 +9,6 @@ import jax
 import numpy as np
 
 import jaxplatoon
-from jaxplatoon.rollout.integrators.selection import choose
 from scripts.benchmarks.accuracy import (
     ACCURACY,
     TOLERANCES,
@@ -19,7 +18,7 @@ from scripts.benchmarks.accuracy import (
     with_extrema_of_the_motion,
 )
 from scripts.benchmarks.timing import print_heading, print_row, timed, timed_in_turn
-from scripts.benchmarks.workloads import NOISY, drawing, metrics_of, workload
+from scripts.benchmarks.workloads import MOST_NOISY, NOISY, drawing, metrics_of, workload
 from scripts.peers import plain, sumo
 from scripts.peers.numba_rk4 import numba_metrics
 from scripts.peers.workload import Constants, Members, plain_arrays
@@ -49,7 +48,7 @@ def _peers(kind: str, constants: Constants) -> list[Peer]:
             "Numba RK4, steps per output",
             numba_metrics,
             range(5, 41, 5) if noisy else range(1, 41),
-            4096,
+            MOST_NOISY if noisy else 4096,
         ),
         Peer("diffrax Tsit5, tolerance", _diffrax(constants), TOLERANCES, 16 if noisy else 128),
         Peer("NumPy RK4, step", plain.numpy_metrics, [0.005], 1),
@@ -71,14 +70,15 @@ def _compilation(peer: Peer, constants: Constants, members: Members) -> float:
     return timed_in_turn([run], patience=0.1)[0].compilation
 
 
-def against_peers(kind: str, sizes: list[int]) -> None:
+def against_peers(kind: str, sizes: list[int], numba_alone: bool) -> None:
     """Settings are the cheapest that suit 128 members. Numba, the close rival, takes turns.
 
-    Every solver is given the same random numbers, and is charged the time of drawing them.
+    Every solver runs on the same noise. Ours draws it within the step. The peers read a table,
+    and are charged the time that NumPy takes to fill one.
     """
     largest = workload(kind, max(sizes))
     constants, members = plain_arrays(largest, 128)
-    peers = _peers(kind, constants)
+    peers = _peers(kind, constants)[: 1 if numba_alone else None]
     compilations = [_compilation(peer, constants, members) for peer in peers[:2]] + ["", ""]
     reference = reference_of(constants, members)
     of_the_motion = with_extrema_of_the_motion(constants, members, reference)
@@ -94,22 +94,22 @@ def against_peers(kind: str, sizes: list[int]) -> None:
         batch = largest if size == max(sizes) else workload(kind, size)
         counts = [min(batch.size, peer.most) for peer in peers]
         calls = [functools.partial(each, batch) for each in (metrics_of, jaxplatoon.simulate)]
-        draws = [drawing(kind, batch.size)] if kind in NOISY else []
+        shares = {"counter": size, "numpy": counts[0]} if kind in NOISY else {}
+        draws = [drawing(kind, count, generator) for generator, count in shares.items()]
         ours, whole, numba, *drawn = timed_in_turn([*calls, run_of(0, counts[0]), *draws])
         slow = [time_slow_peer(index, counts[index]) for index in range(1, len(peers))]
         error = error_of(ours.result[:128], of_the_motion)
         require_agreement("jaxplatoon", error)
-        method = choose(batch, "auto")[0].integrator.name
+        own, table = [x.seconds / n for x, n in zip(drawn, shares.values(), strict=True)] or (0, 0)
         rows = [
-            (f"jaxplatoon ({method})", error, ours.compilation, ours.seconds / batch.size),
-            ("with every metric", "", whole.compilation, whole.seconds / batch.size),
+            (f"jaxplatoon ({whole.result.backend})", error, ours.compilation, ours.seconds / size, own),
+            ("with every metric", "", whole.compilation, whole.seconds / size, own),
         ]
         for k, (peer, run) in enumerate(zip(peers, [numba, *slow], strict=True)):
             error, name = error_of(run.result[:128], reference), f"{peer.name} {settings[k]:.2g}"
-            rows.append((name, error, compilations[k], run.seconds / counts[k]))
-        draw = sum(each.seconds for each in drawn) / batch.size
-        for *cells, each in rows:
-            ratio = (each + draw) / (rows[0][-1] + draw)
+            rows.append((name, error, compilations[k], run.seconds / counts[k], table))
+        for *cells, each, draw in rows:
+            ratio = (each + draw) / sum(rows[0][-2:])
             print_row(size, *cells, 1e3 * each * size, 1e3 * draw * size, ratio)
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 import jaxplatoon
-from jaxplatoon.rollout.sharding import placed
 from jaxplatoon.study.build.modules import build
 from jaxplatoon.study.build.sampling import sample_columns
 from jaxplatoon.study.io.reader import read_study
@@ -17,11 +16,11 @@ from scripts.peers.workload import METRICS
 from synthesis.sweeps.batching import drawn_columns
 from synthesis.sweeps.samples import Samples
 
-NOISE = {"noise.enabled": True, "observer.dwells": "random"}
+NOISE = {"noise.enabled": True, "observer.dwells": "random", "run.generator": "counter"}
 NOISY = {"noise": NOISE, "offgrid": NOISE | {"switching.dwell": {"average": 2.0}}}
 WITH_RADIO = ("real-world", "guarded")
 MOST_NOISY = 512
-"""A member holds 2.7 MB of noise, or 1.3 MB of sensor errors, so a larger batch runs in chunks."""
+"""A peer's member holds 2.7 MB of noise, and one of `guarded` 1.3 MB of sensor errors."""
 
 
 def workload(kind: str, size: int) -> jaxplatoon.Batch:
@@ -36,10 +35,7 @@ def workload(kind: str, size: int) -> jaxplatoon.Batch:
         return jaxplatoon.stack([jaxplatoon.load(kind, {"run.seed": k}) for k in range(size)])
     source = read_study("benchmark", NOISY.get(kind))
     if kind in NOISY:
-        size = min(size, MOST_NOISY)
-        study = jaxplatoon.stack(
-            [build(source.changed({"run.seed": seed})) for seed in range(size)]
-        )
+        study = jaxplatoon.stack([build(source.changed({"run.seed": k})) for k in range(size)])
     else:
         study = build(source)
     amplitude, omega = map(np.array, sample_columns(source.spec, range(size)).values())
@@ -55,12 +51,13 @@ def workload(kind: str, size: int) -> jaxplatoon.Batch:
 
         scattered = jax.tree.map(scatter, parts)
         batch = jaxplatoon.vary(batch, lambda s: (s.controller, s.platoon.lags), scattered)
-    return placed(jax.tree.map(jnp.asarray, batch))
+    return jax.tree.map(jnp.asarray, batch)
 
 
-def drawing(kind: str, size: int) -> Callable[[], object]:
-    """Draws so many members' noise and schedules on every core, as `sweep` does."""
-    samples = Samples.of(read_study("benchmark", NOISY[kind] | {"vary": {}}), size)
+def drawing(kind: str, size: int, generator: str) -> Callable[[], object]:
+    """Draws what so many members need before they run, on every core, as `sweep` does."""
+    changes = NOISY[kind] | {"vary": {}, "run.generator": generator}
+    samples = Samples.of(read_study("benchmark", changes), size)
     return functools.partial(drawn_columns, samples, np.arange(size), samples.study(0))
 
 

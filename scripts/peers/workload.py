@@ -1,5 +1,7 @@
 """A batch of the paper's chain under a sine attack, as the plain arrays that the peers take."""
 
+import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -7,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 import jaxplatoon
+from jaxplatoon.model.channel import Noise
 
 METRICS = (
     "final_tracking_error",
@@ -103,4 +106,12 @@ def _modes(
 def _noise(study: jaxplatoon.Study) -> Float[np.ndarray, "sample 6 follower"]:
     if study.noise is None:
         return np.zeros((0, 6, study.graph.followers))
-    return np.ascontiguousarray((study.noise.samples * study.noise.deviations).swapaxes(1, 2))
+    noise, count = study.noise, math.ceil(study.run.duration / study.noise.period) + 2
+    samples = np.asarray(_drawn(noise, count, len(study.graph.links)))
+    return np.ascontiguousarray((samples * noise.deviations).swapaxes(1, 2))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _drawn(noise: Noise, count: int, links: int) -> Float[jax.Array, "sample link 6"]:
+    """The samples that a run reads, as a table."""
+    return jax.lax.scan(lambda x, k: noise.around(x, k)[:2], noise.start(links), np.arange(count))[1]

@@ -90,7 +90,7 @@ def drawn_columns(samples: Samples, indices: Indices, template: Study) -> Column
     """Those leaves for each sample, or None if one does not have the template's shape."""
     leaves, wanted = jax.tree.leaves(template), _draws_of(template)
     columns = {
-        place: np.empty((indices.size, *leaves[place].shape), leaves[place].dtype)
+        place: draws.aligned_array((indices.size, *leaves[place].shape), leaves[place].dtype)
         for place in drawn_places(template)
     }
 

@@ -26,7 +26,7 @@ SPOT_CHECKS = 6
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
-    """`simulate` chooses its integrator by what varies, so that is settled for the whole group.
+    """A program is compiled for the leaves that vary, so those are settled for the whole group.
 
     Attributes:
         template: a sample, with the group's finest steps and room for its longest schedules.
@@ -43,7 +43,8 @@ class Recipe:
     def of(samples: Samples, group: Group) -> "Recipe":
         indices = group.indices
         ends = samples.all_extremes(indices)
-        spread = indices[np.linspace(0, indices.size - 1, SPOT_CHECKS).astype(int)].tolist()
+        checks = SPOT_CHECKS if samples.values else 2  # any two seeds show what a seed changes
+        spread = indices[np.linspace(0, indices.size - 1, checks).astype(int)].tolist()
         first = samples.study(indices[0])
         recipe = Recipe(samples, first, frozenset(), group.slots)
         for index in sorted({*ends, *spread, *group.fastest} - {indices[0]}):

@@ -57,10 +57,12 @@ class Plan(eqx.Module):
 
 
 class Advanced(eqx.Module):
-    """Attributes:
-    state: at the end of a step.
-    flows: at its start, twice in its middle, and at its end.
-    is_sound: whether the method held.
+    """One step's outcome.
+
+    Attributes:
+        state: at its end.
+        flows: from its start to its end. A loop that remembers has two in the middle, and no more.
+        is_sound: whether the method held.
     """
 
     state: LoopState

@@ -77,7 +77,7 @@ class Diffrax(AbstractIntegrator):
     def plan(self, batch: Batch) -> Plan:
         study, run = batch.study, batch.study.run
         events, moving = _jump_events(study), moving_sources(batch)
-        spacing = math.inf if batch.layout().is_linear else run.step or KINKED_NODES
+        spacing = node_spacing(run) / 4 if batch.layout().is_linear else run.step or KINKED_NODES
         known = known_times(batch, (each for each in events if moving.isdisjoint(each)))
         jumps = merged(np.array([0.0, run.end]), known, time_nudge(run) / 2)
         plan = Plan.of(batch, min(spacing, node_spacing(run)))

@@ -22,20 +22,21 @@ class Scaled(diffrax.ODETerm):
         return (t1 - t0) * self.length
 
 
-class ClassicalRungeKutta(diffrax.AbstractSolver):
-    """Of the fourth order. Diffrax's own methods loop over their stages, and this one does not.
+class UnrolledRungeKutta(diffrax.AbstractSolver):
+    """An explicit method with no error estimate. Diffrax's own loop over their stages.
 
-    Its state is the four values of the vector field in the last step.
+    Attributes:
+        rows: of its Butcher tableau, from the second. The last holds the weights of the solution.
+        times: of the stages after the first, as shares of the step.
     """
 
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+    rows: tuple[tuple[float, ...], ...]
+    times: tuple[float, ...]
 
-    def order(self, terms: Any) -> int:
-        return 4
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
-        return [jax.tree.map(jnp.zeros_like, y0)] * 4
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        return None
 
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
         return terms.vf(t0, y0, args)
@@ -43,14 +44,36 @@ class ClassicalRungeKutta(diffrax.AbstractSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
-        def moved(share: float, slope: Any) -> Any:
-            return jax.tree.map(jnp.add, y0, terms.prod(slope, share * terms.contr(t0, t1)))
+        slopes, control = [terms.vf(t0, y0, args)], terms.contr(t0, t1)
 
-        slopes = [terms.vf(t0, y0, args)]
-        for share in (0.5, 0.5, 1.0):
-            slopes.append(terms.vf(t0 + share * (t1 - t0), moved(share, slopes[-1]), args))
-        y1 = moved(1 / 6, jax.tree.map(lambda a, b, c, d: a + 2 * (b + c) + d, *slopes))
-        return y1, None, {"y0": y0, "y1": y1}, slopes, diffrax.RESULTS.successful
+        def moved(weights: tuple[float, ...]) -> Any:
+            pairs = zip(weights, slopes, strict=True)
+            changes = (terms.prod(slope, weight * control) for weight, slope in pairs if weight)
+            return jax.tree.map(lambda *each: sum(each[1:], each[0]), y0, *changes)
+
+        for share, weights in zip(self.times, self.rows, strict=False):
+            slopes.append(terms.vf(t0 + share * (t1 - t0), moved(weights), args))
+        y1 = moved(self.rows[-1])
+        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+
+
+CLASSICAL = UnrolledRungeKutta(
+    ((0.5,), (0.0, 0.5), (0.0, 0.0, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6)), (0.5, 0.5, 1.0)
+)
+FIFTH_ORDER = UnrolledRungeKutta(
+    (
+        (1 / 6,),
+        (2 / 27, 4 / 27),
+        (183 / 1372, -162 / 343, 1053 / 1372),
+        (68 / 297, -4 / 11, 42 / 143, 1960 / 3861),
+        (597 / 22528, 81 / 352, 63099 / 585728, 58653 / 366080, 4617 / 20480),
+        (174197 / 959244, -30942 / 79937, 8152137 / 19744439, 666106 / 1039181, -29421 / 29068,
+         482048 / 414219),
+        (587 / 8064, 0.0, 4440339 / 15491840, 24353 / 124800, 387 / 44800, 2152 / 5985, 7267 / 94080),
+    ),
+    (1 / 6, 2 / 9, 3 / 7, 2 / 3, 3 / 4, 1.0),
+)  # fmt: skip
+"""Of Bogacki and Shampine (1996). A stage more than Dormand and Prince's buys a far smaller error."""
 
 
 class HeldAtRest(diffrax.AbstractWrappedSolver):

@@ -1,6 +1,6 @@
-"""The fast integrator: one classical Runge-Kutta step from each event to the next."""
+"""The fast integrator: one Runge-Kutta step from each event to the next."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,11 @@ STABILITY_LIMIT = 2.5
 
 
 class SampledRK4(AbstractIntegrator):
-    """Any loop, by Runge-Kutta steps of at most `run.step` that end on every event."""
+    """Any loop, by Runge-Kutta steps of at most `run.step` that end on every event.
+
+    The method is the classical one. A linear loop is smooth between events, so it takes longer
+    steps by one of the fifth order, unless noise or `run.step` cuts them short.
+    """
 
     name: ClassVar[str] = "stepped"
     summary: ClassVar[str] = "takes Runge-Kutta steps from each event to the next"
@@ -46,8 +50,9 @@ class SampledRK4(AbstractIntegrator):
         run, is_prompt = study.run, study.platoon.actuator_delay is None or study.safety is not None
         if study.takes_long_steps and is_prompt and not run.step:
             return WIDEST_NODES / subdivisions(WIDEST_NODES, node_spacing(run))
-        longest = run.step or (WIDEST_NODES if study.is_linear else SHORT_STEP)
-        return min(runge_kutta_step(run), longest, node_spacing(run))
+        if _suits_fifth_order(study):
+            return min(2 * runge_kutta_step(run), node_spacing(run))
+        return min(runge_kutta_step(run), run.step or SHORT_STEP, node_spacing(run))
 
     def plan(self, batch: Batch) -> Plan:
         return Plan.of(batch, self.longest_step(batch.layout()))
@@ -56,30 +61,34 @@ class SampledRK4(AbstractIntegrator):
         return Cost(link_seconds(study) / self.longest_step(Batch.of(study).layout()) / 2.5e7)
 
     def stepping(self, plan: Plan, study: Study) -> tuple[Advance, None]:
-        from jaxplatoon.rollout.integrators.diffrax_parts import ClassicalRungeKutta, Scaled
+        from jaxplatoon.rollout.integrators.diffrax_parts import CLASSICAL, FIFTH_ORDER, Scaled
+
+        solver = FIFTH_ORDER if _suits_fifth_order(study) else CLASSICAL
+        is_checked = not study.is_linear and rate_formula(study) is None
 
         def advance(field: Field, state: LoopState, step: Step, number: Array) -> Advanced:
-            # The whole flow rides beside the state, so the solver's slopes bring it back.
-            def both(
-                share: float, given: tuple[LoopState, Flow], _: None
-            ) -> tuple[LoopState, Flow]:
-                flow = field(share, given[0])
-                return flow.rate, flow
+            flows: list[Flow] = []
 
-            term, start = Scaled(both, step.length), (state, field(0.0, state))  # pyright: ignore
-            end, _, _, slopes, _ = ClassicalRungeKutta().step(
-                term, 0.0, 1.0, start, None, None, False
-            )
-            flows = [flow for _, flow in slopes]
-            return Advanced(end[0], flows, _is_stable(flows) if is_checked else jnp.array(True))
+            def rate(share: Any, state: LoopState, _: None) -> LoopState:
+                flows.append(field(share, state))
+                return flows[-1].rate
 
-        is_checked = rate_formula(study) is None
+            end = solver.step(Scaled(rate, step.length), 0.0, 1.0, state, None, None, False)[0]
+            if study.is_linear:  # the last stage's state is too rough for the jerk
+                flows.append(field(1.0, end))
+            return Advanced(end, flows, _is_stable(flows) if is_checked else jnp.array(True))
+
         return advance, None
 
     def is_sound(
         self, study: Study, held: Bool[Array, ""], blew_up: Bool[Array, ""]
     ) -> Bool[Array, ""]:
         return is_resolved(study) & (held | ~blew_up)
+
+
+def _suits_fifth_order(study: Study) -> bool:
+    is_cut = study.run.step or (study.noise and study.noise.period <= runge_kutta_step(study.run) / 2)
+    return study.is_linear and not is_cut
 
 
 def _is_stable(flows: list[Flow]) -> Bool[Array, ""]:

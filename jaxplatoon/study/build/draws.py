@@ -4,9 +4,10 @@ import enum
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int, UInt32
+from jaxtyping import Bool, Float, Int, Shaped, UInt32
 
 from jaxplatoon.model.schedule import NEVER
 from jaxplatoon.study.schema.tables import RadioSpec, RandomDwellSpec, StudySpec
@@ -120,7 +121,7 @@ def unit_noise(spec: StudySpec) -> Float[np.ndarray, "sample link packet"]:
 
     noise, random = spec.noise, np.random.default_rng(spec.run.seed)
     count, links = math.ceil(spec.duration / noise.period) + 2, len(spec.links)
-    samples = _aligned((count, links, 3 + spec.auxiliary_outputs))
+    samples = aligned_array((count, links, 3 + spec.auxiliary_outputs))
     memory = math.exp(-noise.period / noise.correlation_time) if noise.correlation_time else 0.0
     rows = max(BLOCK // links, 1)
     for part in (samples[..., :3], samples[..., 3:]):
@@ -133,10 +134,10 @@ def unit_noise(spec: StudySpec) -> Float[np.ndarray, "sample link packet"]:
     return samples
 
 
-def _aligned(shape: tuple[int, ...]) -> Float[np.ndarray, "..."]:
+def aligned_array(shape: tuple[int, ...], dtype: Any = float) -> Shaped[np.ndarray, "..."]:
     """Empty, and on a 64-byte boundary, where JAX on a CPU reads it in place."""
     size = math.prod(shape)
-    room = np.empty(size + 8)
+    room = np.empty(size + 64, dtype)
     first = -room.ctypes.data % 64 // room.itemsize
     return room[first : first + size].reshape(shape)
 
