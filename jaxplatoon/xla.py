@@ -8,10 +8,9 @@ import jaxlib.version
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-QUICK_COMPILATION = (
-    {"xla_cpu_use_fusion_emitters": False} if jaxlib.version.__version_info__ <= (0, 10, 2) else {}
-)
-"""Options for XLA's older CPU code generator, which compiles sooner. Later releases refuse them."""
+QUICK_COMPILATION: dict[str, int | bool] = {"xla_backend_optimization_level": 1}
+if jaxlib.version.__version_info__ <= (0, 10, 2):  # later releases lack the older code generator
+    QUICK_COMPILATION["xla_cpu_use_fusion_emitters"] = False
 
 
 def quick_jit(function: Function) -> Function:

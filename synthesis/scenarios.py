@@ -12,6 +12,8 @@ from jaxplatoon.study.schema.tables import StudySpec
 
 MOST_FOLLOWERS = 10
 """A longer platoon is tuned on its first followers, and then certified whole."""
+STEP_REACH = 0.8
+"""A step over the fastest time constant, in runs that are only for a gradient."""
 TUNED_STIFFNESS = 16.0
 """Steps are chosen for this, in 1/s: tuned observers are faster than their starts."""
 IDEAL = {

@@ -12,17 +12,6 @@ TAYLOR_ORDER = 12
 """Enough for double precision while the scaled matrix has a norm below 1/2."""
 
 
-def square_repeatedly(matrix: Float[Array, "... n n"], times: int) -> Float[Array, "... n n"]:
-    return jax.lax.fori_loop(0, times, lambda _, power: power @ power, matrix)
-
-
-def taylor_terms(matrix: Float[Array, "... n n"]) -> Float[Array, "order ... n n"]:
-    """matrix^k / k! from k = 0. Exponentials at many times can share them."""
-    identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1]), matrix.shape)
-    orders = jnp.arange(1.0, TAYLOR_ORDER + 2)
-    return jax.lax.scan(lambda term, order: (term @ matrix / order, term), identity, orders)[1]
-
-
 def exponential(matrix: Float[Array, "... n n"], squarings: int = 8) -> Float[Array, "... n n"]:
     """exp(matrix), for norms up to about 2^squarings."""
     identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1]), matrix.shape)
@@ -31,7 +20,7 @@ def exponential(matrix: Float[Array, "... n n"], squarings: int = 8) -> Float[Ar
     series = jax.lax.scan(
         lambda rest, order: (identity + scaled @ rest / order, None), identity, orders
     )[0]
-    return square_repeatedly(series, squarings)
+    return jax.lax.fori_loop(0, squarings, lambda _, power: power @ power, series)
 
 
 def discretise_zoh(

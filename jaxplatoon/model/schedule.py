@@ -19,14 +19,3 @@ class Schedule(eqx.Module):
 
     def mode_at(self, time: Float[Array, "*time"]) -> Int[Array, "*time"]:
         return jnp.asarray(self.modes)[passed(self.times, time)]
-
-    def shares(
-        self, start: Float[Array, "*time"], length: float, modes: int
-    ) -> Float[Array, "*time mode"]:
-        """The part of [start, start + length] spent in each mode, for steps that hold a switch."""
-        index = jnp.searchsorted(self.times, start, side="right")
-        following = jnp.append(self.times, NEVER)[index]
-        before = jnp.clip((following - start) / length, 0.0, 1.0)[..., None]
-        first = jax.nn.one_hot(self.modes[index], modes)
-        last = jax.nn.one_hot(self.mode_at(start + length), modes)
-        return before * first + (1 - before) * last

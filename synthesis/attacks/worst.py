@@ -103,7 +103,7 @@ def _ascent(
 
     def total(rates: Array) -> tuple[Array, Array]:
         batch = vary(study, lambda each: each.attacks[0].samples, _integrated(rates))  # pyright: ignore[reportAttributeAccessIssue]
-        run = simulate(batch, trajectory=True, sharded=False).trajectory
+        run = simulate(batch, trajectory=True, metrics=(), sharded=False).trajectory
         assert run is not None
         objectives = _objectives(run)
         flat = jnp.where(allowed, objectives, -jnp.inf).reshape(len(rates), -1)
@@ -142,8 +142,10 @@ def _search(
         if study.radio
         else max(run.stiffness, scenarios.TUNED_STIFFNESS * math.sqrt(2))
     )
+    # A direction needs few digits, and the classical method's gradient compiles soonest.
+    step = run.step or (scenarios.STEP_REACH / stiffness if study.is_linear else None)
     study = dataclasses.replace(
-        study, attacks=(blank,), run=dataclasses.replace(run, stiffness=stiffness)
+        study, attacks=(blank,), run=dataclasses.replace(run, stiffness=stiffness, step=step)
     )
     kind = np.resize([aim == "estimation" for aim in aims], TARGETS).astype(int)
     anywhere = np.zeros((TARGETS, 2, run.samples, links), bool)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch, stack
 from jaxplatoon.rollout.integrators.selection import Choice, choose
+from jaxplatoon.rollout.metrics import BUILT_IN
 from jaxplatoon.rollout.resolution import refined
 from jaxplatoon.rollout.results import Status, Trajectory
 from jaxplatoon.rollout.simulate import run_integrator
@@ -84,7 +85,8 @@ def run_cases(cases: Cases, design: Design) -> tuple[Metrics, Trajectory]:
 
 @quick_jit
 def _run(choice: Choice, cases: Cases) -> tuple[Metrics, Trajectory]:
-    rollout = run_integrator(choice, cases.batch, keep=True, sharded=False)
+    omitted = tuple(name for name in BUILT_IN if name != "min_gap")
+    rollout = run_integrator(choice, cases.batch, True, False, omitted)
     run, end = rollout.trajectory, jnp.asarray(cases.end)
     assert run is not None
     metrics = metrics_of(run, jnp.asarray(cases.onset), end)

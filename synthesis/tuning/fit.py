@@ -38,22 +38,27 @@ SLOWEST_CONTRACTION = 0.96
 """The q that must be met when no budget sets one. It leaves the proof room below 1."""
 
 
-def task_of(settings: TuneSpec, problem: Problem, training: TrainingSet) -> Task:
-    hardest = np.full(problem.aims.shape, SLOWEST_CONTRACTION)
-    if settings.budget.contraction:
-        hardest[:1] = problem.aims[:1]
-    one = leaf(np.ones(training.roles.shape[1:]))
+def objective_of(settings: TuneSpec, training: TrainingSet) -> Objective:
+    """Its reference measures are ones, until a design has been measured."""
+    one = np.ones(training.roles.shape[1:])
     fields = dict.fromkeys((field.name for field in dataclasses.fields(Measures)), one)
     ones = Measures(**fields | {"own": dict.fromkeys(training.weights, one)})  # pyright: ignore[reportArgumentType]
     weights = {name: leaf(weight) for name, weight in settings.weights}
     tail = leaf(settings.tail if settings.risk == "tail" else 1.0)
-    objective = Objective(weights, tail, ones, training.weights)
+    return Objective(weights, tail, ones, training.weights)
+
+
+def task_of(settings: TuneSpec, problem: Problem, training: TrainingSet) -> Task:
+    hardest = np.full(problem.aims.shape, SLOWEST_CONTRACTION)
+    if settings.budget.contraction:
+        hardest[:1] = problem.aims[:1]
+    objective = objective_of(settings, training)
+    reference = optimiser.measured(training, objective, problem.reference)[0]
+    objective = dataclasses.replace(objective, reference=reference)
     required = {name: np.array(kind.is_set(settings.budget)) for name, kind in KINDS.items()}
-    task = jax.device_get(
+    return jax.device_get(
         Task(problem.space, problem.start, training, objective, problem.aims, hardest, required)
     )
-    reference = optimiser.measured(task, problem.reference)[0]
-    return eqx.tree_at(lambda task: task.objective.reference, task, reference)
 
 
 @eqx.filter_jit
@@ -100,8 +105,8 @@ class Fit:
     def _calibrated(self, state: State) -> State:
         """Moves each aim by what its proxy misses of the metric from full runs."""
         design = self.task.space.exported(self.task.point(state.point))
-        true, proxies = self.evaluator.budgeted(design), optimiser.measured(self.task, design)[1]
-        aims = {}
+        proxies = optimiser.measured(self.task.training, self.task.objective, design)[1]
+        true, aims = self.evaluator.budgeted(design), {}
         for name, limit in (self.limits | self.aims).items():
             aim = math.log(KINDS[name].aim * limit)
             if name in PROXIES:

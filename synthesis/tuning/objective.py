@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxplatoon.rollout.batch import Batch
 from jaxplatoon.rollout.integrators.selection import Choice
+from jaxplatoon.rollout.metrics import BUILT_IN
 from jaxplatoon.rollout.simulate import run_integrator
 from synthesis.tuning.design import Design, with_design
 from synthesis.tuning.training.batch import TrainingSet
@@ -52,7 +53,7 @@ def measure(training: TrainingSet, design: Design) -> Measures:
 
     def of_group(group: tuple[Batch, Choice]) -> Measures:
         batch, choice = eqx.combine(group, others)
-        rollout = run_integrator(choice, with_design(batch, design), keep=True, sharded=False)
+        rollout = run_integrator(choice, with_design(batch, design), True, False, tuple(BUILT_IN))
         run = rollout.trajectory
         assert run is not None
 

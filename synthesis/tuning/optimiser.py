@@ -23,6 +23,7 @@ from jaxplatoon.model.observer import Observer
 from jaxplatoon.xla import quick_jit
 from synthesis.tuning.controllers import Constraints, GainSpace
 from synthesis.tuning.design import Design
+from synthesis.tuning.initialise.channel_model import ChannelModel
 from synthesis.tuning.initialise.descent import excess
 from synthesis.tuning.initialise.observer_search import contractions
 from synthesis.tuning.objective import PROXIES, Measures, Objective, budget_proxies, measure
@@ -127,10 +128,10 @@ def _through_rollouts(
     return eqx.filter_grad(lagrangian, has_aux=True)(design)
 
 
-def measured(task: Task, design: Design) -> tuple[Measures, Named]:
+def measured(training: TrainingSet, objective: Objective, design: Design) -> tuple[Measures, Named]:
     """A design's measures and its budgets' proxies, from the program that the steps use."""
     zeros = {name: np.zeros(()) for name in PROXIES}
-    result = _through_rollouts(task.training, task.objective, jax.device_get(design), zeros, zeros)
+    result = _through_rollouts(*jax.device_get((training, objective, design)), zeros, zeros)
     _, (_, proxies, measures) = jax.device_get(result)
     return measures, proxies
 
@@ -145,7 +146,8 @@ def _from_models(task: Task, point: Point, aims: Named) -> tuple[Float[Array, ""
     constraints = {name: g + 2 * SLACK for name, g in constraints.items()}
     observer = space.design(point).observer
     if isinstance(observer, Observer) and point.observer is not None:
-        q = contractions(observer, point.observer.shapes, space.models)
+        channels = [ChannelModel.of(observer, each) for each in space.models]
+        q = contractions(channels, point.observer.shapes, space.models)
         constraints["observer_contraction"] = jnp.log(q / task.hardest_contraction[:, None]).max()
         slowness = SLOWNESS_COST * excess(jnp.log(q / task.contraction[:, None])).sum()
     return slowness, constraints

@@ -18,7 +18,6 @@ from jaxplatoon.study.schema.parts import own_parts
 from jaxplatoon.study.schema.tables import StudySpec
 from synthesis import scenarios
 from synthesis.certificates.checker.design import Design as ExactDesign
-from synthesis.tuning.background import Background
 from synthesis.tuning.controllers import AbstractControllerSpace, FieldSpace, GainSpace
 from synthesis.tuning.design import Design
 from synthesis.tuning.frequency_response import FrozenLink
@@ -133,18 +132,15 @@ def pose(
     controllers: AbstractControllerSpace,
     given: Design,
     free: set[str],
-    background: Background,
 ) -> Problem:
     """Searches for a certifiable start, from the study's own numbers and from random ones."""
     others = {
         part.field: FieldSpace.of(getattr(given, part.field), _FREED_BY[part.field] in free)
         for part in own_parts(spec, *_FREED_BY)
     }
-    observer, search = given.observer if spec.runs_observer else None, None
+    observer = given.observer if spec.runs_observer else None
     if isinstance(controllers, FieldSpace) and not (observer and free - {"controller"}):
         _require_something_free([controllers, *others.values()])
-    if isinstance(controllers, GainSpace):
-        search = background.submit(starting_gains, spec, controllers)
     space = Space(controllers, None, (), others)
     aims, observer_point, is_usable = np.zeros(0), None, True
     if isinstance(observer, Observer):
@@ -157,7 +153,7 @@ def pose(
         space = Space(controllers, observers, models, others)
         aims = _contraction_aims(spec)[: len(space.models)]
         observer_point, is_usable = starting_observer(spec, observers, space.models, aims, random)
-    gains = search.result() if search else None
+    gains = starting_gains(spec, controllers) if isinstance(controllers, GainSpace) else None
     origins = {name: each.origin() for name, each in others.items()}
     start = Point(gains.point if gains else _origin(controllers), observer_point, origins)
     found, is_given = space.exported(start), gains is None or gains.is_given

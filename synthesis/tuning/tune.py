@@ -29,12 +29,12 @@ from synthesis.tuning.checkpoint import Checkpoint
 from synthesis.tuning.controllers import GainSpace
 from synthesis.tuning.design import Design
 from synthesis.tuning.evaluation import Evaluator
-from synthesis.tuning.fit import REPAIRS, Fit, Progress, task_of
+from synthesis.tuning.fit import REPAIRS, Fit, Progress, objective_of, task_of
 from synthesis.tuning.headway import LONGEST, find_shortest_headway
 from synthesis.tuning.problem import controller_space, pose
 from synthesis.tuning.result import Tuned
 from synthesis.tuning.settings import free_parts, require_headway_search
-from synthesis.tuning.training.batch import training_set
+from synthesis.tuning.training.batch import TrainingSet, training_set
 
 _STAND_INS = {
     "controller": "The study has no certifiable gains, so budgets are measured from modest ones "
@@ -106,28 +106,28 @@ def _tune(
     progress: Progress,
     background: Background,
 ) -> Tuned:
-    """Compiling takes most of the time, so `background` evaluates the designs on another core."""
+    """Compiling takes most of the time, so `background` shares it, on another core."""
     source, settings = scenarios.shortened(whole), whole.spec.tune
     progress("Searching for a start", 0, 0)
     given = Design.of(build(source))
     controllers = controller_space(whole, given.controller, "controller" in free)
-    problem = pose(source.spec, controllers, given, free, background)
-    is_whole = missing_design(source.spec) is None
-
-    progress("Compiling the rollouts", 0, 0)
     gains = controllers if isinstance(controllers, GainSpace) and controllers.is_free else None
     has_headway = gains and gains.link and not own_parts(whole.spec, *IN_THE_LOOP)
     evaluator = Evaluator(source, whole if has_headway else None)
-    reference = background.submit(evaluator.budgeted, problem.reference)
+    rollouts = background.submit(_compiled_rollouts, evaluator.unguarded, given)
+    problem = pose(source.spec, controllers, given, free)
+    is_whole = missing_design(source.spec) is None
+
+    progress("Compiling the rollouts", 0, 0)
+    reference = evaluator.budgeted(problem.reference)
     before = background.submit(evaluator.evaluate, given if is_whole else problem.reference)
-    training = training_set(evaluator.unguarded, generator(source.spec.run.seed, Stream.TUNING))
-    task = task_of(settings, problem, training)
+    task = task_of(settings, problem, rollouts.result())
     fresh = optimiser.initial_state(np.asarray(ravel_pytree(problem.start)[0]))
     state, losses = store.restore(saved, fresh) if saved else (fresh, [])
-    limits = limits_of(settings.budget, reference.result())
+    limits = limits_of(settings.budget, reference)
     # A stand-in is only a first guess, so there is no regret in being worse than it.
     aims = (
-        {} if problem.stand_ins or not gains else default_aims(settings.budget, reference.result())
+        {} if problem.stand_ins or not gains else default_aims(settings.budget, reference)
     )
     if losses:  # a run keeps the aims that it began with, though a later release has more
         aims = {name: aim for name, aim in aims.items() if name in state.aims}
@@ -166,6 +166,13 @@ def _tune(
         notes=tuple(notes),
         certifiable_headway=way_out and way_out.headway,
     )
+
+
+def _compiled_rollouts(source: Source, design: Design) -> TrainingSet:
+    """The training set, once the gradient through it has been compiled."""
+    training = training_set(source, generator(source.spec.run.seed, Stream.TUNING))
+    optimiser.measured(training, objective_of(source.spec.tune, training), design)
+    return training
 
 
 def _absolute_metrics(tuned: Source, certificate: Certificate, has_gains: bool) -> dict[str, float]:

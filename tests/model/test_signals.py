@@ -45,14 +45,6 @@ def test_a_false_trajectory_is_consistent_with_itself(preset, onset):
     np.testing.assert_allclose(rate[..., :2], packet[..., 1:3], atol=1e-12)
 
 
-def test_a_schedule_is_right_continuous_and_shares_out_a_step():
+def test_a_schedule_is_right_continuous():
     schedule = Schedule(np.array([1.0, 2.5, NEVER]), np.array([2, 0, 1, 1]))
-
-    @jax.jit
-    def read(schedule, times):
-        return schedule.mode_at(times), schedule.shares(times, 0.4, 3)
-
-    modes, shares = read(schedule, np.array([0.0, 0.9, 1.0, 2.2, 7.0]))
-    assert modes.tolist() == [2, 2, 0, 0, 1]
-    expected = [[0, 0, 1], [0.75, 0, 0.25], [1, 0, 0], [0.75, 0.25, 0], [0, 1, 0]]
-    np.testing.assert_allclose(shares, expected, atol=1e-12)
+    assert schedule.mode_at(np.array([0.0, 0.9, 1.0, 2.2, 7.0])).tolist() == [2, 2, 0, 0, 1]

@@ -40,9 +40,7 @@ def test_the_channel_model_matches_the_observers_exponentials():
     study = jaxplatoon.load("paper")
     dwells = Dwells.of(study.source.spec, np.random.default_rng(0), sampled=False)
     observer = jax.tree.map(jax.numpy.asarray, study.observer)
-    wholes = jax.vmap(ChannelModel.whole_dwells, (0, None))(
-        ChannelModel.of(observer, dwells), dwells
-    )
+    wholes = ChannelModel.of(observer, dwells).whole
     errors = np.asarray(observer.matrices()[0])
     for whole, states in zip(wholes, observer.channels, strict=True):
         for kind, (mode, length) in enumerate(zip(dwells.mode, dwells.length, strict=True)):

@@ -22,10 +22,12 @@ class ChannelModel(eqx.Module):
     Attributes:
         part: the state's transition over a part of each kind of dwell.
         noise: the error's response to noise that is held over that part.
+        whole: the state's transition over the whole of each kind of dwell.
     """
 
     part: Float[Array, "*channel kind state state"]
     noise: Float[Array, "*channel kind error rate"]
+    whole: Float[Array, "*channel kind state state"]
 
     @staticmethod
     def of(observer: Observer, dwells: Dwells) -> "ChannelModel":
@@ -57,13 +59,13 @@ class ChannelModel(eqx.Module):
             step = own + wiring * span + np.diag(np.arange(len(wiring)) >= size)
         else:
             step = exponential((own + wiring) * span, squarings=2)
-        return ChannelModel(step[..., :states, :states], step[..., :size, states:])
+        part = step[..., :states, :states]
 
-    def whole_dwells(self, dwells: Dwells) -> Float[Array, "kind state state"]:
         def extend(done: Array, index: Array) -> tuple[Array, None]:
-            return jnp.where((index < dwells.parts)[:, None, None], self.part @ done, done), None
+            return jnp.where((index < dwells.parts)[:, None, None], part @ done, done), None
 
-        return jax.lax.scan(extend, self.part, jnp.arange(1, dwells.most_parts))[0]
+        whole = jax.lax.scan(extend, part, jnp.arange(1, dwells.most_parts))[0]
+        return ChannelModel(part, step[..., :size, states:], whole)
 
     def contraction(self, dwells: Dwells, shape: Float[Array, "error error"]) -> Float[Array, ""]:
         """A smooth upper bound on q = max ‖S Φ S⁻¹‖ over the cycles' monodromies Φ.
@@ -71,7 +73,7 @@ class ChannelModel(eqx.Module):
         `shape` holds S, and SᵀS is the paper's P_o.
         """
         size = len(shape)
-        steps = similar(shape, self.whole_dwells(dwells)[:, :size, :size])[dwells.cycles.T]
+        steps = similar(shape, self.whole[:, :size, :size])[dwells.cycles.T]
         cycles = jax.lax.scan(lambda done, step: (step @ done, None), steps[0], steps[1:])[0]
         logarithms = jnp.log(jnp.linalg.eigvalsh(cycles.mT @ cycles)[:, -1] + 1e-30) / 2
         return jnp.exp(jax.nn.logsumexp(SHARPNESS * logarithms) / SHARPNESS)
@@ -101,7 +103,7 @@ class ChannelModel(eqx.Module):
         size, rates = self.noise.shape[1:]
         lengths = jnp.asarray(dwells.length)[dwells.runs.T]
         waves = jnp.sin(ATTACK_OMEGA * (jnp.cumsum(lengths, axis=0) - lengths / 2))
-        wholes = self.whole_dwells(dwells)[dwells.runs.T]
+        wholes = self.whole[dwells.runs.T]
         forcing = waves[..., None, None] * wholes[..., size : size + rates]
 
         def step(error: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -129,7 +131,7 @@ class ChannelModel(eqx.Module):
         def step(state: Array, flow: Array) -> tuple[Array, Array]:
             return flow @ state, state[size + rates]
 
-        settled = jax.lax.scan(step, start, self.whole_dwells(dwells)[settling])[0]
+        settled = jax.lax.scan(step, start, self.whole[settling])[0]
         integral = jax.lax.scan(step, settled, self.part[dwells.ticks])[1]
         spans = jnp.asarray(dwells.length / dwells.parts)[dwells.ticks]
         time = jnp.cumsum(spans) - spans

@@ -1,6 +1,7 @@
 """A good observer from many starts. There are several basins, and most starts are unstable."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -8,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxplatoon.model.observer import Observer
 from jaxplatoon.xla import quick_jit
 from synthesis.tuning.initialise.channel_model import ChannelModel
 from synthesis.tuning.initialise.descent import descend, excess
@@ -52,45 +52,40 @@ class ObserverAims(eqx.Module):
 
 
 def contractions(
-    observer: Observer, shapes: Float[Array, "model channel n n"], models: tuple[Dwells, ...]
+    channels: Sequence[ChannelModel],
+    shapes: Float[Array, "model channel n n"],
+    models: tuple[Dwells, ...],
 ) -> Float[Array, "model channel"]:
     each_channel = jax.vmap(ChannelModel.contraction, (0, None, 0))
-    return jnp.stack(
-        [
-            each_channel(ChannelModel.of(observer, dwells), dwells, shape)
-            for dwells, shape in zip(models, shapes, strict=True)
-        ]
-    )
+    return jnp.stack([each_channel(*each) for each in zip(channels, models, shapes, strict=True)])
 
 
 def noise_gains(
-    observer: Observer, dwells: Dwells, variances: Float[Array, "channel rate"]
+    channels: ChannelModel, dwells: Dwells, variances: Float[Array, "channel rate"]
 ) -> Float[Array, " channel"]:
-    return jax.vmap(ChannelModel.noise_variance, (0, None, 0))(
-        ChannelModel.of(observer, dwells), dwells, variances
-    )
+    return jax.vmap(ChannelModel.noise_variance, (0, None, 0))(channels, dwells, variances)
 
 
-def ripples(observer: Observer, dwells: Dwells) -> Float[Array, " channel"]:
-    return jax.vmap(ChannelModel.ripple, (0, None))(ChannelModel.of(observer, dwells), dwells)
+def ripple_of(channels: ChannelModel, dwells: Dwells) -> Float[Array, ""]:
+    """Of the first channel, which carries the position."""
+    return jax.tree.map(lambda leaf: leaf[0], channels).ripple(dwells)
 
 
 def _losses(
     space: ObserverSpace, aims: ObserverAims, point: ObserverPoint
 ) -> Float[Array, " channel"]:
     observer, dwells = space.observer(point.parameters), aims.models[-1]
-    q = contractions(observer, point.shapes, aims.models)
+    channels = [ChannelModel.of(observer, each) for each in aims.models]
+    q, running = contractions(channels, point.shapes, aims.models), channels[-1]
     too_slow = excess(jnp.log(q / aims.contraction[:, None])) + 10 * excess(
         jnp.log(q / BARELY_CONTRACTING)
     )
     too_noisy = excess(
-        jnp.log(noise_gains(observer, dwells, aims.variances) / aims.noise_gain + 1e-12) / 2
+        jnp.log(noise_gains(running, dwells, aims.variances) / aims.noise_gain + 1e-12) / 2
     )
-    ripple = jnp.log(ripples(observer, dwells)) - jnp.log(aims.ripple)
-    too_rough = (np.arange(len(ripple)) == 0) * excess(ripple)
-    felt, raw = jax.vmap(ChannelModel.residual_squares, (0, None))(
-        ChannelModel.of(observer, dwells), dwells
-    )
+    ripple = jnp.log(ripple_of(running, dwells)) - jnp.log(aims.ripple)
+    too_rough = (np.arange(len(too_noisy)) == 0) * excess(ripple)
+    felt, raw = jax.vmap(ChannelModel.residual_squares, (0, None))(running, dwells)
     # The state packet's inputs come last.
     emphasis = np.where(np.arange(felt.shape[1])[::-1] < 3 // len(felt), 1.0, AUXILIARY_WEIGHT)
     residual = jnp.log((felt + RAW_WEIGHT * raw) @ emphasis + 1e-12) / 2

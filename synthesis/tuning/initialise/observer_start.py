@@ -20,7 +20,7 @@ from synthesis.tuning.initialise.observer_search import (
     ObserverPoint,
     find_observer,
     noise_gains,
-    ripples,
+    ripple_of,
 )
 from synthesis.tuning.parameters import ObserverSpace
 
@@ -42,11 +42,9 @@ def _variances(spec: StudySpec, channels: int) -> Float[np.ndarray, "channel rat
 def _sized_up(
     observer: Observer, dwells: Dwells, variances: Float[Array, "channel rate"]
 ) -> tuple[Float[Array, ""], Float[Array, ""], Float[Array, "channel kind state state"]]:
-    gain = noise_gains(observer, dwells, variances).sum() / variances.mean(axis=1).sum()
-    wholes = jax.vmap(ChannelModel.whole_dwells, (0, None))(
-        ChannelModel.of(observer, dwells), dwells
-    )
-    return gain, ripples(observer, dwells)[0], wholes
+    channels = ChannelModel.of(observer, dwells)
+    gain = noise_gains(channels, dwells, variances).sum() / variances.mean(axis=1).sum()
+    return gain, ripple_of(channels, dwells), channels.whole
 
 
 def _noise_and_ripple(

@@ -34,10 +34,8 @@ from synthesis.tuning.training.members import DURATION, KNOT, KNOTS, Member, Rol
 
 SCENARIO_KEYS = ("attacks.", "leader.", "initial.", "run.")
 """These keys of `[vary]` reach the study's own scenario only. The others reach every member."""
-STEP_REACH = 0.8
-"""A training step over the fastest time constant. A gradient needs few digits."""
 TOLERANCE = 1e-6
-"""For the same reason, of an adaptive integrator."""
+"""Of an adaptive integrator in training. A gradient needs few digits."""
 
 
 class TrainingSet(eqx.Module):
@@ -98,7 +96,7 @@ def _training_run(run: Run, spec: StudySpec, stiffness: float) -> Run:
     return dataclasses.replace(
         run,
         stiffness=max(run.stiffness, stiffness),
-        step=STEP_REACH / stiffness,
+        step=scenarios.STEP_REACH / stiffness,
         tolerance=spec.run.tolerance if is_set else TOLERANCE,
     )
 
