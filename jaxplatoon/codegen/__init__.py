@@ -3,6 +3,7 @@
 graph       scalar operations, memory and statements
 arrays      arrays of those operations, and which of their axes become loops
 primitives  a jaxpr's equations, with `indexing`, `elementwise` and `elementary`
+search      the place of a value in a sorted table
 translate   a jaxpr's control flow, and the whole jaxpr
 schedule    the order of the operations, and their fusion into loops
 llvm        that order as LLVM IR, with the members of a batch in vector lanes

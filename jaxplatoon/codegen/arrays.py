@@ -86,7 +86,7 @@ class Arrays:
 
     Attributes:
         rolled: the lengths of the axes that become loops.
-        donated: buffers that nothing will read but the next loop that starts from them.
+        donated: buffers that nothing will read but the next loop or branch that takes them.
         undefined: those whose values do not matter, and so need never be copied.
     """
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -19,6 +19,7 @@ from jaxplatoon.codegen.primitives import (
     ON_VALUES,
     size_of,
 )
+from jaxplatoon.codegen.search import RANK, SHORT_TABLE, walked_rank
 
 CALLS = {"jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint"}
 CALLS |= {"custom_jvp_call", "custom_vjp_call"}
@@ -79,6 +80,9 @@ def _apply(arrays: Arrays, equation: JaxprEqn, given: list[Value]) -> list[Value
     primitive, params = equation.primitive, equation.params
     name, outs = primitive.name, [var.aval for var in equation.outvars]
     ins: list[Any] = [var.aval for var in equation.invars]
+    if params.get("name") == RANK and len(ins) == 2 and size_of(ins[1]) == size_of(outs[0]) == 1:
+        if size_of(ins[0]) > SHORT_TABLE:
+            return [_rank(arrays, ins, outs[0], *given)]
     if name in CALLS:
         return _evaluate(arrays, params.get("jaxpr") or params["call_jaxpr"], *given)
     if name in _CONTROL:
@@ -105,6 +109,16 @@ def _apply(arrays: Arrays, equation: JaxprEqn, given: list[Value]) -> list[Value
         expanded = jax.make_jaxpr(functools.partial(primitive.to_lojax, **params))(*ins)  # pyright: ignore
         return _evaluate(arrays, expanded, *given)
     raise Unsupported(f"uses the primitive {name!r}")
+
+
+def _rank(arrays: Arrays, ins: list, out: Any, table: Value, value: Value) -> Value:
+    """The guess is whatever the same call left in memory, so it needs no first value."""
+    guess = arrays.whole(_buffer(out), ())
+    types = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in ins]
+    walk = jax.make_jaxpr(walked_rank)(*types, jax.ShapeDtypeStruct((), out.dtype))
+    count = _evaluate(arrays, walk, table, value, guess)[0]
+    arrays.write([(guess.buffer, count)])
+    return arrays.symbols(count).reshape(out.shape)
 
 
 def _options(params: dict[str, Any]) -> dict[str, Any]:
@@ -136,10 +150,7 @@ def carries_of(scan: JaxprEqn) -> tuple[int, int]:
 def _scan(arrays: Arrays, outs: list, given: list[Value], **params: Any) -> list[Value]:
     body, length, (first, carries) = params["jaxpr"], params["length"], params["carries"]
     results, starts = _allocated(arrays, outs), given[first : first + carries]
-    for place, start in enumerate(starts):
-        if isinstance(start, Stored) and start.buffer in arrays.donated:
-            results[place] = start
-            arrays.donated.remove(start.buffer)
+    _reuse(arrays, given, results, enumerate(starts))
     arrays.write(_pairs(results[:carries], starts))
     for var, carry in zip(body.jaxpr.invars[first:], results[:carries], strict=False):
         if _is_handed_on(body.jaxpr, var):
@@ -171,9 +182,23 @@ def _scan(arrays: Arrays, outs: list, given: list[Value], **params: Any) -> list
 
 
 def _is_handed_on(body: Jaxpr, var: Any) -> bool:
-    """Whether its one use is by an inner loop, which may then change it in place."""
-    uses = [x.primitive.name for x in body.eqns for each in x.invars if each is var]
-    return uses == ["scan"] and not any(each is var for each in body.outvars)
+    """Whether its one use is by an inner loop or a branch, which may then change it in place."""
+    uses = [x for x in body.eqns for each in x.invars if each is var]
+    names = [each.primitive.name for each in uses]
+    is_sole = names == ["scan"] or (set(names) == {"cond"} and uses[0] is uses[-1])
+    return is_sole and not any(each is var for each in body.outvars)
+
+
+def _reuse(
+    arrays: Arrays, given: Sequence[Value], results: list[Stored], heirs: Iterable[tuple[int, Value]]
+) -> None:
+    """Puts each of those results where that operand is, if it was handed on. No other use may follow."""
+    free = arrays.donated & {each.buffer for each in given if isinstance(each, Stored)}
+    arrays.donated -= free
+    for place, operand in heirs:
+        if isinstance(operand, Stored) and operand.buffer in free:
+            results[place] = operand
+            free.remove(operand.buffer)
 
 
 def _while(arrays: Arrays, outs: list, given: list[Value], **params: Any) -> list[Value]:
@@ -209,8 +234,17 @@ def _cond(arrays: Arrays, outs: list, given: list[Value], **params: Any) -> list
         raise Unsupported("depends on the platform")
     which, branches = arrays.symbols(given[0]), params["branches"]
     if (known := arrays.known(which)) is not None:
+        _reuse(arrays, given, [], ())
         return _evaluate(arrays, branches[int(known)], *given[1:])
     results, kind = _allocated(arrays, outs), arrays.scalar(which).dtype
+    unchanged = (
+        (place, operand)
+        for branch in branches
+        for place, result in enumerate(branch.jaxpr.outvars)
+        for var, operand in zip(branch.jaxpr.invars, given[1:], strict=True)
+        if var is result
+    )
+    _reuse(arrays, given, results, unchanged)
     for number, branch in enumerate(branches):
         is_taken = arrays.apply("eq", which, arrays.constant(number, kind), dtype=BOOL)
         statement = If(arrays.scalar(is_taken), Block())

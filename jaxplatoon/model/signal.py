@@ -2,12 +2,13 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxplatoon.codegen.search import rank
 
 
 class AbstractSignal(eqx.Module):
@@ -52,19 +53,9 @@ def entry(table: PyTree, index: Int[Array, ""]) -> PyTree:
     )
 
 
-def count_while(holds: Callable[[Int[Array, ""]], Bool[Array, ""]], size: int) -> Int[Array, ""]:
-    """By bisection, how many of 0, 1, ..., `size` - 1 pass a test that fails from some point on."""
-    count = jnp.zeros((), int)
-    while size:
-        half = (size + 1) // 2
-        count, size = jnp.where(holds(count + (half - 1)), count + half, count), size - half
-    return count
-
-
-@jax.jit
 def passed(knots: Float[Array, " knot"], time: Float[Array, "*time"]) -> Int[Array, "*time"]:
     """How many of the sorted `knots` lie at or before `time`."""
-    return jnp.vectorize(lambda t: count_while(lambda k: entry(knots, k) <= t, len(knots)))(time)
+    return jnp.vectorize(lambda each: rank(knots, each))(time)
 
 
 def interval_of(knots: Float[Array, " knot"], time: Float[Array, ""]) -> Int[Array, ""]:

@@ -6,7 +6,6 @@ values of the key and seeing where they land, and `Recipe` checks the outcome ag
 
 import dataclasses
 import functools
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -15,6 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, PyTree
 
+from jaxplatoon.cores import available_cores
 from jaxplatoon.model.channel import Noise
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch, Selector
@@ -94,19 +94,21 @@ def drawn_columns(samples: Samples, indices: Indices, template: Study) -> Column
         for place in drawn_places(template)
     }
 
-    def fill(row: int) -> bool:
-        spec = samples.spec(indices[row])
-        for places, draw in wanted:
-            for place, array in zip(places, jax.tree.leaves(draw(spec)), strict=True):
-                if array.shape != leaves[place].shape:
-                    return False
-                columns[place][row] = array
+    def fill(rows: Indices) -> bool:
+        for row in rows:
+            spec = samples.spec(indices[row])
+            for places, draw in wanted:
+                for place, array in zip(places, jax.tree.leaves(draw(spec)), strict=True):
+                    if array.shape != leaves[place].shape:
+                        return False
+                    columns[place][row] = array
         return True
 
     # Drawing can take as long as running, and NumPy lets other threads work meanwhile.
-    threads = min(os.cpu_count() or 1, 8) if template.noise or template.radio else 1
+    threads = min(available_cores(), 8) if template.noise or template.radio else 1
     with ThreadPoolExecutor(threads) as pool:
-        return columns if all(pool.map(fill, range(indices.size))) else None
+        shares = np.array_split(np.arange(indices.size), threads)
+        return columns if all(pool.map(fill, shares)) else None
 
 
 def _draws_of(template: Study) -> list[tuple[list[int], Callable[[StudySpec], PyTree]]]:

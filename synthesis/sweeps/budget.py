@@ -23,8 +23,8 @@ COPIES = 4
 STUDY_OBJECTS = 50e3
 ROW, VALUE = 250, 60
 """Bytes for each sample's results and their sorting, and for each of its values."""
-CHUNK_SECONDS = 3.0
-"""A core's share of a chunk: a few seconds of work, which is all that a kill can lose."""
+CHUNK_SECONDS = 0.5
+"""A core's share of a chunk. It is all that a kill can lose, and the next is drawn meanwhile."""
 
 
 def chunk_size(recipe: Recipe, method: str, members: int, memory: float, wanted: int | None) -> int:

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxplatoon.codegen.search import count_while
 from jaxplatoon.model.loop import Delayed
 from jaxplatoon.model.schedule import NEVER
-from jaxplatoon.model.signal import count_while, entry, safe_inverse
+from jaxplatoon.model.signal import entry, safe_inverse
 from jaxplatoon.rollout.integrators.timeline import Step
 
 Value = TypeVar("Value")

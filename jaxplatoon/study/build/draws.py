@@ -187,4 +187,5 @@ def sensor_errors(spec: StudySpec) -> Float[np.ndarray, "reading follower 2"]:
     if sensor is None or sensor.errors == "worst" or spec.draws_in_step:
         return np.ones((1, *shape))
     readings = math.floor(spec.duration * sensor.rate) + 2
-    return generator(spec.run.seed, Stream.SENSOR).uniform(-1, 1, (readings, *shape))
+    errors = generator(spec.run.seed, Stream.SENSOR).random((readings, *shape))
+    return np.subtract(np.multiply(errors, 2, errors), 1, errors)  # `uniform`, but sooner
