@@ -24,6 +24,8 @@ SECTIONS = (
     "usual",
     "matmul",
     "growth",
+    "sweep",
+    "cold",
     "sumo",
     "float32",
 )
@@ -34,6 +36,7 @@ def main() -> None:
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default all")
     parser.add_argument("--batches", type=int, nargs="+", default=[1, 128, 4096])
     parser.add_argument("--numba", action="store_true", help="leave out the slower peers")
+    parser.add_argument("--baseline", help="another checkout, for `cold` to time beside this one")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"no such section: {', '.join(sorted(unknown))}")
@@ -42,7 +45,7 @@ def main() -> None:
 
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", available_cores())
-    from scripts.benchmarks import arithmetic, comparisons, gradients, growth, packets
+    from scripts.benchmarks import arithmetic, commands, comparisons, gradients, growth, packets
 
     print(f"{platform.machine()}, {available_cores()} cores, JAX {jax.__version__}")
     against_peers = functools.partial(
@@ -60,6 +63,8 @@ def main() -> None:
         "usual": gradients.at_usual_tolerance,
         "matmul": arithmetic.shares,
         "growth": growth.growth,
+        "sweep": commands.further_samples,
+        "cold": lambda: commands.from_cold(arguments.baseline),
         "sumo": comparisons.against_sumo,
         "float32": comparisons.single_precision,
     }

@@ -33,11 +33,19 @@ class Outcome:
     method: str
     metrics: dict[str, float]
     reason: str = ""
+    backend: str = ""
 
     @staticmethod
     def of(source: Source, rollout: Rollout) -> "Outcome":
         metrics = {name: value.item() for name, value in rollout.metrics.as_dict().items()}
-        return Outcome(source, Status(int(rollout.status)), rollout.method, metrics, rollout.reason)
+        return Outcome(
+            source,
+            Status(int(rollout.status)),
+            rollout.method,
+            metrics,
+            rollout.reason,
+            rollout.backend,
+        )
 
     @property
     def collision(self) -> Event | None:
@@ -52,6 +60,7 @@ class Outcome:
             "collided": self.collision is not None,
             "status": self.status.name.lower(),
             "method": self.method,
+            "backend": self.backend,
             "method_reason": self.reason,
         }
 

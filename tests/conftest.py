@@ -22,7 +22,8 @@ SHARED = Path(__file__).parents[2] / "shared"
 SLOW_FILES = {
     "certificates": "shaping soundness string_gain",
     "cli": "attack reproduce tuning verdicts",
-    "rollout": "agreement diffrax gradients gridded packets properties resolution sumo vehicles",
+    "rollout": "agreement diffrax gradients kernel linear_batches packets "
+    "properties resolution sumo vehicles",
     "safety": "filter monitor",
     "sweep": "processes run",
     "tuning": "as_studied attack own_parts tune",

@@ -14,7 +14,7 @@ import synthesis
 from jaxplatoon import InputError
 from synthesis.cli import run, runtime
 from synthesis.cli.hosts import Hosts
-from synthesis.sweeps.budget import chunk_size
+from synthesis.sweeps.budget import chunk_size, host_budget
 from synthesis.sweeps.groups import group_samples
 from synthesis.sweeps.recipe import Recipe
 from synthesis.sweeps.samples import Samples
@@ -26,8 +26,8 @@ TINY = {"platoon.followers": 2, "initial": {}, "run.duration": 1.0}
 
 def assert_full_precision(function, *arguments):
     with jax.enable_x64(False):
-        program = eqx.filter_jit(function).lower(*arguments).as_text()
-    products = [line for line in program.splitlines() if "dot_general" in line]
+        program = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
@@ -72,6 +72,7 @@ def test_a_chunk_follows_the_smallest_gpu_and_still_fits_the_host(gpus):
     assert size(2e8) == pytest.approx(2 * size(1e8), rel=0.1)
     assert size(1e8, 8e10) == size(1e8) < size(None)
     assert size(8e10, host=0.75e9) < size(8e10)
+    assert host_budget(None) > 2e9 == host_budget(2e9)
     with pytest.raises(InputError, match="each device has"):
         size(1e8, wanted=samples.count)
 

@@ -140,7 +140,9 @@ class Arrays:
         self, function: Callable[..., Node], *arrays: Symbols, offsets: np.ndarray | None = None
     ) -> Symbols:
         """`function` of each column's nodes. Its first argument is `offsets`, if there are any."""
-        shape = np.broadcast_shapes(*(x.shape for x in arrays), np.shape(offsets))
+        shape = np.broadcast_shapes(
+            *(x.shape for x in arrays), () if offsets is None else offsets.shape
+        )
         if math.prod(shape) == 0:
             return np.zeros(shape, INDEX)
         if self.columns_in(shape) > MOST_COLUMNS:

@@ -133,6 +133,10 @@ def _safe_divisor(x: Number, y: Number) -> Number:
     return jnp.where(traps, 1, y)
 
 
+def _integer_quotient(x: Number, y: Number) -> Number:
+    return jnp.where(y == 0, ~jnp.zeros_like(x), lax.div(x, _safe_divisor(x, y)))
+
+
 def _to_integer(x: Real, dtype: np.dtype) -> Number:
     """It saturates, and NaN becomes 0."""
     low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
@@ -154,7 +158,7 @@ EXPANSIONS: dict[str, Callable[..., Number]] = {
     "min": lambda x, y: jnp.where((x < y) | (x != x), x, y),
     "clamp": lambda low, x, high: lax.min(lax.max(x, low), high),
     "sign": lambda x: jnp.where(x > 0, 1, jnp.where(x < 0, -jnp.ones_like(x), x)),
-    "not": lambda x: x ^ ~np.zeros((), x.dtype),
+    "not": lambda x: x ^ np.invert(np.zeros((), x.dtype)),
     "is_finite": lambda x: abs(x) < np.inf,
     "lt_to": lambda x, y: _ordinal(x) < _ordinal(y),
     "le_to": lambda x, y: _ordinal(x) <= _ordinal(y),
@@ -163,7 +167,7 @@ EXPANSIONS: dict[str, Callable[..., Number]] = {
     "integer_pow": _integer_power,
     "rsqrt": lambda x: 1 / jnp.sqrt(x),
     "round_half_away": _round_half_away,
-    "integer_div": lambda x, y: jnp.where(y == 0, ~jnp.zeros_like(x), lax.div(x, _safe_divisor(x, y))),
+    "integer_div": _integer_quotient,
     "integer_rem": lambda x, y: jnp.where(y == 0, x, lax.rem(x, _safe_divisor(x, y))),
     "to_integer": _to_integer,
     "shift_left": lambda x, y: _shifted(lax.shift_left, x, y),
@@ -177,7 +181,7 @@ EXPANSIONS: dict[str, Callable[..., Number]] = {
     "log1p": _in_double(_log1p),
     "sin": _in_double(lambda x: _sine(x, 0)),
     "cos": _in_double(lambda x: _sine(x, 1)),
-}  # fmt: skip
+}
 """By the name of JAX's primitive. Within these, a division, conversion or shift is the bare one."""
 LIBRARY = {
     *("pow", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "asinh", "acosh", "atanh"),

@@ -12,8 +12,8 @@ from jaxplatoon.codegen.arrays import Arrays, Symbols
 from jaxplatoon.codegen.elementary import EXPANSIONS, LIBRARY, WIDEST_ANGLE
 from jaxplatoon.codegen.graph import BOOL, Node, Unsupported
 
-_BARE = {name: name for name in "add sub mul div rem neg abs sqrt floor ceil and or xor".split()}
-_BARE |= {name: name for name in ("lt", "le", "eq", "ne")}
+_BARE = {name: name for name in ("add", "sub", "mul", "div", "rem", "neg", "abs", "sqrt", "floor")}
+_BARE |= {name: name for name in ("ceil", "and", "or", "xor", "lt", "le", "eq", "ne")}
 _BARE |= {"add_any": "add", "convert_element_type": "convert", "bitcast_convert_type": "bitcast"}
 _BARE |= {"shift_left": "shl", "shift_right_logical": "lshr", "shift_right_arithmetic": "ashr"}
 _BARE |= {"round": "rint"}
@@ -94,7 +94,8 @@ def _inlined(arrays: Arrays, closed: ClosedJaxpr, operands: tuple[Symbols, ...])
         values[var] = arrays.constant(value, np.asarray(value).dtype)
 
     def read(var: Any) -> Symbols:
-        return arrays.constant(var.val, var.aval.dtype) if isinstance(var, Literal) else values[var]
+        kind = var.aval.dtype
+        return arrays.constant(var.val, kind) if isinstance(var, Literal) else values[var]
 
     for equation in jaxpr.eqns:
         given, out = tuple(map(read, equation.invars)), equation.outvars[0]

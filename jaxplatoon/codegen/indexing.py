@@ -168,7 +168,7 @@ def _index_window(
     numbers: Sequence[Any],
     is_checked: bool,
 ) -> Window:
-    """`numbers` are the dimension numbers, whose five fields mean the same in gather and scatter."""
+    """The five dimension `numbers` mean the same in a gather and in a scatter."""
     window_axes, collapsed, started, operand_batch, index_batch = numbers
     grid = np.indices(shape, sparse=True)
     spanned = [k for k in range(len(operand)) if k not in (*collapsed, *operand_batch)]

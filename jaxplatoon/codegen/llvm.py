@@ -71,10 +71,7 @@ def _varying(graph: Graph, batched: Collection[int]) -> set[Node | Buffer]:
 
 
 class Module:
-    """Attributes:
-    text: the IR.
-    scratch: the bytes of working memory that a call needs.
-    """
+    """`text` is the IR, and `scratch` the bytes of working memory that a call needs."""
 
     def __init__(self, graph: Graph, arguments: int, batched: Collection[int], lanes: int) -> None:
         schedule = Schedule(graph)
@@ -98,8 +95,9 @@ class Module:
 
         def spread(name: str, value: str) -> str:
             return (
-                f"%{name}.0 = insertelement {vector} poison, i64 {value}, i32 0\n%{name} = shufflevector "
-                f"{vector} %{name}.0, {vector} poison, <{lanes} x i32> zeroinitializer"
+                f"%{name}.0 = insertelement {vector} poison, i64 {value}, i32 0\n"
+                f"%{name} = shufflevector {vector} %{name}.0, {vector} poison, "
+                f"<{lanes} x i32> zeroinitializer"
             )
 
         return "\n".join([
@@ -125,7 +123,8 @@ class Module:
             "done:",
             "ret void",
             "}",
-            'attributes #0 = { nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512" }',
+            'attributes #0 = { nounwind "min-legal-vector-width"="512"',
+            '"prefer-vector-width"="512" }',
             '!0 = !{!"branch_weights", i32 1, i32 1000}',
         ])  # fmt: skip
 
@@ -287,7 +286,7 @@ class Module:
         return Operand(value, values.dtype, False)
 
     def _address(self, buffer: Buffer, offsets: Offsets, shift: Operand | None) -> tuple[str, bool]:
-        """A pointer, or one for each lane. Scratch has the members last; the others have them first."""
+        """A pointer, or one for each lane. Only scratch has the members as its last axis."""
         is_wide, size = buffer in self._wide, buffer.dtype.itemsize
         is_interleaved = is_wide and buffer.kind == "scratch"
         unit = size * (self._lanes if is_interleaved else 1)

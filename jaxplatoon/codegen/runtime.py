@@ -50,7 +50,7 @@ define void @entry(ptr %buffers, ptr %scratch, i64 %first, i64 %last) {
   call void @llvm.x86.sse.ldmxcsr(ptr %old)
   ret void
 }"""
-"""Subnormal numbers are flushed to zero, as under XLA. An x86 takes a hundred times longer on them."""
+"""Subnormal numbers are flushed to zero, as under XLA, since an x86 is very slow on them."""
 
 
 def unavailable() -> str | None:

@@ -127,9 +127,8 @@ class _Loop:
 
         outputs: Any = self.step.out_avals[self.carries + 1 :]
         tables = [jnp.zeros((self.rows, *each.shape), each.dtype) for each in outputs]
-        state, checkpoints = jax.lax.scan(
-            segment, (np.int32(0), start, tables), length=self.segments
-        )
+        first: Any = np.int32(0), start, tables
+        state, checkpoints = jax.lax.scan(segment, first, length=self.segments)
         return [*state[1], *state[2], *checkpoints]
 
     @functools.cached_property
@@ -157,7 +156,7 @@ class _Loop:
         last: Arrays,
         tables: Arrays,
     ) -> tuple[Arrays, Arrays]:
-        """From the cotangents of the real results, those of the `wanted` inputs and the first carry."""
+        """The cotangents of the `wanted` inputs and the first carry, from the real results'."""
         is_real = [_is_real(each) for each in checkpoints]
 
         def reverse(

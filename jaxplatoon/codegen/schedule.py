@@ -32,10 +32,7 @@ class Control:
 
 
 class Schedule:
-    """Attributes:
-    steps: the whole program.
-    saved: the nodes that need a place in memory.
-    """
+    """`steps` are the whole program, and `saved` the nodes that need a place in memory."""
 
     def __init__(self, graph: Graph) -> None:
         self.saved: set[Node] = set()

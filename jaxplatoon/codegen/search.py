@@ -21,7 +21,9 @@ def count_while(holds: Callable[[Count], Bool[Array, ""]], size: int) -> Count:
 
 
 def _reached(table: Float[Array, " entry"], value: Array, index: Count) -> Bool[Array, ""]:
-    return jax.lax.dynamic_index_in_dim(table, index, 0, False, allow_negative_indices=False) <= value
+    return (
+        jax.lax.dynamic_index_in_dim(table, index, 0, False, allow_negative_indices=False) <= value
+    )
 
 
 @jax.jit
@@ -29,7 +31,7 @@ def _rank_in_sorted_table(table: Float[Array, " entry"], value: Float[Array, ""]
     return count_while(lambda index: _reached(table, value, index), table.size)
 
 
-RANK = _rank_in_sorted_table.__name__
+RANK = "_rank_in_sorted_table"
 """The name by which a call is known in a jaxpr."""
 
 
@@ -38,7 +40,9 @@ def rank(table: Float[Array, " entry"], value: Float[Array, ""]) -> Count:
     return _rank_in_sorted_table(*jax.lax.stop_gradient((table, value)))
 
 
-def walked_rank(table: Float[Array, "*one entry"], value: Float[Array, "*one"], guess: Count) -> Count:
+def walked_rank(
+    table: Float[Array, "*one entry"], value: Float[Array, "*one"], guess: Count
+) -> Count:
     """`rank`, from any guess. It is quick if the guess is close."""
     table, value = table.ravel(), value.reshape(())
 
@@ -51,7 +55,9 @@ def walked_rank(table: Float[Array, "*one entry"], value: Float[Array, "*one"], 
         count, direction = state[0] + state[1], state[1]
         # It never turns back, so it ends even if the table is out of order.
         index = jnp.where(direction > 0, count, count - 1)
-        goes_on = (index >= 0) & (index < table.size) & (_reached(table, value, index) == (direction > 0))
+        goes_on = (
+            (index >= 0) & (index < table.size) & (_reached(table, value, index) == (direction > 0))
+        )
         return count, jnp.where(goes_on, direction, 0)
 
     start = jnp.clip(guess, 0, table.size)

@@ -23,7 +23,9 @@ from jaxplatoon.codegen.search import RANK, SHORT_TABLE, walked_rank
 
 CALLS = {"jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint"}
 CALLS |= {"custom_jvp_call", "custom_vjp_call"}
-TYPES = {np.dtype(name) for name in "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8".split()}
+TYPES = {
+    np.dtype(name) for name in ("?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8")
+}
 
 
 def translate(closed: ClosedJaxpr, rolled: Collection[int]) -> Graph:
@@ -40,8 +42,9 @@ def translate(closed: ClosedJaxpr, rolled: Collection[int]) -> Graph:
     results = _evaluate(arrays, closed, *arguments)
     copied = []
     for place, (aval, value) in enumerate(zip(closed.out_avals, results, strict=True)):
-        is_own = isinstance(value, Stored) and value.buffer.kind == "scratch"
-        if is_own and arrays.is_whole(value) and arrays.columns_in(value.shape) > FEW:
+        is_large = arrays.columns_in(value.shape) > FEW
+        is_whole = isinstance(value, Stored) and is_large and arrays.is_whole(value)
+        if isinstance(value, Stored) and is_whole and value.buffer.kind == "scratch":
             value.buffer.kind, value.buffer.place = "result", place  # it is made where it is wanted
         else:
             copied.append((_buffer(aval, "result", place), value))
@@ -80,9 +83,9 @@ def _apply(arrays: Arrays, equation: JaxprEqn, given: list[Value]) -> list[Value
     primitive, params = equation.primitive, equation.params
     name, outs = primitive.name, [var.aval for var in equation.outvars]
     ins: list[Any] = [var.aval for var in equation.invars]
-    if params.get("name") == RANK and len(ins) == 2 and size_of(ins[1]) == size_of(outs[0]) == 1:
-        if size_of(ins[0]) > SHORT_TABLE:
-            return [_rank(arrays, ins, outs[0], *given)]
+    is_one_search = params.get("name") == RANK and len(ins) == 2 and size_of(outs[0]) == 1
+    if is_one_search and size_of(ins[0]) > SHORT_TABLE:
+        return [_rank(arrays, ins, outs[0], *given)]
     if name in CALLS:
         return _evaluate(arrays, params.get("jaxpr") or params["call_jaxpr"], *given)
     if name in _CONTROL:
@@ -90,9 +93,9 @@ def _apply(arrays: Arrays, equation: JaxprEqn, given: list[Value]) -> list[Value
         return _CONTROL[name](arrays, outs, given, **params)
     if name in IDENTITIES or (name == "convert_element_type" and ins[0].dtype == _dtype(outs[0])):
         return given
-    if name in ("add", "add_any"):
-        if (total := sparse_sum(arrays, given[0], given[1], _dtype(outs[0]))) is not None:
-            return [total]
+    is_sum = name in ("add", "add_any")
+    if is_sum and (total := sparse_sum(arrays, given[0], given[1], _dtype(outs[0]))) is not None:
+        return [total]
     if name in ELEMENTWISE:
         entries = [only_entry(each) for each in given]
         operands = [
@@ -190,9 +193,12 @@ def _is_handed_on(body: Jaxpr, var: Any) -> bool:
 
 
 def _reuse(
-    arrays: Arrays, given: Sequence[Value], results: list[Stored], heirs: Iterable[tuple[int, Value]]
+    arrays: Arrays,
+    given: Sequence[Value],
+    results: list[Stored],
+    heirs: Iterable[tuple[int, Value]],
 ) -> None:
-    """Puts each of those results where that operand is, if it was handed on. No other use may follow."""
+    """Puts each of those results where that operand is, if it was handed on for this one use."""
     free = arrays.donated & {each.buffer for each in given if isinstance(each, Stored)}
     arrays.donated -= free
     for place, operand in heirs:

@@ -42,7 +42,7 @@ class View(eqx.Module):
 
 
 class AbstractController(AbstractPart):
-    """A control law, written for all the followers at once. `AbstractLaw` is one for a single car."""
+    """A control law for all the followers at once. `AbstractLaw` is one for a single car."""
 
     @abstractmethod
     def __call__(self, view: View) -> tuple[Float[Array, " follower"], PyTree]:
@@ -128,7 +128,7 @@ class AbstractLaw(AbstractController):
     def words(
         self, memory: PyTree, own: Float[Array, "3"], platoon: Platoon
     ) -> Float[Array, " word"]:
-        """What it sends beside its motion. By default, its memory as a command, if that is a number."""
+        """What it sends beside its motion. By default, a scalar memory, as a command."""
         is_command = eqx.is_array(memory) and memory.ndim == 0
         return (platoon.saturate(memory) if is_command else jnp.zeros(()))[None]
 

@@ -106,7 +106,8 @@ def nominal_commands(study: Study, view: View) -> tuple[Float[Array, " follower"
 
     def command(onboard: Onboard, _: Any, memory: PyTree, seen: Any) -> tuple[PyTree, Array]:
         seen = dataclasses.replace(seen, memory=memory, platoon=onboard.car.platoon)
-        return _law(onboard).command(seen)[::-1]
+        command, rate = _law(onboard).command(seen)
+        return rate, command
 
     rate, commands = each_follower(study, command, view.memory, perceptions(view))
     return commands, rate

@@ -35,7 +35,8 @@ def law_slopes(controller: AbstractController, platoon: Platoon, graph: Graph) -
     """For a law whose memory is one number, and whose followers each read their own signals."""
 
     def totals(signals: list[Array], mode: Array) -> Float[Array, "2"]:
-        view = View(*signals[:4], mode, signals[4], platoon, graph)
+        own, ahead, heard, command, memory = signals
+        view = View(own, ahead, heard, command, mode, memory, platoon, graph)
         return jnp.stack([each.sum() for each in controller(view)])
 
     # Each entry reaches one follower only, so the gradient of a sum holds the whole Jacobian.

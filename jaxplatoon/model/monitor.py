@@ -38,7 +38,7 @@ class Evidence(eqx.Module):
     Attributes:
         reading: the sensor's gap, and the road speed of the vehicle ahead.
         own: the follower's motion.
-        received: that of the vehicle ahead by its corrected packets, carried forward to the present.
+        received: that of the vehicle ahead by its corrected packets, extrapolated to the present.
         age: the time since the stamp of the newest packet that was delivered.
         car: the spacing policy, and the sensor's period and error bounds.
     """

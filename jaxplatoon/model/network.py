@@ -44,9 +44,7 @@ class Network(eqx.Module):
 def radio_software(study: Study) -> Onboard:
     """What handles the packets, which is the same in every follower."""
     assert study.radio is not None
-    estimator = None if study.observer is None else study.observer.sampled(study.radio.period)
-    onboard = fleet.onboard_of(study, study.platoon.lag_factors[0])
-    return dataclasses.replace(onboard, estimator=estimator)
+    return fleet.onboard_of(study, study.platoon.lag_factors[0]).sampled(study.radio.period)
 
 
 def earlier_track(study: Study, sent: Messages, time: Float[Array, ""] | float) -> Track:
@@ -93,7 +91,8 @@ def after_packet(
 
 def initial_guards(study: Study, reading: Reading) -> tuple[ByGroup, Guard]:
     def guarded(onboard: Onboard, _: Any, state: None, reading: Reading) -> tuple[Any, Guard]:
-        return onboard.guarded(reading)[::-1]
+        guard, supervision = onboard.guarded(reading)
+        return supervision, guard
 
     return fleet.each_follower(study, guarded, None, reading)
 

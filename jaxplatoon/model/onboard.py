@@ -2,12 +2,14 @@
 
 import dataclasses
 import math
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxplatoon.errors import InputError
 from jaxplatoon.model.channel import extrapolate
 from jaxplatoon.model.controller import AbstractController, AbstractLaw, Perception
 from jaxplatoon.model.estimator import AbstractEstimator, Packet
@@ -16,6 +18,9 @@ from jaxplatoon.model.monitor import AbstractDetector, Evidence
 from jaxplatoon.model.observer import SampledObserver
 from jaxplatoon.model.safety import AbstractSafetyFilter
 from jaxplatoon.model.sensor import Calibration, Reading, ahead_of
+
+if TYPE_CHECKING:
+    from jaxplatoon.model.study import Study
 
 LARGEST_WORD = 1e15
 """A packet that holds a larger number, or one that is not finite, is discarded as if lost."""
@@ -99,6 +104,24 @@ class Onboard(eqx.Module):
     safety: AbstractSafetyFilter | None
     car: Calibration
 
+    @staticmethod
+    def of(study: "Study", follower: int = 1) -> "Onboard":
+        """The software of that follower, from 1, in a study with a radio and a range sensor."""
+        from jaxplatoon.model.fleet import onboard_of  # which builds on this class
+
+        if not (study.radio and study.sensor and 1 <= follower <= study.graph.followers):
+            raise InputError("Onboard.of: needs a [radio], a [sensor] and one of the followers.")
+        period = study.radio.period
+        study = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, study)
+        alike = next(each for members, each in study.by_group() if follower - 1 in members)
+        onboard = onboard_of(alike, study.platoon.lag_factors[follower - 1], follower == 1)
+        return onboard.sampled(period)
+
+    def sampled(self, period: float) -> "Onboard":
+        """With its estimator ready for packets of this period."""
+        estimator = None if self.estimator is None else self.estimator.sampled(period)
+        return dataclasses.replace(self, estimator=estimator)
+
     def transmit(
         self, auxiliary: Float[Array, " z"], motion: Float[Array, "3"], mode: Int[Array, ""]
     ) -> Float[Array, " z"]:
@@ -181,6 +204,20 @@ class Onboard(eqx.Module):
             command = self.fallback.command(supervision.fallback, command, own, reading, self.car)
             command = platoon.saturate(command)
         return platoon.governed(command, own)
+
+    def start(self, reading: Reading, packets: Packet) -> OnboardState:
+        """For a first `step` with these. Until then its neighbours moved as the packets show."""
+        assert isinstance(self.law, AbstractLaw)
+
+        def linked(packet: Packet) -> Link:
+            track = Track(extrapolate(packet.motion, -packet.period), packet.words, jnp.zeros(()))
+            return self.linked(track, packet.auxiliary.size)
+
+        estimator, size = self.estimator, 0
+        if isinstance(estimator, SampledObserver):
+            size = estimator.observer.auxiliary.states
+        states = self.law.initial_memory(), jnp.zeros(size), jax.vmap(linked)(packets)
+        return OnboardState(*states, *self.guarded(reading))
 
     def step(
         self,

@@ -1,7 +1,7 @@
 """Maxima and minima whose gradients survive rounding, and that take the first at a tie.
 
 JAX differentiates a maximum by testing which entry equals it. XLA may compute an entry twice, with
-different rounding, and then none does: the gradient comes out as zero or NaN. These compare instead.
+different rounding, and then none does: the gradient is zero or NaN. These compare instead.
 """
 
 import functools

@@ -164,7 +164,7 @@ class _Problem(eqx.Module):
         return committed.driven(self.gain * command, self.period, self.worst).stopped(self.worst)
 
     def passes(self, committed: _Plan, command: Each) -> Bool[Array, ""]:
-        """A piece of the plan that is NaN drops out of its clearance, but not out of its distance."""
+        """A piece that is NaN drops out of the plan's clearance, but not out of its distance."""
         plan = self.whole(committed, command)
         return (plan.clearance >= 0) & jnp.isfinite(plan.distance)
 
@@ -223,14 +223,14 @@ class SafetyFilter(AbstractSafetyFilter):
 
 
 def _only_if(condition: Bool[Array, ""], compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """Under `vmap` a `cond` runs both branches. This loop of one turn is skipped if no one needs it."""
+    """Under `vmap` a `cond` runs both branches. A loop of one turn is skipped if none needs it."""
     start = condition, otherwise
     return jax.lax.while_loop(lambda c: c[0], lambda _: (jnp.array(False), compute()), start)[1]
 
 
 @jax.custom_jvp
 def _largest_safe(problem: _Problem, lowest: Each, desired: Each) -> Each:
-    """By bisection, whose lower end has always passed or is full braking. It tries `desired` first."""
+    """It tries `desired`, and then bisects. The lower end has always passed, or is full braking."""
 
     def searched() -> Each:
         committed = problem.committed()

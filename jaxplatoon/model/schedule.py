@@ -1,7 +1,6 @@
 """Switching signals: the paper's sigma (powertrain) and rho (auxiliary system)."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 

@@ -158,31 +158,26 @@ class Study(eqx.Module):
                     f"groups: follower {place} is named twice, or is not in the platoon."
                 )
         for _, alike in self.by_group():
-            law, estimator = (type(each).__name__ for each in (alike.controller, self.observer))
-            faults = {
-                f"groups: {law} is written for the whole platoon. Make it an AbstractLaw.": self.groups
-                and type(alike.controller).__call__ is not AbstractLaw.__call__,
-                "groups: a group can replace a monitor or a safety filter only if the study has one.": (
-                    (alike.monitor is None, alike.safety is None)
-                    != (self.monitor is None, self.safety is None)
-                ),
-                "A monitor or a safety filter needs a range sensor. Add a [sensor] table.": not self.sensor
-                and (alike.monitor or alike.safety),
-                "A monitor needs each follower to hear just the vehicle ahead.": alike.monitor
-                and not self.graph.is_chain,
-                "A fallback runs only behind a monitor. Add a [monitor] table.": alike.fallback
-                and not alike.monitor,
-                f"{estimator} runs on packets, and this study has none. Add a [radio] table.": (
-                    self.observer
-                    and not self.radio
-                    and type(self.observer).update is not Observer.update
-                ),
-                "The study has both a vehicle and a Platoon with a `rate` of its own. Keep one.": (
-                    alike.vehicle and type(self.platoon).rate is not Platoon.rate
-                ),
-            }
-            for fault in (words for words, applies in faults.items() if applies):
+            if fault := self._fault_of(alike):
                 raise InputError(fault)
+
+    def _fault_of(self, group: "Study") -> str | None:
+        law, estimator = type(group.controller), type(self.observer)
+        if self.groups and law.__call__ is not AbstractLaw.__call__:
+            return f"groups: {law.__name__} is for the whole platoon. Make it an AbstractLaw."
+        if (group.monitor and not self.monitor) or (group.safety and not self.safety):
+            return "groups: a group can replace a monitor or a safety filter, but cannot add one."
+        if (group.monitor or group.safety) and not self.sensor:
+            return "A monitor or a safety filter needs a range sensor. Add a [sensor] table."
+        if group.monitor and not self.graph.is_chain:
+            return "A monitor needs each follower to hear just the vehicle ahead."
+        if group.fallback and not group.monitor:
+            return "A fallback runs only behind a monitor. Add a [monitor] table."
+        if self.observer and not self.radio and type(self.observer).update is not Observer.update:
+            return f"{estimator.__name__} runs on packets, and there are none. Add a [radio] table."
+        if group.vehicle and type(self.platoon).rate is not Platoon.rate:
+            return "The study has both a vehicle and a Platoon with a `rate` of its own. Keep one."
+        return None
 
     @property
     def auxiliary(self) -> Auxiliary | None:

@@ -54,7 +54,7 @@ Metric = TypeVar("Metric", bound=type[AbstractMetric])
 
 
 def _registered(metric: Metric) -> Metric:
-    BUILT_IN[metric.name] = metric()
+    BUILT_IN[metric.name] = metric()  # pyright: ignore[reportArgumentType]
     return metric
 
 
@@ -68,7 +68,8 @@ def metrics_of(study: Study) -> dict[str, AbstractMetric]:
             or hasattr(Metrics, name)
         ):
             raise InputError(
-                f"{type(each).__name__}.name: should be a word that no other metric has, not {name!r}."
+                f"{type(each).__name__}.name: should be a word that no other metric has, "
+                f"not {name!r}."
             )
         metrics[name] = each
     return metrics
@@ -118,7 +119,7 @@ class Metrics(eqx.Module):
         return tuple(name for name in known if name not in (*names, *always))
 
     def as_dict(self) -> dict[str, np.ndarray]:
-        values = {name: getattr(self, name) for name in BUILT_IN} | self.own
+        values = {name: getattr(self, name) for name in BUILT_IN} | (self.own or {})
         return {name: np.asarray(value) for name, value in values.items() if value is not None}
 
     def __getattr__(self, name: str) -> Real[Array, "*batch"]:

@@ -202,11 +202,13 @@ def _spread(value: Float[Array, "*batch"]) -> Float[Array, "*batch 1 1"]:
 
 
 class Rollout(eqx.Module):
-    """Attributes:
-    status: the numbers of `Status`.
-    method: the integrator's name.
-    backend: "native" if the steps ran as a compiled kernel, and else "xla".
-    reason: why it was that integrator, and that back end.
+    """The result of `simulate`. For a batch, every array has a leading axis of members.
+
+    Attributes:
+        status: the numbers of `Status`.
+        method: the integrator's name.
+        backend: "native" if the steps ran as a compiled kernel, and else "xla".
+        reason: why it was that integrator, and that back end.
     """
 
     metrics: Metrics

@@ -14,7 +14,7 @@ from jaxplatoon.rollout.batch import Batch
 
 
 def spread(run: Callable[[PyTree, Batch], PyTree], shared: PyTree, batch: Batch) -> PyTree:
-    """`run(shared, share)` for each device's share of the batch. Every host gets all the results."""
+    """`run(shared, share)` for each device's share of the batch. Every host gets every result."""
     is_alone = jax.process_count() == 1
     # Every host must take part in a program, so only a lone one may leave devices idle.
     devices = jax.devices()[: batch.size] if is_alone else jax.devices()

@@ -102,7 +102,13 @@ def against_peers(kind: str, sizes: list[int], numba_alone: bool) -> None:
         require_agreement("jaxplatoon", error)
         own, table = [x.seconds / n for x, n in zip(drawn, shares.values(), strict=True)] or (0, 0)
         rows = [
-            (f"jaxplatoon ({whole.result.backend})", error, ours.compilation, ours.seconds / size, own),
+            (
+                f"jaxplatoon ({whole.result.backend})",
+                error,
+                ours.compilation,
+                ours.seconds / size,
+                own,
+            ),
             ("with every metric", "", whole.compilation, whole.seconds / size, own),
         ]
         for k, (peer, run) in enumerate(zip(peers, [numba, *slow], strict=True)):

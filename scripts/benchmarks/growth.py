@@ -9,37 +9,31 @@ from pathlib import Path
 from scripts.benchmarks.timing import print_heading, print_row, timed
 
 CASES = [
-    (7, 160, 16, "direct"),
-    (70, 160, 16, "direct"),
-    (1000, 160, 16, "direct"),
-    (7, 160, 128, "auto"),
-    (7, 1600, 128, "auto"),
-    (7, 160, 1280, "auto"),
-    (7, 160, 128, "stepped"),
-    (70, 160, 128, "stepped"),
-    (7, 1600, 128, "stepped"),
-    (7, 160, 1280, "stepped"),
+    (7, 160, 16, "ideal"),
+    (70, 160, 16, "ideal"),
+    (1000, 160, 16, "ideal"),
+    (7, 160, 128, "radio"),
+    (70, 160, 128, "radio"),
+    (7, 1600, 128, "radio"),
+    (7, 160, 1280, "radio"),
 ]
 RADIO = {"radio": {"delay": 0.1, "loss": 0.1}, "vehicles.max_braking": 8.0}
-"""The stepped cases have it."""
 
 
-def _measure(followers: int, duration: int, size: int, method: str) -> list[float | str]:
+def _measure(followers: int, duration: int, size: int, links: str) -> list[float]:
     import jax
     import numpy as np
 
     import jaxplatoon
-    from synthesis.cli.runtime import available_cores
 
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_num_cpu_devices", available_cores())
     changes = {"platoon.followers": followers, "run.duration": duration}
-    study = jaxplatoon.load("benchmark", changes | (RADIO if method == "stepped" else {}))
+    study = jaxplatoon.load("benchmark", changes | (RADIO if links == "radio" else {}))
     batch = jaxplatoon.vary(study, lambda s: s.attacks[0].amplitude, np.linspace(5, 30, size))
-    run = timed(lambda: jaxplatoon.simulate(batch, method=method))
+    run = timed(lambda: jaxplatoon.simulate(batch))
     if not run.result.ok.all():
         raise SystemExit("A run did not finish.")
-    return [run.result.method, run.compilation, 1e3 * run.seconds, _peak_megabytes()]
+    return [run.compilation, 1e3 * run.seconds, _peak_megabytes()]
 
 
 def _peak_megabytes() -> float:
@@ -50,12 +44,12 @@ def _peak_megabytes() -> float:
 
 def growth() -> None:
     print_heading(
-        "Followers", "Duration (s)", "Batch", "Path", "Compile (s)", "Run (ms)", "Peak memory (MB)"
+        "Followers", "Duration (s)", "Batch", "Links", "Compile (s)", "Run (ms)", "Peak memory (MB)"
     )
     for case in CASES:
         command = [sys.executable, "-m", __name__, json.dumps(case)]
         print_row(
-            *case[:3], *json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+            *case, *json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
         )
 
 

@@ -16,13 +16,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 import jaxplatoon
+from jaxplatoon.cores import available_cores
 from jaxplatoon.model import fallback as backup
 from jaxplatoon.model import loop, monitor
 from jaxplatoon.model.observer import SampledObserver
 from jaxplatoon.study.build import draws
 from jaxplatoon.study.schema.tables import StudySpec
 from scripts.peers.numba_guard import Guard, check, filtered, inline
-from synthesis.cli.runtime import available_cores
 
 Array = np.ndarray
 METRICS = (

@@ -114,4 +114,6 @@ def _noise(study: jaxplatoon.Study) -> Float[np.ndarray, "sample 6 follower"]:
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _drawn(noise: Noise, count: int, links: int) -> Float[jax.Array, "sample link 6"]:
     """The samples that a run reads, as a table."""
-    return jax.lax.scan(lambda x, k: noise.around(x, k)[:2], noise.start(links), np.arange(count))[1]
+    return jax.lax.scan(lambda x, k: noise.around(x, k)[:2], noise.start(links), np.arange(count))[
+        1
+    ]

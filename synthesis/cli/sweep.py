@@ -30,7 +30,10 @@ SamplesOption = Annotated[
     ),
 ]
 MemoryOption = Annotated[
-    str, typer.Option("--memory", metavar="SIZE", help="The memory that each process may use.")
+    str | None,
+    typer.Option(
+        "--memory", metavar="SIZE", help="The host memory for each process: 2GB, unless on a GPU."
+    ),
 ]
 ChunkOption = Annotated[
     int | None,
@@ -50,7 +53,7 @@ def sweep(
     settings: options.SetOption = None,
     design: options.DesignOption = None,
     leader: options.LeaderOption = None,
-    memory: MemoryOption = "2GB",
+    memory: MemoryOption = None,
     chunk: ChunkOption = None,
     plugins: options.PluginOption = None,
     out: options.OutOption = None,
@@ -63,7 +66,8 @@ def sweep(
     """Run many samples of a study: its [vary] table, and whatever is random in it."""
     from jaxplatoon.study.schema.consistency import require_design
 
-    hosts, budget = Hosts(coordinator, processes, process_id), parse_size(memory)
+    hosts = Hosts(coordinator, processes, process_id)
+    budget = None if memory is None else parse_size(memory)
     if resume and (out is None or force):
         raise InputError("--resume: needs --out to name the sweep's folder, and takes no --force.")
     source = read_source(study, settings, design, leader, plugins, quiet=not hosts.is_first)

@@ -14,7 +14,7 @@ from jaxplatoon.errors import InputError
 from jaxplatoon.limits import LARGEST
 from jaxplatoon.model import fallback, monitor, onboard, safety
 from jaxplatoon.model.controller import LinkFeedback
-from jaxplatoon.model.observer import SampledObserver
+from jaxplatoon.model.observer import Observer, SampledObserver
 from jaxplatoon.model.study import Study
 from jaxplatoon.study.schema.tables import StudySpec
 
@@ -56,7 +56,7 @@ def public_constants(study: Study, follower: int) -> list[Constant]:
     """Those that a caller needs."""
     assert study.sensor and study.radio
     platoon, hops, (acceleration, braking) = study.platoon, hops_of(study, follower), _limits(study)
-    states = study.observer.auxiliary.states if study.observer else 1
+    states = study.auxiliary.states if study.auxiliary else 1
     queue = max(math.ceil(_actuator_delay(study) / study.sensor.period - 1e-9), 1)
     return [
         Constant("PLATOON_PERIOD", study.sensor.period, "s between steps, and between readings"),
@@ -133,7 +133,7 @@ def _channels(study: Study) -> list[Constant]:
 
 def _monitor(study: Study, follower: int) -> list[Constant]:
     platoon, sensor, check = study.platoon, study.sensor, study.monitor
-    assert sensor
+    assert sensor and isinstance(check, monitor.Monitor | None)
     coefficients = np.zeros((3, 3))
     if check:
         noise = study.noise.deviations[:3] if study.noise else jnp.zeros(3)
@@ -162,6 +162,7 @@ def _monitor(study: Study, follower: int) -> list[Constant]:
 
 def _filter(study: Study, follower: int) -> list[Constant]:
     margin, ahead = 0.0, monitor.USUAL_LIMITS[1]
+    assert isinstance(study.safety, safety.SafetyFilter | None)
     if study.safety:
         margin, ahead = float(study.safety.margin), float(study.safety.braking_ahead)
         if follower > 1:  # the vehicle ahead may use its own limit
@@ -177,7 +178,7 @@ def _filter(study: Study, follower: int) -> list[Constant]:
 
 
 def _observer(study: Study) -> list[Constant]:
-    assert study.radio
+    assert study.radio and isinstance(study.observer, Observer | None)
     if (observer := study.observer) is None:
         outputs = study.packet_size - 3
         size = outputs + 4

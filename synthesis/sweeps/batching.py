@@ -96,7 +96,7 @@ def drawn_columns(samples: Samples, indices: Indices, template: Study) -> Column
 
     def fill(rows: Indices) -> bool:
         for row in rows:
-            spec = samples.spec(indices[row])
+            spec = samples.spec(int(indices[row]))
             for places, draw in wanted:
                 for place, array in zip(places, jax.tree.leaves(draw(spec)), strict=True):
                     if array.shape != leaves[place].shape:

@@ -10,12 +10,14 @@ from jaxplatoon.rollout.integrators.selection import named
 from jaxplatoon.rollout.memory import (
     USABLE,
     accelerator_bytes,
+    memory_bytes,
     require_device_memory,
     require_memory,
 )
 from synthesis.sweeps.processes import least_of_all
 from synthesis.sweeps.recipe import Recipe
 
+DEFAULT_MEMORY = 2e9
 RESERVED = 0.7e9
 """Bytes for Python, JAX, its compiler and the report."""
 COPIES = 4
@@ -25,6 +27,12 @@ ROW, VALUE = 250, 60
 """Bytes for each sample's results and their sorting, and for each of its values."""
 CHUNK_SECONDS = 0.5
 """A core's share of a chunk. It is all that a kill can lose, and the next is drawn meanwhile."""
+
+
+def host_budget(asked: float | None) -> float:
+    """In bytes. Machines differ, and all must cut the same chunks."""
+    default = DEFAULT_MEMORY if accelerator_bytes() is None else math.inf
+    return min(asked or default, USABLE * least_of_all(memory_bytes()))
 
 
 def chunk_size(recipe: Recipe, method: str, members: int, memory: float, wanted: int | None) -> int:
@@ -79,6 +87,6 @@ def _stored_bytes(recipe: Recipe) -> float:
 
 
 def _state_bytes(recipe: Recipe) -> float:
-    """A CPU works through a chunk a few members at a time. An accelerator holds every member's step."""
+    """A CPU steps a few members at a time. An accelerator holds every member's step."""
     study = recipe.template
     return 200 * 8 * (4 * study.graph.followers + 2 * len(study.graph.links) * study.packet_size)

@@ -33,11 +33,17 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Sweep:
-    """Every array has an entry for each sample. `methods` names the integrators that ran."""
+    """Every array has an entry for each sample.
+
+    Attributes:
+        methods: the integrators that ran.
+        backends: "native" or "xla", for the samples that were not resumed.
+    """
 
     samples: Samples
     rows: Rows
     methods: tuple[str, ...]
+    backends: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return self.samples.count
@@ -130,6 +136,7 @@ class Sweep:
             "varied": list(self.values),
             "seed": self.samples.source.spec.run.seed,
             "methods": list(self.methods),
+            "backends": list(self.backends),
         }
 
     def plot(self, metric: str = "min_gap") -> "Figure":

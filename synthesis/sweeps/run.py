@@ -14,13 +14,12 @@ from jaxplatoon.errors import InputError
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch
 from jaxplatoon.rollout.integrators.selection import choose, named
-from jaxplatoon.rollout.memory import USABLE, memory_bytes
 from jaxplatoon.rollout.simulate import simulate
 from jaxplatoon.study.build.parts import own_metrics
 from jaxplatoon.study.io.reader import PathLike, Source
 from jaxplatoon.study.load import source_of
 from jaxplatoon.study.schema.consistency import require_design
-from synthesis.sweeps.budget import chunk_size
+from synthesis.sweeps.budget import chunk_size, host_budget
 from synthesis.sweeps.checkpoints import Checkpoints, digest, identity_of
 from synthesis.sweeps.groups import Group, group_samples
 from synthesis.sweeps.processes import all_agree, from_first_process
@@ -29,7 +28,6 @@ from synthesis.sweeps.result import Sweep
 from synthesis.sweeps.rows import Rows, layout_with, rows_of
 from synthesis.sweeps.samples import Indices, Samples
 
-DEFAULT_MEMORY = 2e9
 PROGRAMS_KEPT = 8
 """Compiled programs take tens of megabytes each, and a group's is of no use to the next."""
 
@@ -38,7 +36,7 @@ def sweep(
     study: Study | Source | PathLike,
     samples: int | None = None,
     *,
-    memory: float = DEFAULT_MEMORY,
+    memory: float | None = None,
     chunk: int | None = None,
     checkpoints: PathLike | None = None,
     restart: bool = False,
@@ -52,8 +50,8 @@ def sweep(
     Args:
         study: a loaded study, a path, or a preset's name.
         samples: how many. By default a grid runs once, and anything random about 1,000 times.
-        memory: the bytes of the host's that each process may use. It sets the size of a chunk, as
-            does a GPU's own memory.
+        memory: the bytes of the host's that each process may use, which sets the size of a chunk.
+            By default 2 GB or, with a GPU, whatever it takes to fill the GPU's own.
         chunk: the most samples to run at once, in place of `memory`.
         checkpoints: a folder for finished chunks. Those already in it are not run again.
         restart: discard the sweep in `checkpoints` instead, once this one has passed every check.
@@ -65,12 +63,12 @@ def sweep(
     """
     if chunk is not None and not (isinstance(chunk, numbers.Integral) and chunk >= 1):
         raise InputError(f"chunk: should be a whole number, 1 or more, not {chunk!r}.")
-    if not memory > 0:
+    if memory is not None and not memory > 0:
         raise InputError(f"memory: should be a positive number of bytes, not {memory!r}.")
     drawn = Samples.of(source_of(study, plugins), samples)
     require_design(drawn.source.spec)
     identity, layout = identity_of(drawn), layout_with(own_metrics(drawn.source))
-    _require_agreement([identity, float(memory), chunk and int(chunk)])
+    _require_agreement([identity, memory and float(memory), chunk and int(chunk)])
     drawn.validate()
     keeps = checkpoints is not None and jax.process_index() == 0
     store = Checkpoints(Path(checkpoints or ""), identity, layout) if keeps else None
@@ -83,25 +81,27 @@ def sweep(
         if progress:
             progress(int(done.sum()), drawn.count)
 
-    if jax.process_count() == 1:  # machines differ, and all must cut the same chunks
-        memory = min(memory, USABLE * memory_bytes())
+    memory = host_budget(memory)
     groups = group_samples(drawn)
     # A recipe can be large, so only the latest is kept. Most sweeps need no other.
     recipe_of = functools.lru_cache(1)(lambda number: Recipe.of(drawn, groups[number]))
     plans = [_plan(recipe_of(number), each, memory, chunk) for number, each in enumerate(groups)]
     from_first_process(lambda: _begin(store, restart))
     record(np.frombuffer(saved, layout))
+    backends: set[str] = set()
     for number, (group, (method, size)) in enumerate(zip(groups, plans, strict=True)):
         waiting = group.indices[~done[group.indices]]
         if waiting.size == 0:
             continue
-        for finished in _run_chunks(recipe_of(number), waiting, method, size, layout):
+        for finished, backend in _run_chunks(recipe_of(number), waiting, method, size, layout):
+            backends.add(backend)
             if store:
                 store.save(finished)
             record(finished)
         if (number + 1) % PROGRAMS_KEPT == 0:
             jax.clear_caches()
-    return Sweep(drawn, rows, tuple(dict.fromkeys(method for method, _ in plans)))
+    methods = tuple(dict.fromkeys(method for method, _ in plans))
+    return Sweep(drawn, rows, methods, tuple(sorted(backends)))
 
 
 def _require_agreement(settings: list) -> None:
@@ -131,8 +131,8 @@ def _plan(recipe: Recipe, group: Group, memory: float, chunk: int | None) -> tup
 
 def _run_chunks(
     recipe: Recipe, waiting: Indices, method: str, size: int, layout: np.dtype
-) -> Iterator[Rows]:
-    """Each chunk is drawn while the one before it runs."""
+) -> Iterator[tuple[Rows, str]]:
+    """The results of each chunk, and its back end. Each is drawn while the one before it runs."""
 
     def drawn(indices: Indices) -> Batch:
         # The last chunk is filled up with repeats, so that it needs no program of its own.
@@ -143,5 +143,6 @@ def _run_chunks(
     with ThreadPoolExecutor(1) as pool:
         for indices, following in itertools.zip_longest(chunks, chunks[1:]):
             coming = None if following is None else pool.submit(drawn, following)
-            yield rows_of(indices, simulate(batch, method=method), layout)
+            rollout = simulate(batch, method=method)
+            yield rows_of(indices, rollout, layout), rollout.backend
             batch = coming.result() if coming else batch

@@ -131,7 +131,8 @@ def _through_rollouts(
 def measured(training: TrainingSet, objective: Objective, design: Design) -> tuple[Measures, Named]:
     """A design's measures and its budgets' proxies, from the program that the steps use."""
     zeros = {name: np.zeros(()) for name in PROXIES}
-    result = _through_rollouts(*jax.device_get((training, objective, design)), zeros, zeros)
+    training, objective, design = jax.device_get((training, objective, design))
+    result = _through_rollouts(training, objective, design, zeros, zeros)
     _, (_, proxies, measures) = jax.device_get(result)
     return measures, proxies
 

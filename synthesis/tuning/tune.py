@@ -126,9 +126,7 @@ def _tune(
     state, losses = store.restore(saved, fresh) if saved else (fresh, [])
     limits = limits_of(settings.budget, reference)
     # A stand-in is only a first guess, so there is no regret in being worse than it.
-    aims = (
-        {} if problem.stand_ins or not gains else default_aims(settings.budget, reference)
-    )
+    aims = {} if problem.stand_ins or not gains else default_aims(settings.budget, reference)
     if losses:  # a run keeps the aims that it began with, though a later release has more
         aims = {name: aim for name, aim in aims.items() if name in state.aims}
     fit = Fit(task, limits, aims, evaluator, settings.steps, store, progress)

@@ -16,10 +16,10 @@ class Outcome:
 
 
 @pytest.fixture
-def cli(capsys, monkeypatch, tmp_path):
-    """Runs a command line in this process, from an empty folder, with no compilation cache."""
+def cli(capsys, monkeypatch, tmp_path, pytestconfig):
+    """Runs a command line in this process, from an empty folder."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(pytestconfig.cache.mkdir("jax")))
     monkeypatch.setenv("COLUMNS", "200")
 
     def invoke(*arguments):

@@ -5,12 +5,14 @@ import pytest
 
 from jaxplatoon.study.io.reader import preset_names, read_study
 
+COUNTER = {"run.generator": "counter"}
+
 
 @pytest.mark.parametrize("preset", preset_names())
 def test_the_new_study_is_the_preset_written_out(cli, preset):
     assert cli("new", "folder/mine.toml", "--from", preset).status == 0
     assert not re.search("(?m)^extends", Path("folder/mine.toml").read_text())
-    assert read_study("folder/mine.toml").spec == read_study(preset).spec
+    assert read_study("folder/mine.toml").spec == read_study(preset, COUNTER).spec
 
 
 def test_the_commented_examples_are_valid(cli):
@@ -26,7 +28,7 @@ def test_a_file_is_overwritten_only_when_asked(cli):
     assert cli("new", "mine.toml").status == 2
     assert Path("mine.toml").read_text() == "mine"
     assert cli("new", "mine.toml", "--force").status == 0
-    assert read_study("mine.toml").spec == read_study("paper").spec
+    assert read_study("mine.toml").spec == read_study("paper", COUNTER).spec
 
 
 @pytest.mark.parametrize(

@@ -131,17 +131,42 @@ def arranged(x, y):
     """`x` is 5 by 3, and `y` is 3 by 5."""
     order = np.array([4, 0, 0, 2, 1])
     return {
-        "layout": [x.T + y, x.reshape(3, 5) * y, x[::-1, 1:] - 1, x[::2], jnp.tile(x, (2, 1)), jnp.roll(x, 1, 0) - x],
-        "joins": [jnp.concatenate([x[1:], y[:1, :3]]) * x, jnp.stack([x, y.T], 1), jnp.split(y, [2], 1), jnp.unstack(x)],
+        "layout": [
+            x.T + y,
+            x.reshape(3, 5) * y,
+            x[::-1, 1:] - 1,
+            x[::2],
+            jnp.tile(x, (2, 1)),
+            jnp.roll(x, 1, 0) - x,
+        ],
+        "joins": [
+            jnp.concatenate([x[1:], y[:1, :3]]) * x,
+            jnp.stack([x, y.T], 1),
+            jnp.split(y, [2], 1),
+            jnp.unstack(x),
+        ],
         "pad": lax.pad(x, y[0, 0], [(-1, 2, 1), (1, -1, 0)]),
         "sums": [x.sum(), x.sum(0) + y.sum(1), x.sum(1), x.prod(0), x - x.mean(0), x[:0].sum(0)],
-        "extremes": [x.max(), x.min(0), x.max(1), x.argmax(0), x.argmin(1), (x > 0).any(0), (x > 0).all()],
+        "extremes": [
+            x.max(),
+            x.min(0),
+            x.max(1),
+            x.argmax(0),
+            x.argmin(1),
+            (x > 0).any(0),
+            (x > 0).all(),
+        ],
         "running": [jnp.cumsum(x, 0), lax.cummax(y, 0, reverse=True), jnp.cumprod(x, 1)],
         "products": [x @ y, y @ x, jnp.einsum("ij,ji->i", x, y), jnp.outer(x[:, 0], y[:, 1])],
-        "known indices": [x[order] * x, x.at[order].add(y.T), x.at[1, 2].set(y[0, 0]),
-                          jax.ops.segment_sum(x, order, 5), jax.ops.segment_max(x, order, 5)],
+        "known indices": [
+            x[order] * x,
+            x.at[order].add(y.T),
+            x.at[1, 2].set(y[0, 0]),
+            jax.ops.segment_sum(x, order, 5),
+            jax.ops.segment_max(x, order, 5),
+        ],
         "constants": x * np.arange(15.0).reshape(5, 3) + jnp.arange(5)[:, None] + jnp.eye(5, 3),
-    }  # fmt: skip
+    }
 
 
 @pytest.mark.parametrize("rolled", [(), (5,), (3, 5)])
@@ -154,13 +179,34 @@ def test_layouts_reductions_and_products(rolled):
 def indexed(table, small, one, each):
     rows = jnp.arange(5)
     return {
-        "reads": [table[one], table[each], table[each, rows], small[one], small[each], table.T[1, one]],
-        "modes": [table.at[each].get(mode="fill", fill_value=-9.0), table.at[each].get(mode="clip")],
-        "slices": [lax.dynamic_slice(table, (one, one), (2, 3)), lax.dynamic_update_slice(table, small[:2, None], (one, one))],
-        "writes": [table.at[one].set(1.0), table.at[each, rows].set(small[0]), table.at[each].add(table[:5]), small.at[one].set(7.0), small.at[each].add(1.0)],
+        "reads": [
+            table[one],
+            table[each],
+            table[each, rows],
+            small[one],
+            small[each],
+            table.T[1, one],
+        ],
+        "modes": [
+            table.at[each].get(mode="fill", fill_value=-9.0),
+            table.at[each].get(mode="clip"),
+        ],
+        "slices": [
+            lax.dynamic_slice(table, (one, one), (2, 3)),
+            lax.dynamic_update_slice(table, small[:2, None], (one, one)),
+        ],
+        "writes": [
+            table.at[one].set(1.0),
+            table.at[each, rows].set(small[0]),
+            table.at[each].add(table[:5]),
+            small.at[one].set(7.0),
+            small.at[each].add(1.0),
+        ],
         "read back": table.at[one].set(1.0).at[3].add(2.0)[each],
-        "gradient": jax.grad(lambda table: (table[one] * table[each]).sum() + table[one + 1, 2])(table),
-    }  # fmt: skip
+        "gradient": jax.grad(lambda table: (table[one] * table[each]).sum() + table[one + 1, 2])(
+            table
+        ),
+    }
 
 
 @pytest.mark.parametrize(
@@ -185,12 +231,28 @@ def controlled(x, count):
         return lax.scan(lambda c, k: (c.at[k].add(c[k - 1]), c[0]), carry, jnp.arange(5))
 
     return {
-        "while": [halved(x[0]), jax.vmap(halved)(x), lax.fori_loop(0, count, lambda k, c: c * x + k, x)],
-        "cond": [lax.cond(x[0] > 0, lambda: jnp.roll(x, 1), lambda: x - x.sum()), lax.switch(count, [jnp.sin, jnp.abs, jnp.negative], x)],
-        "scan": [lax.scan(shuffle, (x, -x), jnp.outer(jnp.arange(4.0), x), reverse=each) for each in (False, True)],
+        "while": [
+            halved(x[0]),
+            jax.vmap(halved)(x),
+            lax.fori_loop(0, count, lambda k, c: c * x + k, x),
+        ],
+        "cond": [
+            lax.cond(x[0] > 0, lambda: jnp.roll(x, 1), lambda: x - x.sum()),
+            lax.switch(count, [jnp.sin, jnp.abs, jnp.negative], x),
+        ],
+        "scan": [
+            lax.scan(shuffle, (x, -x), jnp.outer(jnp.arange(4.0), x), reverse=each)
+            for each in (False, True)
+        ],
         "nested": lax.scan(nested, x, length=3),
-        "calls": [jax.nn.relu(x), jax.checkpoint(jnp.tanh)(x), jax.nn.softplus(x), jax.nn.gelu(x), jax.nn.softmax(x)],
-    }  # fmt: skip
+        "calls": [
+            jax.nn.relu(x),
+            jax.checkpoint(jnp.tanh)(x),
+            jax.nn.softplus(x),
+            jax.nn.gelu(x),
+            jax.nn.softmax(x),
+        ],
+    }
 
 
 @pytest.mark.parametrize("rolled", [(), (5,)])

@@ -7,6 +7,7 @@ import pytest
 
 from jaxplatoon.codegen import runtime
 from jaxplatoon.codegen.scan import scan
+from jaxplatoon.codegen.search import rank
 
 pytestmark = pytest.mark.skipif(bool(runtime.unavailable()), reason="no native kernels here")
 
@@ -105,6 +106,40 @@ def test_an_unknown_primitive_is_named_and_runs_under_xla():
     assert result.obstacle == "the step uses the primitive 'sort'"
     expected = jax.lax.scan(lambda c, k: step(c, k)[::2], start(GIVEN[1]), jnp.arange(STEPS))[0]
     assert_same(result.carry, expected)
+
+
+def test_a_search_finds_any_value_after_any_other():
+    tables = np.sort(RANDOM.integers(0, 30, (11, 40)).astype(float))
+    values = RANDOM.choice([*range(-1, 32), 7.5, np.nan, np.inf, -np.inf], (11, STEPS))
+
+    def ranks(table, values):
+        return scan(lambda _, k: ((), k, rank(table, values[k])), (), STEPS, STEPS).tables
+
+    expected = (tables[:, None] <= values[..., None]).sum(axis=-1)
+    np.testing.assert_array_equal(jax.vmap(ranks)(tables, values), expected)
+    np.testing.assert_array_equal(ranks(*map(jnp.asarray, (tables[0], values[0]))), expected[0])
+
+
+def test_what_branches_and_inner_loops_change_in_place_is_read_nowhere_else():
+    def step(carry, number):
+        a, b, c, d = carry
+        is_due = (d[0] * 7 + number) % 3 < 1.5
+        a, b = jax.lax.cond(is_due, lambda: (a + b[::-1], b - a), lambda: (a, a))
+
+        def twice(total, _):  # `c` is a constant of the outer loop, and starts the inner one
+            return total + jax.lax.scan(lambda x, _: (x / 2, None), c, length=2)[0], None
+
+        c = jax.lax.scan(twice, jnp.ones(SIZE), length=2)[0]
+        return (a / 2, b / 2, c, jax.lax.cond(is_due, lambda: d[::-1], lambda: d) + d), number, a
+
+    def native(start):
+        return scan(step, tuple(start), 9, 9, {SIZE})[:2]
+
+    def plain(start):
+        return jax.lax.scan(lambda c, k: step(c, k)[::2], tuple(start), jnp.arange(9))
+
+    starts = RANDOM.standard_normal((13, 4, SIZE))
+    assert_same(jax.vmap(native)(starts), jax.vmap(plain)(starts))
 
 
 def test_machine_code_that_is_cut_short_is_compiled_again(tmp_path, monkeypatch):

@@ -93,13 +93,11 @@ def test_the_studys_term_goes_straight_into_diffeqsolve(study, exact):
 
 
 def test_an_integrator_says_whether_it_can_run_a_study_and_what_that_costs(study, exact):
-    noisy = load(study, {"noise.enabled": True})
+    limited = load(study, {"vehicles.max_braking": 8.0})
     assert jaxplatoon.Expm().refusal(study) is None
-    assert jaxplatoon.Expm().refusal(noisy) == "'tabulated' cannot run noise."
+    assert jaxplatoon.Expm().refusal(limited).endswith("linear loop, and this one has saturation.")
     assert jaxplatoon.Expm().cost(study).seconds < jaxplatoon.Diffrax().cost(study).seconds
-    assert exact.method == "tabulated" and "cheapest" in exact.reason
-    limited = simulate(load(study, {"vehicles.max_braking": 8.0}), trajectory=False)
-    assert limited.method == "stepped" and "has saturation" in limited.reason
+    assert exact.method == "stepped" and "cheapest" in exact.reason
 
 
 class Relay(jaxplatoon.AbstractController):

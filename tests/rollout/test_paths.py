@@ -99,8 +99,7 @@ def test_a_stack_that_differs_in_attack_noise_start_schedule_and_gains_equals_si
     ]
     tables = irregular_tables(**CASES["noisy mean"])
     studies = [jaxplatoon.load("paper", tables | change) for change in changes]
-    batch = jaxplatoon.simulate(jaxplatoon.stack(studies), trajectory=True)
-    assert batch.method == "direct"
+    batch = jaxplatoon.simulate(jaxplatoon.stack(studies), trajectory=True, method="direct")
     assert np.unique(batch.metrics.rms_tracking_error).size == len(changes)
     for index, study in enumerate(studies):
         assert_member_equals(batch, index, jaxplatoon.simulate(study, method="direct"))
@@ -129,7 +128,7 @@ def test_a_batch_refuses_members_of_another_shape():
         jaxplatoon.vary(study, lambda study: study.platoon.lags, np.ones(3))
 
 
-@pytest.mark.parametrize("method", ["tabulated", "direct", "adaptive"])
+@pytest.mark.parametrize("method", ["tabulated", "direct", "gridded"])
 def test_a_path_refuses_a_loop_that_it_cannot_run(method):
     with pytest.raises(jaxplatoon.InputError, match="run.method"):
         jaxplatoon.simulate(jaxplatoon.load("ramp", {"radio.delay": 0.1}), method=method)

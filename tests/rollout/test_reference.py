@@ -36,7 +36,7 @@ def test_presets_give_the_reference_figures(preset, defence):
     ours = {name: float(getattr(rollout.metrics, name)) for name in expected}
     tolerance = 1e-3 if defence == "msr" else 1e-4
     assert rollout.ok
-    assert rollout.method == ("stepped" if defence == "msr" else "tabulated")
+    assert rollout.backend == "native"
     assert ours == pytest.approx(expected, rel=tolerance, abs=tolerance)
 
 

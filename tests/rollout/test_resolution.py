@@ -85,7 +85,7 @@ def test_a_users_stiff_law_gets_steps_that_suit_it():
     stiff = load(study, {"controller.gains": 100 * study.controller.gains})
     wrapped = dataclasses.replace(study, controller=Wrapped(stiff.controller))
     ours, expected = simulate(wrapped), simulate(stiff)
-    assert ours.ok and expected.method != ours.method
+    assert ours.ok and stiff.is_linear and not wrapped.is_linear
     np.testing.assert_allclose(ours.trajectory.gap, expected.trajectory.gap, rtol=0, atol=1e-4)
     assert eqx.filter_jit(simulate)(wrapped).status == Status.UNRESOLVED
 

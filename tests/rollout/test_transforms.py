@@ -45,7 +45,7 @@ def test_a_study_of_jax_arrays_keeps_the_fastest_path_when_closed_over(study):
         return jaxplatoon.simulate(edited, method="auto")
 
     rollout = run(study.controller.gains)
-    assert rollout.method == "tabulated"
+    assert rollout.backend == "native"
     expected = jaxplatoon.simulate(study).trajectory.state
     np.testing.assert_allclose(rollout.trajectory.state, expected, rtol=0, atol=1e-5)
 
@@ -81,7 +81,7 @@ def test_a_users_own_controller_runs_and_equals_the_law_that_it_imitates(study):
     network = eqx.tree_at(lambda net: [layer.weight for layer in net.layers], network, weights)
     edited = dataclasses.replace(study, controller=Layered(network))
     rollout = jaxplatoon.simulate(edited, method="auto")
-    assert rollout.ok and rollout.method == "stepped"
+    assert rollout.ok and rollout.backend == "native"
     expected = jaxplatoon.simulate(study).trajectory
     np.testing.assert_allclose(rollout.trajectory.state, expected.state, rtol=0, atol=1e-5)
     np.testing.assert_allclose(rollout.trajectory.command, expected.command, rtol=0, atol=1e-5)
@@ -93,6 +93,7 @@ def test_a_users_own_controller_runs_and_equals_the_law_that_it_imitates(study):
         ("tabulated", {}),
         ("direct", {"noise.enabled": True}),
         ("stepped", {"radio": {"delay": 0.1, "loss": 0.1}, "vehicles.max_braking": 8.0}),
+        ("stepped", {"radio.loss": 0.1, "noise.enabled": True, "run.generator": "counter"}),
     ],
 )
 def test_a_rollout_and_its_gradient_lower_for_cuda_with_no_host_callbacks(method, overrides):
@@ -108,7 +109,9 @@ def test_a_rollout_and_its_gradient_lower_for_cuda_with_no_host_callbacks(method
     program = exported.mlir_module()
     assert exported.platforms == ("cuda",)
     assert "stablehlo.while" in program
-    assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)", program)
+    assert not re.search(
+        r"custom_call @(\w*callback|jaxplatoon)|stablehlo\.(send|recv|infeed|outfeed)", program
+    )
 
 
 @pytest.mark.parametrize("method", ["direct", "stepped"])

@@ -149,12 +149,16 @@ def test_it_is_idle_on_a_drive_cycle(shared, cycle):
     assert metrics.intervention_share < 1e-3 and metrics.alarms == 0
 
 
+@eqx.filter_jit
+def first_command(study, reading, own, queued, desired):
+    car = onboard_of(study, study.platoon.lag_factors[0], True).car
+    reading, desired = jax.tree.map(jnp.asarray, (Reading(*reading), desired))
+    return study.safety(car, reading, jnp.array(own), jnp.full(3, queued), desired)
+
+
 def filtered(study, gap, speed, speed_ahead, desired):
-    count = study.graph.followers
-    own = np.tile([0.0, speed - study.platoon.cruise_speed, 0.0], (count, 1))
-    reading = np.full(count, gap), np.full(count, speed_ahead)
-    given = Reading(*reading), own.T, list(np.zeros((3, count))), np.full(count, desired)
-    return eqx.filter_jit(study.safety)(study.platoon, study.sensor, *given)
+    own = [0.0, speed - study.platoon.cruise_speed, 0.0]
+    return first_command(study, np.array([gap, speed_ahead]), np.array(own), 0.0, desired)
 
 
 @pytest.mark.parametrize("ahead", [4.0, 8.0, 10.0])
@@ -169,9 +173,8 @@ def test_the_checkers_idle_headway_is_the_filters(ahead):
 
 def test_it_fails_closed(hostile):
     def command(desired=3.0, acceleration=0.0, queued=0.0, gap=10.0):
-        reading, own = Reading(np.full(3, gap), np.zeros(3)), np.tile([0, 0, acceleration], (3, 1))
-        given = reading, own.T, list(np.full((3, 3), queued)), np.full(3, desired)
-        return eqx.filter_jit(hostile.safety)(hostile.platoon, hostile.sensor, *given)[0]
+        given = [gap, 0.0], [0.0, 0.0, acceleration], queued, desired
+        return first_command(hostile, *map(np.array, given))
 
     assert command(np.inf) == command(-50.0) == command(gap=np.nan) == -8
     assert command(acceleration=np.nan, gap=500.0) == command(queued=np.nan, gap=500.0) == -8
@@ -188,9 +191,7 @@ def test_a_follower_that_starts_at_rest_with_its_brakes_on_does_not_roll_back():
 
 def test_it_changes_the_command_as_little_as_it_can_and_has_its_gradient(hostile):
     def command(gap):
-        reading = Reading(jnp.full(3, gap), jnp.full(3, 30.0))
-        own, queue, desired = jnp.zeros((3, 3)), [jnp.zeros(3)] * 3, jnp.full(3, 3.0)
-        return hostile.safety(hostile.platoon, hostile.sensor, reading, own, queue, desired)[0]
+        return first_command(hostile, (gap, 30.0), np.zeros(3), 0.0, 3.0)
 
     command, gaps = jax.jit(command), np.linspace(25, 35, 401)
     commands = jax.jit(jax.vmap(command))(gaps)

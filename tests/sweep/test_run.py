@@ -45,11 +45,11 @@ def test_results_do_not_depend_on_the_chunk_size(whole):
     assert_same(sweep(small(WAVES), 12, chunk=1).metrics, whole.metrics)
 
 
-@pytest.mark.parametrize(("chatter", "method"), [(3, "gridded"), (64, "direct")])
-def test_random_schedules_take_a_path_that_suits_every_draw(chatter, method):
+@pytest.mark.parametrize("chatter", [3, 64])
+def test_random_schedules_give_the_same_in_any_chunks(chatter):
     study = small({}, {"switching.dwell": {"average": 1.0, "chatter": chatter}})
     together, apart = (sweep(study, 6, chunk=chunk) for chunk in (6, 2))
-    assert together.methods == apart.methods == (method,)
+    assert together.methods == apart.methods == ("stepped",)
     assert_same(apart.metrics, together.metrics)
 
 
@@ -117,7 +117,7 @@ def test_another_sweep_is_not_resumed(tmp_path, changes, samples, named):
     [
         ({"platoon.lags.1": {"normal": [0.3, 0.1]}}, {}, "has platoon.lags.1 = -"),
         ({"radio.delay": {"uniform": [0.0, 60.1]}}, {}, "outlasts the run"),
-        ({"platoon.headway": {"grid": [1.0, 1.1]}}, {"run.method": "tabulated"}, "Use 'auto'"),
+        ({"radio.delay": {"grid": [0.1, 0.2]}}, {"run.method": "tabulated"}, "Use 'auto'"),
     ],
 )
 def test_errors_come_before_anything_runs(tmp_path, rollouts, vary, changes, message):

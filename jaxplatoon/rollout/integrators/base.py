@@ -34,7 +34,7 @@ class Cost:
 
 
 class Plan(eqx.Module):
-    """All that can be worked out from the known timing. `jumps` are for a solver that picks its steps."""
+    """What follows from the known timing. `jumps` are for a solver that picks its own steps."""
 
     timeline: Timeline
     jumps: Float[np.ndarray, " jump"]

@@ -40,7 +40,7 @@ class Ring(eqx.Module, Generic[Value]):
         return entry(self.slots, number % self.size)
 
     def read(self, number: Number, newest: Number, value: Value) -> Value:
-        """As if it already held `value` as `newest`. A ring that is written last is never copied."""
+        """As if it held `value` as `newest`. A ring that is written last is never copied."""
         return jax.tree.map(lambda x, y: jnp.where(number == newest, x, y), value, self[number])
 
     def with_value(self, number: Number, value: Value) -> "Ring[Value]":

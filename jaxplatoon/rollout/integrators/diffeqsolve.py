@@ -35,6 +35,7 @@ from jaxplatoon.rollout.integrators.base import (
     Plan,
     link_seconds,
 )
+from jaxplatoon.rollout.integrators.runge_kutta import SHORT_STEP
 from jaxplatoon.rollout.integrators.timeline import (
     Event,
     Step,
@@ -63,7 +64,7 @@ class Diffrax(AbstractIntegrator):
         stepsize_controller: by default, a `diffrax.PIDController` at `run.tolerance`. Its steps
             are cut at every jump. `diffrax.ConstantStepSize()` takes steps of `run.step`.
         adjoint: `diffrax.RecursiveCheckpointAdjoint()` by default.
-        max_steps: in one call of `diffeqsolve`. By default, far more than a tolerance of 1e-12 needs.
+        max_steps: in one call of `diffeqsolve`. By default, ample for a tolerance of 1e-12.
     """
 
     name: ClassVar[str] = "adaptive"
@@ -77,7 +78,7 @@ class Diffrax(AbstractIntegrator):
     def plan(self, batch: Batch) -> Plan:
         study, run = batch.study, batch.study.run
         events, moving = _jump_events(study), moving_sources(batch)
-        spacing = node_spacing(run) / 4 if batch.layout().is_linear else run.step or KINKED_NODES
+        spacing = SHORT_STEP if batch.layout().is_linear else run.step or KINKED_NODES
         known = known_times(batch, (each for each in events if moving.isdisjoint(each)))
         jumps = merged(np.array([0.0, run.end]), known, time_nudge(run) / 2)
         plan = Plan.of(batch, min(spacing, node_spacing(run)))
@@ -137,7 +138,7 @@ class Diffrax(AbstractIntegrator):
         jumps: Float[Array, " jump"] | None = None,
         end: Float[Array, ""] | float = 1.0,
     ) -> tuple[LoopState, Bool[Array, ""]]:
-        """The states at those times, and whether it reached them. With no `jumps` it is one step."""
+        """The states at those times, and whether it reached them. No `jumps` means one step."""
         import diffrax  # slow to import
 
         from jaxplatoon.rollout.integrators.diffrax_parts import HeldAtRest, stopping_at

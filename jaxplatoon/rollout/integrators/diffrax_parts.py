@@ -69,11 +69,12 @@ FIFTH_ORDER = UnrolledRungeKutta(
         (597 / 22528, 81 / 352, 63099 / 585728, 58653 / 366080, 4617 / 20480),
         (174197 / 959244, -30942 / 79937, 8152137 / 19744439, 666106 / 1039181, -29421 / 29068,
          482048 / 414219),
-        (587 / 8064, 0.0, 4440339 / 15491840, 24353 / 124800, 387 / 44800, 2152 / 5985, 7267 / 94080),
+        (587 / 8064, 0.0, 4440339 / 15491840, 24353 / 124800, 387 / 44800, 2152 / 5985,
+         7267 / 94080),
     ),
     (1 / 6, 2 / 9, 3 / 7, 2 / 3, 3 / 4, 1.0),
 )  # fmt: skip
-"""Of Bogacki and Shampine (1996). A stage more than Dormand and Prince's buys a far smaller error."""
+"""Bogacki and Shampine's. Those with a stage less miss the benchmark's accuracy at 0.1 s."""
 
 
 class HeldAtRest(diffrax.AbstractWrappedSolver):

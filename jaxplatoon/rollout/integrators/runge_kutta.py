@@ -46,7 +46,7 @@ class SampledRK4(AbstractIntegrator):
     summary: ClassVar[str] = "takes Runge-Kutta steps from each event to the next"
 
     def longest_step(self, study: Study) -> float:
-        """An actuator delay that is shorter than the step needs short ones, unless commands are held."""
+        """An actuator delay needs short steps, unless commands are held."""
         run, is_prompt = study.run, study.platoon.actuator_delay is None or study.safety is not None
         if study.takes_long_steps and is_prompt and not run.step:
             return WIDEST_NODES / subdivisions(WIDEST_NODES, node_spacing(run))
@@ -87,7 +87,9 @@ class SampledRK4(AbstractIntegrator):
 
 
 def _suits_fifth_order(study: Study) -> bool:
-    is_cut = study.run.step or (study.noise and study.noise.period <= runge_kutta_step(study.run) / 2)
+    is_cut = study.run.step or (
+        study.noise and study.noise.period <= runge_kutta_step(study.run) / 2
+    )
     return study.is_linear and not is_cut
 
 

@@ -1,4 +1,4 @@
-"""One member's run. Each step handles the events that are due, follows the flow, and is measured."""
+"""One member's run. Each step handles the events that are due, flows on, and is measured."""
 
 import dataclasses
 from collections.abc import Collection
@@ -32,11 +32,13 @@ LONG_PLATOON = 16
 
 
 class Health(eqx.Module):
-    """Attributes:
-    bounded, finite: for each follower its motion, and for each link its estimate, have been so.
-    blew_up: some acceleration has been huge, though still finite.
-    held: the integrator's method did, up to any blow-up.
-    remembers: the histories have been long enough.
+    """What a run's status follows from.
+
+    Attributes:
+        bounded, finite: whether each follower's motion, and each link's estimate, have been so.
+        blew_up: whether some acceleration has been huge, though still finite.
+        held: whether the integrator's method did, up to any blow-up.
+        remembers: whether the histories have been long enough.
     """
 
     bounded: Bool[Array, " follower"]
@@ -186,7 +188,7 @@ class Stepper:
         return carry, step.sample, row if self.keep else None
 
     def _moment(self, carry: Carry, step: Step, number: Array) -> tuple[Carry, "Moment"]:
-        """The modes and the noise's slope are chosen once, so no stage sees those of the next step."""
+        """The modes and the noise's slope are chosen once, so no stage sees the next step's."""
         middle = step.inside(0.5, self.nudge)
         settled = step.start + self.timeline.settled if self.skews else step.inside(0.0, self.nudge)
         during = loop.inputs_at(self.noiseless, middle, self.skews)

@@ -1,10 +1,10 @@
 """Steps that end on every event: a regular grid, with the switches and breakpoints merged in.
 
 Events whose times are known, and shared by the batch, are merged ahead of the run. The others
-*move*: they are merged as the run goes, so each member has its own, and their gradients flow through
-the lengths of the steps. The gradient in an event's time is the jump in the vector field there, so
-two events must not coincide. Each moving source therefore runs on a clock of its own, skewed by a
-few units in the last place, which picks one side of every tie.
+*move*: they are merged as the run goes, so each member has its own, and their gradients flow
+through the lengths of the steps. The gradient in an event's time is the jump in the vector field
+there, so two events must not coincide. Each moving source therefore runs on a clock of its own,
+skewed by a few units in the last place, which picks one side of every tie.
 """
 
 import dataclasses
@@ -208,7 +208,7 @@ class Step(eqx.Module):
     sample: Int[Array, "*step"]
 
     def inside(self, share: Float[Array, ""] | float, nudge: float) -> Float[Array, ""]:
-        """The time at that share of it. Both ends move in by `nudge`, since inputs may jump there."""
+        """The time at that share of it. Inputs may jump at its ends, which move in by `nudge`."""
         return self.start + larger(share * self.length + (1 - 2 * share) * nudge, nudge)
 
 

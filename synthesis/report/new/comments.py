@@ -84,7 +84,12 @@ KEYS = {
         "speed_error": "m/s",
     },
     "safety": {"margin": "m"},
-    "run": {"duration": "s", "output_step": "s", "seed": "of noise, losses and random schedules"},
+    "run": {
+        "duration": "s",
+        "output_step": "s",
+        "seed": "of noise, losses and random schedules",
+        "generator": "draws within each step, so that no table is held",
+    },
 }
 
 EXAMPLES = {

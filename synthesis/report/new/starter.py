@@ -29,6 +29,7 @@ def starter_text(preset: str) -> str:
         "# Units are SI. Vehicles count from 0 (the leader); modes and list entries count from 1.",
         f"format = {document.pop('format', FORMAT)}",
     ]
+    document["run"] = document.get("run", {}) | {"generator": "counter"}
     document = {name: table for name, table in document.items() if table}
     for name, table in document.items():
         lines += _table_lines(name, table)

@@ -1,4 +1,6 @@
-"""The gridded path against the direct one, which SciPy confirms in `test_paths`."""
+"""Linear batches with noise and random switches, against short steps."""
+
+import dataclasses
 
 import equinox as eqx
 import jax
@@ -27,7 +29,7 @@ CASES = {
 
 
 ON_GRID_MEMBERS = [{"run.seed": 1}, {"run.seed": 2, "switching.dwell": 0.9}, {"run.seed": 3}]
-# More members switch at once than are moved at a time, and some switch thrice in an interval.
+# Many members switch at once, and some switch thrice in an interval.
 OFF_GRID_MEMBERS = [
     *({"run.seed": seed, "switching.dwell": {"average": 0.3, "chatter": 4}} for seed in range(3)),
     *({"run.seed": seed, "switching.dwell": 0.731} for seed in range(9)),
@@ -39,15 +41,16 @@ def batch_of(case, changes):
     return jaxplatoon.stack([jaxplatoon.load("paper", CASES[case] | each) for each in changes])
 
 
-STATED_ERRORS = {"min_time_to_collision": 1e-4, "peak_spacing_error": 1e-5, "peak_jerk": 0.1}
-"""Those of `docs/architecture.md`. This noise is loud, and changes between the nodes."""
+STATED_ERRORS = {"min_time_to_collision": 1e-4, "peak_spacing_error": 1e-5, "peak_jerk": 0.02}
+"""Those of `docs/architecture.md`."""
 
 
-def assert_agrees_with_the_direct_path(batch, peak_error=0.0):
-    ours, theirs = (
-        jaxplatoon.simulate(batch, trajectory=True, method=m) for m in ("auto", "direct")
-    )
-    assert ours.method == "gridded" and ours.ok.all()
+def assert_agrees_with_short_steps(batch, peak_error=0.0, method="auto"):
+    batch = jaxplatoon.Batch.of(batch)
+    fine = dataclasses.replace(batch.study, run=dataclasses.replace(batch.study.run, step=0.003))
+    ours = jaxplatoon.simulate(batch, trajectory=True, method=method)
+    theirs = jaxplatoon.simulate(dataclasses.replace(batch, study=fine), trajectory=True)
+    assert ours.ok.all()
     leaves = zip(jax.tree.leaves_with_path(ours), jax.tree.leaves(theirs), strict=True)
     for (path, one), other in leaves:
         rtol = peak_error if "peak" in jax.tree_util.keystr(path) else 0
@@ -63,10 +66,9 @@ def assert_agrees_with_the_direct_path(batch, peak_error=0.0):
         ("no defence", [{"switching.dwell": 0.731}]),
     ],
 )
-def test_agrees_with_the_direct_path_on_every_output(case, members):
-    # Peaks lie between samples, where loud noise has kinks that only the direct path steps to.
+def test_agrees_with_short_steps_on_every_output(case, members):
     peak_error = 1e-3 if case == "full matrices" else 0.0
-    assert_agrees_with_the_direct_path(batch_of(case, members), peak_error)
+    assert_agrees_with_short_steps(batch_of(case, members), peak_error)
 
 
 @pytest.mark.parametrize("modes", [1, 3])
@@ -79,16 +81,19 @@ def test_switches_that_crowd_a_stretch_and_end_the_schedule_are_each_made_once(m
     cycles = np.add.outer(range(5), range(8)) % modes
     study = eqx.tree_at(lambda s: s.switching, study, Schedule(times[0], cycles[0]))
     batch = jaxplatoon.vary(study, lambda s: s.switching, Schedule(times, cycles))
-    assert_agrees_with_the_direct_path(batch)
+    assert_agrees_with_short_steps(batch)
 
 
 @pytest.mark.parametrize("varied", ["samples", "deviations"])
-def test_each_piece_of_a_large_batch_reads_its_own_members_noise(varied):
+def test_each_member_of_a_large_batch_reads_its_own_noise(varied):
     study = jaxplatoon.load("paper", PAPER | {"run.duration": 2.0, "switching.dwell": 0.731})
     size = 80 * jax.device_count() + 1
     values = np.random.default_rng(0).random((size, *getattr(study.noise, varied).shape))
     batch = jaxplatoon.vary(study, lambda s: getattr(s.noise, varied), 0.1 * values)
-    assert_agrees_with_the_direct_path(batch)
+    assert_agrees_with_short_steps(batch)
+    last = jaxplatoon.simulate(batch.member(size - 1)).trajectory.estimate
+    whole = jaxplatoon.simulate(batch, trajectory=True).trajectory.estimate
+    np.testing.assert_allclose(whole[-1], last, rtol=0, atol=1e-12)
 
 
 def test_its_gradient_matches_a_finite_difference():
@@ -125,6 +130,6 @@ def test_its_gradient_matches_a_finite_difference():
         {"attacks": [SINE | {"start": 0.55}]},
     ],
 )
-def test_refuses_what_does_not_fit_its_grid(change):
-    with pytest.raises(jaxplatoon.InputError, match="grid"):
-        jaxplatoon.simulate(jaxplatoon.load("paper", PAPER | change), method="gridded")
+def test_the_name_gridded_runs_what_fits_no_grid(change):
+    study = jaxplatoon.load("paper", PAPER | {"run.duration": 2.0} | change)
+    assert_agrees_with_short_steps(study, 1e-3, "gridded")
