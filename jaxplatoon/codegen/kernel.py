@@ -189,7 +189,8 @@ def _transpose(cotangents: Sequence[Any], *arguments: Any, **params: Any) -> lis
     ]
 
 
-def _prune(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _prune(used: list[bool], *given: Any) -> tuple[list[bool], Any]:
+    equation = given[-1]  # JAX's releases differ in what comes before it
     kernel, batched = equation.params["kernel"], equation.params["batched"]
     if not any(used):
         return [False] * len(batched), None
