@@ -176,10 +176,21 @@ class Arrays:
             return graph.take(first, rows)
         if (values := self.known(line)) is not None:
             return graph.constant(values, first.dtype)
+        # Entries that lie in one buffer are read by one load, however they came here.
+        sources: dict[Node | Buffer, dict[int, int]] = {}
+        for place, (number, row) in enumerate(zip(numbers.tolist(), rows.tolist(), strict=True)):
+            node = graph.nodes[number]
+            if node.op == "load" and node.buffer and not node.operands:
+                sources.setdefault(node.buffer, {})[place] = node.data[row]
+            else:
+                sources.setdefault(node, {})[place] = row
         column = None
-        for number in np.unique(numbers):
-            own = numbers == number
-            part = graph.take(graph.nodes[number], np.where(own, rows, rows[own][0]))
+        for source, entries in sources.items():
+            own, picks = np.zeros(line.size, bool), np.full(line.size, next(iter(entries.values())))
+            own[list(entries)], picks[list(entries)] = True, list(entries.values())
+            part = (
+                graph.take(source, picks) if isinstance(source, Node) else graph.load(source, picks)
+            )
             chosen = graph.constant(own, BOOL)
             column = graph.apply("select", part.dtype, chosen, part, column) if column else part
         assert column is not None

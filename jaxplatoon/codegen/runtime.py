@@ -11,7 +11,7 @@ import platform
 import sys
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -118,7 +118,7 @@ def _compile(module: Module, digest: str) -> Compiled:
     def machine() -> Any:
         target = llvm.Target.from_triple(llvm.get_process_triple())
         return target.create_target_machine(
-            processor, features, opt=2, reloc="pic", codemodel="large"
+            processor, features, opt=1, reloc="pic", codemodel="large"
         )
 
     if (code := _cached(digest)) is None:
@@ -132,6 +132,15 @@ def _compile(module: Module, digest: str) -> Compiled:
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     return Compiled(_Entry(engine.get_function_address("entry")), module.scratch, engine)
+
+
+def _compiling(module: Module, digest: str) -> Future[Compiled]:
+    try:
+        return _pool().submit(_compile, module, digest)
+    except RuntimeError:  # Python is exiting
+        done: Future[Compiled] = Future()
+        done.set_result(_compile(module, digest))
+        return done
 
 
 def _cache_file(digest: str) -> Path | None:
@@ -200,7 +209,7 @@ class _Error(ctypes.Structure):
 _METADATA, _RESOURCE_EXHAUSTED, _INTERNAL, _VERSION = 1, 8, 13, (0, 1)
 
 
-def _handle(compiled: Compiled, address: int) -> int | None:
+def _handle(compiled: Future[Compiled], address: int) -> int | None:
     """Every result has the batch as its first axis. It returns an error for XLA, or None."""
     frame = _Frame.from_address(address)
     if frame.extension and (asked := _Extension.from_address(frame.extension)).kind == _METADATA:
@@ -208,7 +217,7 @@ def _handle(compiled: Compiled, address: int) -> int | None:
         return None
     try:
         buffers = [x.each[k][0] for x in (frame.arguments, frame.results) for k in range(x.count)]
-        compiled.run([each.data for each in buffers], buffers[-1].shape[0])
+        compiled.result().run([each.data for each in buffers], buffers[-1].shape[0])
     except BaseException as failure:  # ctypes would print it, and XLA would return garbage
         code = _RESOURCE_EXHAUSTED if isinstance(failure, MemoryError) else _INTERNAL
         error = _Error(ctypes.sizeof(_Error), None, repr(failure).encode(), code)
@@ -217,14 +226,14 @@ def _handle(compiled: Compiled, address: int) -> int | None:
 
 
 def target_of(module: Module) -> str:
-    """The name under which XLA can call it. Equal modules are compiled once."""
+    """The name under which XLA can call it. Equal modules are compiled once, in the background."""
     llvm, *processor = _host()
     identity = [module.text, module.scratch, llvm.llvm_version_info, *processor, _FLUSHING_ENTRY]
     digest = hashlib.sha256(repr(identity).encode()).hexdigest()[:32]
     name = f"jaxplatoon_{digest}"
     with _REGISTRATION:
         if name not in _TARGETS:
-            handler = _Handler(functools.partial(_handle, _compile(module, digest)))
+            handler = _Handler(functools.partial(_handle, _compiling(module, digest)))
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
             _TARGETS[name] = handler
     return name

@@ -8,6 +8,7 @@ import pytest
 from jaxplatoon.codegen import runtime
 from jaxplatoon.codegen.scan import scan
 from jaxplatoon.codegen.search import rank
+from jaxplatoon.codegen.translate import translate
 
 pytestmark = pytest.mark.skipif(bool(runtime.unavailable()), reason="no native kernels here")
 
@@ -140,6 +141,14 @@ def test_what_branches_and_inner_loops_change_in_place_is_read_nowhere_else():
 
     starts = RANDOM.standard_normal((13, 4, SIZE))
     assert_same(jax.vmap(native)(starts), jax.vmap(plain)(starts))
+
+
+def test_a_shifted_read_of_a_long_chain_is_one_load():
+    def shifted(x):
+        return jnp.append(0.0, x[:-1]) * x
+
+    graph = translate(jax.make_jaxpr(shifted)(np.zeros(500)), {500})
+    assert sum(node.op == "select" for node in graph.nodes) == 1
 
 
 def test_machine_code_that_is_cut_short_is_compiled_again(tmp_path, monkeypatch):

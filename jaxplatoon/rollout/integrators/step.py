@@ -28,7 +28,7 @@ from jaxplatoon.rollout.resolution import is_representable, time_nudge
 from jaxplatoon.rollout.results import DIVERGED_ACCELERATION, Rollout, Status, Trajectory
 
 LONG_PLATOON = 16
-"""Past this many followers, an array that also holds the leader is written by a loop too."""
+"""Past this many followers, an array with a vehicle more or less is handled by a loop too."""
 
 
 class Health(eqx.Module):
@@ -81,7 +81,9 @@ def rolled_out(
     study = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, study)
     stepper, graph = Stepper(integrator, plan, study, keep, omitted), study.graph
     rolled = {graph.followers, len(graph.links), *(each.size for each, _ in study.by_group())}
-    rolled |= {graph.followers + 1} if graph.followers > LONG_PLATOON else set()
+    rolled |= (
+        {graph.followers - 1, graph.followers + 1} if graph.followers > LONG_PLATOON else set()
+    )
     steps = plan.timeline.nodes.size + stepper.events.size
     end, rows, obstacle = scan(
         stepper, stepper.start(), steps, study.run.samples, rolled, stepper.obstacle
