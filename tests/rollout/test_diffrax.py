@@ -100,6 +100,15 @@ def test_an_integrator_says_whether_it_can_run_a_study_and_what_that_costs(study
     assert exact.method == "stepped" and "cheapest" in exact.reason
 
 
+def test_an_integrators_own_run_is_not_ignored(study):
+    class Whole(jaxplatoon.SampledRK4):
+        def run(self, *given):
+            raise NotImplementedError
+
+    with pytest.raises(InputError, match="Override `stepping`"):
+        simulate(study, method=Whole())
+
+
 class Relay(jaxplatoon.AbstractController):
     """Ploeg's law with its state in a dictionary, and the command sent as its second word."""
 

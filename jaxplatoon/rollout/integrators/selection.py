@@ -23,6 +23,11 @@ class Choice(eqx.Module):
 
 def named(method: Method) -> AbstractIntegrator:
     if isinstance(method, AbstractIntegrator):
+        if hasattr(method, "run"):  # it would never be called
+            raise InputError(
+                f"method: {type(method).__name__} has a `run`, but every integrator runs the same "
+                "step. Override `stepping` to follow the vector field in your own way."
+            )
         return method
     if not isinstance(method, str) or method not in INTEGRATORS:
         names = ", ".join(INTEGRATORS)
