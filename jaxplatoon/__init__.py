@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from jaxplatoon.model.safety import AbstractSafetyFilter
     from jaxplatoon.model.sensor import Calibration, Reading
     from jaxplatoon.model.study import Group, Study
-    from jaxplatoon.model.vehicle import AbstractVehicle, Conditions
+    from jaxplatoon.model.vehicle import AbstractVehicle, Conditions, Surroundings
     from jaxplatoon.rollout.batch import Batch, stack, vary
     from jaxplatoon.rollout.integrators.base import AbstractIntegrator
     from jaxplatoon.rollout.integrators.diffeqsolve import Diffrax, initial_value_problem
@@ -61,6 +61,7 @@ __all__ = [
     "SampledRK4",
     "Status",
     "Study",
+    "Surroundings",
     "Taylor",
     "Trajectory",
     "View",
@@ -88,7 +89,7 @@ __getattr__ = lazy_exports(
         "model.safety": ["AbstractSafetyFilter"],
         "model.sensor": ["Calibration", "Reading"],
         "model.study": ["Group", "Study"],
-        "model.vehicle": ["AbstractVehicle", "Conditions"],
+        "model.vehicle": ["AbstractVehicle", "Conditions", "Surroundings"],
         "rollout.batch": ["Batch", "stack", "vary"],
         "rollout.integrators.base": ["AbstractIntegrator"],
         "rollout.integrators.diffeqsolve": ["Diffrax", "initial_value_problem"],

@@ -17,8 +17,9 @@ STEP_REACH = 0.8
 TUNED_STIFFNESS = 16.0
 """Steps are chosen for this, in 1/s: tuned observers are faster than their starts."""
 IDEAL = {
-    **dict.fromkeys(("radio", "sensor", "safety", "monitor", "uncertainty")),
+    **dict.fromkeys(("radio", "sensor", "safety", "monitor", "uncertainty", "road")),
     "vehicles": {},
+    "tune.weights.energy": None,
     "switching.per_vehicle": False,
     "controller.mode_delay": 0.0,
 }

@@ -22,8 +22,9 @@ SHARED = Path(__file__).parents[2] / "shared"
 SLOW_FILES = {
     "certificates": "shaping soundness string_gain",
     "cli": "attack reproduce tuning verdicts",
+    "plugins": "sweeps",
     "rollout": "agreement diffrax gradients kernel linear_batches packets "
-    "properties resolution sumo vehicles",
+    "parts paths properties resolution road sumo vehicles",
     "safety": "filter monitor",
     "sweep": "processes run",
     "tuning": "as_studied attack own_parts tune",

@@ -14,7 +14,7 @@ from jaxplatoon.model.fallback import SensorFollowing
 from jaxplatoon.model.onboard import Onboard
 from jaxplatoon.model.sensor import Calibration
 from jaxplatoon.model.study import Study
-from jaxplatoon.model.vehicle import Platoon, SwitchedLag
+from jaxplatoon.model.vehicle import Platoon, Surroundings, SwitchedLag
 
 Motions = Float[Array, "follower 3"]
 ByGroup = tuple[PyTree, ...]
@@ -122,12 +122,24 @@ def initial_internals(study: Study, motion: Motions) -> ByGroup:
     return each_follower(study, rest, None, motion)[0]
 
 
+def wheel_powers(
+    study: Study, motion: Motions, around: Surroundings | None
+) -> Float[Array, " follower"]:
+    def power(
+        _: Onboard, vehicle: Any, state: None, motion: Array, around: Any
+    ) -> tuple[None, Array]:
+        return None, vehicle.wheel_power(study.platoon.cruise_speed + motion[1], motion[2], around)
+
+    return each_follower(study, power, None, motion, around)[1]
+
+
 def vehicle_rates(
     study: Study,
     mode: Float[Array, "#follower mode"],
     motion: Motions,
     internals: ByGroup,
     command: Float[Array, " follower"],
+    around: Surroundings | None,
     resting: Bool[Array, " follower"] | None = None,
 ) -> tuple[Motions, ByGroup]:
     """Given those that are `resting`, the others run on through a stop, for the caller to find."""
@@ -136,14 +148,14 @@ def vehicle_rates(
         motion = platoon.hold_at_rest(motion)
         resting = platoon.resting(motion.T)
 
-    def rate(onboard: Onboard, vehicle: Any, internal: Array, *given: Array) -> tuple[Array, Array]:
-        mode, motion, command = given
-        conditions = onboard.car.platoon.conditions(mode, motion[1])
+    def rate(onboard: Onboard, vehicle: Any, internal: Array, *given: Any) -> tuple[Array, Array]:
+        mode, motion, command, around = given
+        conditions = onboard.car.platoon.conditions(mode, motion[1], around)
         rate = vehicle.vector_field(jnp.concatenate([motion, internal]), command, conditions)
         return rate[3:], rate[:3]
 
     modes = jnp.broadcast_to(mode, (len(motion), mode.shape[1]))
-    internals, rates = each_follower(study, rate, internals, modes, motion, command)
+    internals, rates = each_follower(study, rate, internals, modes, motion, command, around)
     if type(platoon).rate is not Platoon.rate:
         rates = dataclasses.replace(platoon, reversing=True).rate(mode, motion, command)
     return platoon.braked(rates, motion, resting), internals

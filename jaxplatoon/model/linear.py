@@ -97,13 +97,14 @@ def follower_blocks(study: Study) -> Float[Array, "2 mode follower state state"]
         given = dataclasses.replace(inputs, mode=mode, believed_mode=mode)
         heard = loop.as_track(study, loop.sent_messages(study, given, state_of(rows)))
         view = loop.view_of(study, given, state_of(rows), loop.Held(), heard)
+        around = loop.surroundings(study, given, state_of(rows))
 
         def rate(change: Float[Array, " state"]) -> Float[Array, "follower state"]:
             state = state_of(rows + change)
             seen = dataclasses.replace(view, own=state.followers, memory=state.memory)
             command, memory = fleet.nominal_commands(study, seen)
             motion, vehicles = fleet.vehicle_rates(
-                study, mode, state.followers, state.vehicles, command
+                study, mode, state.followers, state.vehicles, command, around
             )
             return joined((motion, memory, vehicles))
 

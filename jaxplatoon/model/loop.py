@@ -21,6 +21,7 @@ from jaxplatoon.model.observer import Observer
 from jaxplatoon.model.onboard import Onboard, Track
 from jaxplatoon.model.sensor import Reading, ahead_of
 from jaxplatoon.model.study import Study
+from jaxplatoon.model.vehicle import Surroundings
 
 Skews = Mapping[str, float]
 """How far the clock of each source of events runs late, by its name. It settles ties."""
@@ -56,6 +57,7 @@ class Inputs(eqx.Module):
         clocks: the time, as each forgery reads it.
     """
 
+    time: Float[Array, ""]
     leader: Float[Array, "4"]
     attack: Float[Array, "link packet"]
     lie: Float[Array, "link 3"]
@@ -155,7 +157,7 @@ def inputs_at(
         added = each.weights.T @ each.sources(clock(name))
         attack, lie = attack + added, lie + added if each.insider else lie
     signals: dict[str, Any] = {"leader": study.leader.motion(clock("leader")), "attack": attack}
-    signals |= {"lie": lie[:, :3], "clocks": tuple(clocks)}
+    signals |= {"time": time, "lie": lie[:, :3], "clocks": tuple(clocks)}
     if during is not None:
         return dataclasses.replace(during, **signals)
     actual = believed = mode(clock("switching"))
@@ -173,6 +175,20 @@ def inputs_at(
 def vehicles_ahead(study: Study, inputs: Inputs, state: LoopState) -> Float[Array, "sender 3"]:
     followers = study.platoon.hold_at_rest(state.followers)
     return jnp.concatenate([inputs.leader[None, :3], followers[:-1]])
+
+
+def surroundings(study: Study, inputs: Inputs, state: LoopState) -> Surroundings | None:
+    """None for the paper's vehicles, which feel nothing of them."""
+    if not study.has_other_dynamics:
+        return None
+    platoon, count = study.platoon, study.graph.followers
+    own = state.followers + platoon.frame_offsets()[1:] + platoon.frame(inputs.time)
+    grade = grade_rate = jnp.zeros(count)
+    if study.road is not None:
+        grade, grade_rate = jax.jvp(jax.vmap(study.road.grade_at), (own[:, 0],), (own[:, 1],))
+    gap, gap_rate, _ = (vehicles_ahead(study, inputs, state) - state.followers).T
+    is_followed = jnp.arange(count) < count - 1
+    return Surroundings(grade, grade_rate, platoon.cruise_gap + gap, gap_rate, is_followed, count)
 
 
 def sender_states(study: Study, inputs: Inputs, state: LoopState) -> Float[Array, "sender 3"]:
@@ -287,8 +303,9 @@ def flow(study: Study, inputs: Inputs, state: LoopState, held: Held | None = Non
     nominal, memory = fleet.nominal_commands(study, view)
     command = limited(study, nominal, study.platoon.hold_at_rest(state.followers), held)
     applied = command if held.actuation is None else held.actuation.of(command)
+    around = surroundings(study, inputs, state)
     motion, vehicles = fleet.vehicle_rates(
-        study, inputs.mode, state.followers, state.vehicles, applied, held.resting
+        study, inputs.mode, state.followers, state.vehicles, applied, around, held.resting
     )
     rate = dataclasses.replace(rate, followers=motion, memory=memory, vehicles=vehicles)
     return Flow(rate, command, applied, passed)

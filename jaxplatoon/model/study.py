@@ -22,6 +22,7 @@ from jaxplatoon.model.leader import AbstractLeader
 from jaxplatoon.model.monitor import AbstractDetector
 from jaxplatoon.model.observer import Auxiliary, Observer
 from jaxplatoon.model.part import is_own
+from jaxplatoon.model.road import LoadedLag, Road
 from jaxplatoon.model.safety import AbstractSafetyFilter
 from jaxplatoon.model.schedule import Schedule
 from jaxplatoon.model.sensor import RangeSensor
@@ -107,6 +108,7 @@ class Study(eqx.Module):
         vehicle, fallback: None stands for the built-in one.
         groups: followers whose parts differ from these.
         metrics: those to compute beside the built-in ones.
+        road: its grade, or None if it is level.
         initial: each follower's offset from equilibrium.
         source: the validated file that this came from. Rollouts never read it.
     """
@@ -133,6 +135,7 @@ class Study(eqx.Module):
     fallback: AbstractFallback | None = None
     groups: tuple[Group, ...] = ()
     metrics: tuple["AbstractMetric", ...] = ()
+    road: Road | None = None
 
     def by_group(self) -> list[tuple[Int[np.ndarray, " member"], "Study"]]:
         """Each group's followers from 0, and the study as it would be if all had their parts."""
@@ -177,6 +180,8 @@ class Study(eqx.Module):
             return f"{estimator.__name__} runs on packets, and there are none. Add a [radio] table."
         if group.vehicle and type(self.platoon).rate is not Platoon.rate:
             return "The study has both a vehicle and a Platoon with a `rate` of its own. Keep one."
+        if self.road and not group.vehicle:
+            return "The paper's vehicle feels no grade. Load the study with its [road] table."
         return None
 
     @property
@@ -185,9 +190,15 @@ class Study(eqx.Module):
         return self.observer.auxiliary if isinstance(self.observer, Observer) else None
 
     @property
-    def has_own_dynamics(self) -> bool:
+    def has_other_dynamics(self) -> bool:
         """Whether some vehicle is not the paper's, or the followers differ in their parts."""
-        return is_own(self.vehicle) or is_own(self.platoon) or bool(self.groups)
+        return self.vehicle is not None or is_own(self.platoon) or bool(self.groups)
+
+    @property
+    def has_masses(self) -> bool:
+        """Whether every follower has one, and so has a power at its wheels."""
+        vehicles = (alike.vehicle for _, alike in self.by_group())
+        return all(isinstance(each, LoadedLag) and each.mass is not None for each in vehicles)
 
     @property
     def injections(self) -> tuple[AbstractInjection, ...]:
@@ -220,7 +231,7 @@ class Study(eqx.Module):
         platoon = self.platoon
         parts = {
             "a law that is not linear state feedback": not self.controller.is_linear,
-            "a vehicle of your own, or groups": self.has_own_dynamics,
+            "road load, a vehicle of your own, or groups": self.has_other_dynamics,
             "an estimator of your own": is_own(self.observer),
             "saturation": platoon.limits,
             "a speed limit": platoon.max_speed is not None,
@@ -235,7 +246,7 @@ class Study(eqx.Module):
     @property
     def takes_long_steps(self) -> bool:
         """Between packets, a linear law's loop is linear but for its limits."""
-        return bool(self.radio) and self.controller.is_linear and not self.has_own_dynamics
+        return bool(self.radio) and self.controller.is_linear and not self.has_other_dynamics
 
     @property
     def is_ode(self) -> bool:

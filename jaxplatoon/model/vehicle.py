@@ -3,6 +3,7 @@
 import dataclasses
 from abc import abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,6 +16,29 @@ from jaxplatoon.model.part import AbstractPart
 Each = Float[Array, "*follower"]
 Motion = Sequence[Each] | Float[Array, "3 *follower"]
 """Position, speed and acceleration, as deviations from steady cruising."""
+
+
+class Surroundings(eqx.Module):
+    """The road under one follower, and the traffic around it.
+
+    Attributes:
+        grade, grade_rate: rise over run, and its rate in time as the follower drives on.
+        gap, gap_rate: to the vehicle ahead, in m and m/s.
+        is_followed: whether another vehicle is behind it.
+        followers: how many the platoon has.
+    """
+
+    grade: Float[Array, "*follower"]
+    grade_rate: Float[Array, "*follower"]
+    gap: Float[Array, "*follower"]
+    gap_rate: Float[Array, "*follower"]
+    is_followed: Bool[Array, "*follower"]
+    followers: int = eqx.field(static=True)
+
+    def after(self, time: Float[Array, ""]) -> "Surroundings":
+        """To the first order."""
+        grade, gap = self.grade + time * self.grade_rate, self.gap + time * self.gap_rate
+        return dataclasses.replace(self, grade=grade, gap=gap)
 
 
 class Conditions(eqx.Module):
@@ -31,6 +55,7 @@ class Conditions(eqx.Module):
     mode: Float[Array, " mode"]
     inverse_lag: Float[Array, ""]
     gain: Float[Array, ""]
+    surroundings: Surroundings
 
 
 class AbstractVehicle(AbstractPart):
@@ -130,10 +155,12 @@ class Platoon(eqx.Module):
         """Without saturation, the speed limit and standstill: linear in state and command."""
         return dataclasses.replace(self, limits=None, max_speed=None, reversing=True)
 
-    def conditions(self, mode: Float[Array, " mode"], speed: Float[Array, ""]) -> Conditions:
+    def conditions(
+        self, mode: Float[Array, " mode"], speed: Float[Array, ""], around: Any = None
+    ) -> Conditions:
         """Of a platoon that stands for one follower, whose `lag_factors` is one number."""
         inverse_lag = jnp.sum(mode * (1 / self.lags)) * (1 / self.lag_factors)
-        return Conditions(self.cruise_speed + speed, mode, inverse_lag, self.gain)
+        return Conditions(self.cruise_speed + speed, mode, inverse_lag, self.gain, around)
 
     def rate(
         self,

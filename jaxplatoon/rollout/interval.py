@@ -105,6 +105,7 @@ class Interval(eqx.Module):
         jerk: the larger size of it at the two ends.
         estimation_error: on each link, the squared norm of the false state less its estimate.
         alarm, intervening: of the detector and of the safety filter. None with no range sensor.
+        power: at the wheels at both ends, in W. None unless the followers have a mass.
     """
 
     start: Float[Array, ""]
@@ -118,6 +119,7 @@ class Interval(eqx.Module):
     alarm: Flags | None
     intervening: Flags | None
     platoon: Platoon
+    power: tuple[Values, Values] | None = None
 
     @property
     def gap(self) -> Values:

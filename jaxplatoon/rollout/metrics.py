@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, Int, PyTree, Real
 from jaxplatoon.errors import InputError
 from jaxplatoon.model.order import larger, largest, smaller, smallest
 from jaxplatoon.model.part import AbstractPart
+from jaxplatoon.model.signal import safe_inverse
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.interval import Interval, Values
 
@@ -59,7 +60,7 @@ def _registered(metric: Metric) -> Metric:
 
 
 def metrics_of(study: Study) -> dict[str, AbstractMetric]:
-    metrics = dict(BUILT_IN)
+    metrics = BUILT_IN | (WITH_MASS if study.has_masses else {})
     for each in study.metrics:
         name = getattr(each, "name", None)
         if (
@@ -80,7 +81,8 @@ class Metrics(eqx.Module):
 
     With no collision, `collision_time` is infinite and `collision_follower` is 0. With no alarm,
     `first_alarm_time` is infinite, and so is `min_time_to_collision` if no gap ever closes.
-    `own` holds those of `Study.metrics` by name. Each is also an attribute.
+    `own` holds by name those that only some studies have: `energy` and `throughput` if the
+    followers have a mass, and those of `Study.metrics`. Each is also an attribute.
     """
 
     final_tracking_error: Float[Array, "*batch"]
@@ -354,3 +356,46 @@ class PeakJerk(_Peak):
 
     def peak(self, interval: Interval) -> Values:
         return interval.jerk
+
+
+class Energy(AbstractMetric):
+    """Each follower's positive work at the wheels over its distance, as a mean over the followers.
+
+    One that never moves does no work, and counts as 0.
+    """
+
+    name, unit = "energy", "Wh/km"
+
+    def init(self, study: Study) -> tuple[Values, Values]:
+        return (jnp.zeros(study.graph.followers),) * 2
+
+    def update(self, state: tuple[Values, Values], interval: Interval) -> tuple[Values, Values]:
+        assert interval.power is not None
+        work = interval.length / 2 * sum(larger(each, 0.0) for each in interval.power)
+        (first, last), cruise = interval.followers, interval.platoon.cruise_speed
+        return state[0] + work, state[1] + abs(cruise * interval.length + last[0] - first[0])
+
+    def finalise(self, state: tuple[Values, Values], study: Study) -> Number:
+        work, distance = state
+        moves = ~(distance <= AT_REST)
+        return jnp.where(moves, work / jnp.where(moves, distance, 1.0), 0.0).mean() / 3.6
+
+
+class Throughput(AbstractMetric):
+    """The mean speed over the mean distance from one front bumper to the next."""
+
+    name, unit = "throughput", "vehicles/h"
+
+    def init(self, study: Study) -> tuple[Values, Values]:
+        return (jnp.zeros(study.graph.followers),) * 2
+
+    def update(self, state: tuple[Values, Values], interval: Interval) -> tuple[Values, Values]:
+        spacing = interval.gap + interval.platoon.length
+        return state[0] + interval.sampled(interval.speed), state[1] + interval.sampled(spacing)
+
+    def finalise(self, state: tuple[Values, Values], study: Study) -> Number:
+        return 3600 * state[0].sum() * safe_inverse(state[1].sum())
+
+
+WITH_MASS: dict[str, AbstractMetric] = {each.name: each() for each in (Energy, Throughput)}
+"""Those that a study has if its followers have a mass."""

@@ -79,7 +79,7 @@ def observer_rate(observer: AbstractEstimator | None, xp: ModuleType = jnp) -> A
 
 def rate_formula(study: Study) -> Float[Array, ""] | None:
     """A law's own bound on `vehicle_rate`, which holds for the paper's vehicle."""
-    if study.has_own_dynamics:
+    if study.has_other_dynamics:
         return None
     return study.controller.rate_bound(study.platoon, study.graph)
 
@@ -124,7 +124,7 @@ def refined(batch: Batch) -> Batch:
     """With steps that suit a user's own law, vehicle or signal, which `load` has not seen."""
     study, run = batch.study, batch.study.run
     parts = (study.controller, study.leader, *study.attacks)
-    if not (study.has_own_dynamics or any(map(is_own, parts))):
+    if not (study.has_other_dynamics or any(map(is_own, parts))):
         return batch
     if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(study)):
         return batch

@@ -14,7 +14,7 @@ from pydantic import BaseModel
 
 from jaxplatoon.study.schema.parts import KINDS, ONBOARD, own_parts
 from jaxplatoon.study.schema.scenario import AttackSpec, ForgerySpec
-from jaxplatoon.study.schema.tables import StudySpec
+from jaxplatoon.study.schema.tables import LOAD_KEYS, StudySpec
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,6 +57,11 @@ OPTIONS = {
     ),
     "max_speed": Option(
         "a limit on speed", "vehicles.max_speed", lambda spec: spec.vehicles.max_speed
+    ),
+    "road_load": Option(
+        "road load, grade or a limit on power",
+        " ".join([*(f"vehicles.{key}" for key in LOAD_KEYS), "road.grade road.position"]),
+        lambda spec: spec.has_road_load,
     ),
     "actuator_delay": Option(
         "actuator delay", "vehicles.actuator_delay", lambda spec: spec.vehicles.actuator_delay

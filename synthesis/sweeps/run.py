@@ -15,7 +15,7 @@ from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch
 from jaxplatoon.rollout.integrators.selection import choose, named
 from jaxplatoon.rollout.simulate import simulate
-from jaxplatoon.study.build.parts import own_metrics
+from jaxplatoon.study.build.parts import further_metrics
 from jaxplatoon.study.io.reader import PathLike, Source
 from jaxplatoon.study.load import source_of
 from jaxplatoon.study.schema.consistency import require_design
@@ -67,7 +67,7 @@ def sweep(
         raise InputError(f"memory: should be a positive number of bytes, not {memory!r}.")
     drawn = Samples.of(source_of(study, plugins), samples)
     require_design(drawn.source.spec)
-    identity, layout = identity_of(drawn), layout_with(own_metrics(drawn.source))
+    identity, layout = identity_of(drawn), layout_with(further_metrics(drawn.source))
     _require_agreement([identity, memory and float(memory), chunk and int(chunk)])
     drawn.validate()
     keeps = checkpoints is not None and jax.process_index() == 0

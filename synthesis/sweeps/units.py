@@ -10,6 +10,9 @@ _NAMES = {
     "m/s²": "max_acceleration max_braking acceleration deceleration peak_acceleration "
     "braking_ahead",
     "m/s³": "peak_jerk",
+    "kg": "mass",
+    "m²": "drag_area",
+    "W": "max_power",
     "rad/s": "omega",
     "Hz": "rate",
     "packets": "burst",

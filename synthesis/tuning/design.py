@@ -31,7 +31,8 @@ class Design(eqx.Module):
 
     @staticmethod
     def of(study: Study) -> "Design":
-        return Design(study.controller, study.observer, study.vehicle)
+        vehicle = study.vehicle if is_own(study.vehicle) else None
+        return Design(study.controller, study.observer, vehicle)
 
     def keys(self, spec: StudySpec) -> dict[str, Any]:
         """As overrides of that study."""

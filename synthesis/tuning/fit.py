@@ -42,8 +42,9 @@ def objective_of(settings: TuneSpec, training: TrainingSet) -> Objective:
     """Its reference measures are ones, until a design has been measured."""
     one = np.ones(training.roles.shape[1:])
     fields = dict.fromkeys((field.name for field in dataclasses.fields(Measures)), one)
-    ones = Measures(**fields | {"own": dict.fromkeys(training.weights, one)})  # pyright: ignore[reportArgumentType]
-    weights = {name: leaf(weight) for name, weight in settings.weights}
+    energy = one if training.batch.study.has_masses else None
+    ones = Measures(**fields | {"own": dict.fromkeys(training.weights, one), "energy": energy})  # pyright: ignore[reportArgumentType]
+    weights = {name: leaf(weight) for name, weight in settings.weights if weight is not None}
     tail = leaf(settings.tail if settings.risk == "tail" else 1.0)
     return Objective(weights, tail, ones, training.weights)
 

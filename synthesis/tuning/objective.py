@@ -32,7 +32,7 @@ GAP_UNIT = 5.0
 
 
 class Measures(eqx.Module):
-    """Mean squares, but for the peak `command`, the least `gap`, and a user's `own` metrics."""
+    """Mean squares, but for the peak `command`, the least `gap`, `energy` and `own` metrics."""
 
     tracking: Float[Array, "group member"]
     late_tracking: Float[Array, "group member"]
@@ -45,6 +45,7 @@ class Measures(eqx.Module):
     command: Float[Array, "group member"]
     gap: Float[Array, "group member"]
     own: dict[str, Float[Array, "group member"]]
+    energy: Float[Array, "group member"] | None = None
 
 
 def measure(training: TrainingSet, design: Design) -> Measures:
@@ -73,6 +74,7 @@ def measure(training: TrainingSet, design: Design) -> Measures:
             command=abs(run.command).max(axis=(1, 2)),
             gap=run.gap.min(axis=(1, 2)),
             own={name: rollout.metrics.own[name] for name in training.weights},
+            energy=rollout.metrics.energy if batch.study.has_masses else None,
         )
 
     return jax.lax.map(of_group, groups)
@@ -122,6 +124,9 @@ class Objective(eqx.Module):
             "command": (log_ratio(measures.command**2, reference.command**2), moving),
             "gap": ((reference.gap - measures.gap) / GAP_UNIT, moving),
         }
+        if "energy" in self.weights and measures.energy is not None:
+            assert reference.energy is not None
+            scenarios["energy"] = log_ratio(measures.energy**2, reference.energy**2), moving
         return {
             name: self._risk(values.ravel(), mask.ravel())
             for name, (values, mask) in scenarios.items()

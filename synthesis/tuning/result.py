@@ -193,7 +193,7 @@ class Tuned:
             for case, name in metrics.items()
         ]
         rows += [(name, self.before.budgeted[name], x) for name, x in self.after.budgeted.items()]
-        for case, own in self.after.own.items() if self.source.spec.metrics else ():
+        for case, own in self.after.own.items():
             rows += [(f"{case}, {name}", self.before.own[case][name], x) for name, x in own.items()]
         gains = (
             self.before.held_out["rms_tracking_error"] / self.after.held_out["rms_tracking_error"]

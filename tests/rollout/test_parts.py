@@ -39,7 +39,7 @@ def steady_error(study):
     return DRAG * study.platoon.cruise_speed**2 / 0.5
 
 
-@pytest.mark.parametrize("method", ["auto", pytest.param("adaptive", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["auto", "adaptive"])
 def test_a_platoon_with_drag_has_one_answer(method):
     study = load("paper", QUIET)
     study = dataclasses.replace(study, platoon=as_subclass(DraggyPlatoon, study.platoon))

@@ -323,9 +323,11 @@ class Moment:
         end, applied = advanced.state, advanced.flows[-1].applied
 
         def jerk_at(motion: Array) -> Array:
-            return fleet.vehicle_rates(study, self.during.mode, motion, end.vehicles, applied)[0][
-                :, 2
-            ]
+            around = loop.surroundings(
+                study, self.inputs(1.0), dataclasses.replace(end, followers=motion)
+            )
+            given = self.during.mode, motion, end.vehicles, applied, around
+            return fleet.vehicle_rates(study, *given)[0][:, 2]
 
         followers = with_stops(platoon, start.followers, end.followers, self.step.length, jerk_at)
         return dataclasses.replace(advanced, state=dataclasses.replace(end, followers=followers))
@@ -380,7 +382,14 @@ class Moment:
             alarm=row.get("alarm"),
             intervening=row.get("intervening"),
             platoon=self.study.platoon,
+            power=(self._power(0.0, carry.state), self._power(1.0, advanced.state))
+            if self.study.has_masses
+            else None,
         )
+
+    def _power(self, share: float, state: LoopState) -> Float[Array, " follower"]:
+        around = loop.surroundings(self.study, self.inputs(share), state)
+        return fleet.wheel_powers(self.study, state.followers, around)
 
     def health(self, carry: Carry, advanced: Advanced, interval: Interval) -> Health:
         old, size, remembers = carry.health, abs(interval.followers[1][2]), carry.health.remembers

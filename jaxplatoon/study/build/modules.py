@@ -17,6 +17,7 @@ from jaxplatoon.model.forgery import Forgery
 from jaxplatoon.model.graph import Graph
 from jaxplatoon.model.monitor import Monitor
 from jaxplatoon.model.observer import Auxiliary, Observer
+from jaxplatoon.model.road import LoadedLag, Road
 from jaxplatoon.model.safety import SafetyFilter
 from jaxplatoon.model.schedule import Schedule
 from jaxplatoon.model.sensor import RangeSensor
@@ -82,7 +83,9 @@ def build(source: Source) -> Study:
         sensor=_sensor(spec),
         monitor=_monitor(spec),
         safety=_safety(spec),
+        vehicle=_vehicle(spec),
         metrics=tuple(own_metrics(source).values()),
+        road=_road(spec),
     )
     own = {part.field: build_part(part, source) for part in own_parts(spec, *ONBOARD)}
     return dataclasses.replace(study, **own) if own else study
@@ -168,6 +171,27 @@ def _platoon(spec: StudySpec) -> Platoon:
         lag_uncertainty=leaf(spec.lag_uncertainty),
         reversing=vehicles.reversing,
     )
+
+
+def _vehicle(spec: StudySpec) -> LoadedLag | None:
+    if not spec.has_road_load:
+        return None
+    table = spec.vehicles
+    return LoadedLag(
+        mass=_unless_zero(table.mass or 0.0),
+        drag_area=leaf(table.drag_area or 0.0),
+        rolling_resistance=leaf(table.rolling_resistance or 0.0),
+        max_power=_unless_zero(table.max_power or 0.0),
+        load_compensation=leaf(1.0 if table.load_compensation is None else table.load_compensation),
+        slipstream=table.slipstream,
+    )
+
+
+def _road(spec: StudySpec) -> Road | None:
+    if (road := spec.road) is None:
+        return None
+    position = road.position or [0.0, 1.0]
+    return Road(leaf(position), leaf(np.resize(road.grades, len(position))))
 
 
 def _controller(spec: StudySpec) -> AbstractController:

@@ -7,10 +7,11 @@ from collections import Counter
 from typing import Any
 
 from jaxplatoon import limits
+from jaxplatoon.constants import GRAVITY
 from jaxplatoon.errors import InputError
 from jaxplatoon.study.schema.parts import KINDS, ONBOARD, own_parts
 from jaxplatoon.study.schema.scenario import AttackSpec, LeaderSpec, RecordedAttackSpec
-from jaxplatoon.study.schema.tables import RandomDwellSpec, StudySpec
+from jaxplatoon.study.schema.tables import LOAD_KEYS, RandomDwellSpec, StudySpec
 from jaxplatoon.wording import nearest
 
 
@@ -18,6 +19,8 @@ def check_consistency(spec: StudySpec) -> None:
     _check_graph(spec)
     _check_switching(spec)
     _check_own_parts(spec)
+    _check_road(spec)
+    _check_load(spec)
     _check_controller(spec)
     _check_observer(spec)
     _check_leader("leader", spec.leader, spec)
@@ -125,6 +128,41 @@ def _check_own_parts(spec: StudySpec) -> None:
         raise InputError("observer.model: your own estimator runs on packets. Add a [radio] table.")
     if spec.has_own_law and spec.controller.defence == "msr":
         raise InputError("controller.defence: your own law has no MSR. Use 'observer' or 'none'.")
+
+
+def _check_road(spec: StudySpec) -> None:
+    if (road := spec.road) is None or (road.position is None and not isinstance(road.grade, list)):
+        return
+    if len(road.position or []) < 2:
+        raise InputError("road.position: a list of grades needs at least two positions, in m.")
+    _check_length("road.grade", road.grades, len(road.position or []), "position")
+    if any(later - earlier < 1 for earlier, later in itertools.pairwise(road.position or [])):
+        raise InputError("road.position: must increase by at least 1 m from each to the next.")
+
+
+def _check_load(spec: StudySpec) -> None:
+    vehicles = spec.vehicles
+    for key in (key for key in LOAD_KEYS if getattr(vehicles, key) is not None):
+        if vehicles.model:
+            raise InputError(
+                f"vehicles.{key}: is for the built-in vehicle. Remove it, or vehicles.model."
+            )
+        if key in ("drag_area", "max_power") and vehicles.mass is None:
+            raise InputError(f"vehicles.{key}: needs vehicles.mass, in kg.")
+    if spec.tune.weights.energy and vehicles.mass is None:
+        raise InputError("tune.weights.energy: needs vehicles.mass, in kg.")
+    if vehicles.slipstream and vehicles.drag_area is None:
+        raise InputError("vehicles.slipstream: lowers the drag, so it needs vehicles.drag_area.")
+    if vehicles.max_acceleration is None or vehicles.load_compensation is None:
+        return
+    grade = max(spec.road.grades) if spec.road else 0.0
+    load = GRAVITY * ((vehicles.rolling_resistance or 0.0) + grade) / math.hypot(1, grade)
+    needed = (1 - vehicles.load_compensation) * load / spec.powertrain_gain
+    if vehicles.max_acceleration <= needed:
+        raise InputError(
+            f"vehicles.max_acceleration: a follower cannot move on a grade of {grade:g}, which "
+            f"takes a command of over {needed:.3g} m/s². Raise it, or vehicles.load_compensation."
+        )
 
 
 def _check_controller(spec: StudySpec) -> None:

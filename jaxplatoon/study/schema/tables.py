@@ -30,8 +30,18 @@ from jaxplatoon.study.schema.tuning import Distribution, TuneSpec
 
 FORMAT = 1
 FASTEST_SENSOR = 1e4
-OPTIONAL_TABLES = ("radio", "sensor", "safety", "monitor", "uncertainty", "certify")
+OPTIONAL_TABLES = ("radio", "sensor", "safety", "monitor", "uncertainty", "certify", "road")
 Cycle = Annotated[list[Count], Field(min_length=1)]
+Grade = Annotated[float, Field(ge=-0.5, le=0.5)]
+LOAD_KEYS = (
+    "mass",
+    "drag_area",
+    "rolling_resistance",
+    "max_power",
+    "load_compensation",
+    "slipstream",
+)
+"""Those of `[vehicles]` that give the built-in vehicle its road load."""
 
 
 class PlatoonSpec(Table):
@@ -60,7 +70,27 @@ class VehiclesSpec(_Replaceable):
     lag_factors: list[Annotated[float, Field(ge=0.01, le=100)]] = []
     gain: Annotated[float, Field(ge=0.01, le=100)] | None = None
     max_speed: Positive | None = None
+    mass: Annotated[float, Field(ge=0.1, le=1e8)] | None = None
+    drag_area: Annotated[float, Field(ge=0, le=100)] | None = None
+    rolling_resistance: Annotated[float, Field(ge=0, le=0.5)] | None = None
+    max_power: Positive | None = None
+    load_compensation: Annotated[float, Field(ge=0, le=1)] | None = None
+    slipstream: Literal["truck"] | None = None
     tuned: list[Annotated[str, Field(pattern=r"^\w+$")]] | None = None
+
+
+class RoadSpec(Table):
+    """Positions count from where the leader starts."""
+
+    grade: Annotated[
+        Annotated[Grade, AS_NUMBER] | Annotated[list[Grade], AS_LIST],
+        one_of("a number from -0.5 to 0.5 (0.04 is 4%), or a list of them"),
+    ] = 0.0
+    position: list[Number] | None = None
+
+    @property
+    def grades(self) -> list[float]:
+        return self.grade if isinstance(self.grade, list) else [self.grade]
 
 
 class RandomDwellSpec(Table):
@@ -207,6 +237,7 @@ class StudySpec(Table):
     format: Literal[1] = FORMAT
     platoon: PlatoonSpec
     vehicles: VehiclesSpec = VehiclesSpec()
+    road: RoadSpec | None = None
     switching: SwitchingSpec = SwitchingSpec()
     controller: ControllerSpec = ControllerSpec()
     observer: ObserverSpec = ObserverSpec()
@@ -295,6 +326,11 @@ class StudySpec(Table):
     @property
     def runs_monitor(self) -> bool:
         return self.monitor is not None and self.monitor.enabled
+
+    @property
+    def has_road_load(self) -> bool:
+        """Whether it has a road, or any key of a vehicle's load or power."""
+        return bool(self.road) or any(getattr(self.vehicles, key) is not None for key in LOAD_KEYS)
 
     @property
     def draws_in_step(self) -> bool:

@@ -66,6 +66,7 @@ class WeightsSpec(Table):
     comfort: NonNegative = 0.3
     command: NonNegative = 0.1
     gap: NonNegative = 0.1
+    energy: NonNegative | None = None
 
     @model_validator(mode="after")
     def _weighs_something(self) -> Self:

@@ -79,6 +79,12 @@ def _no_filter(design: Design) -> str | None:
     return "No safety filter runs, so a sender that lies can cause a collision. Add [safety]."
 
 
+def _road_load(design: Design) -> str | None:
+    if not design.spec.has_road_load:
+        return None
+    return "The safety filter does not plan for road load or a grade, so no proof covers those."
+
+
 def _nonlinear(design: Design) -> str | None:
     return _not_the_papers_law(design) if design.spec.controller.defence == "msr" else None
 
@@ -150,7 +156,7 @@ class Rule:
 RULES = {
     "collision_freedom": Rule(
         "No gap falls below the margin, whatever the packets hold",
-        (_no_filter,),
+        (_no_filter, _road_load),
         collision.prove,
         since=2,
         any_law=True,

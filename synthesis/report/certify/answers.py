@@ -53,8 +53,12 @@ def safety(certificate: Certificate) -> Answer:
         if holds_as_it_stands(spec, "collision_freedom", proved):
             return Answer("good", "Proved", reason)
         return Answer("caution", "Proved in part", f"{reason} The ranges in [vary] are left out.")
-    if "collision_freedom" in certificate.failures or own_parts(spec, "vehicle", "safety"):
-        tone = "caution" if certificate.is_beyond_proof else "bad"
+    if (
+        "collision_freedom" in certificate.failures
+        or spec.active_safety
+        or own_parts(spec, "vehicle")
+    ):
+        tone = "caution" if certificate.is_beyond_proof or certificate.certified else "bad"
         return Answer(tone, "Not proved", certificate.claims["collision_freedom"].reason)
     reason = "With no safety filter, a sender that lies or a hard stop can close a gap."
     if (safe_rate := proved.get("spacing_bound", {}).get("safe_rate")) is not None:

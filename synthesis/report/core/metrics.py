@@ -1,6 +1,7 @@
 """The label and the unit of each metric. `jaxplatoon.rollout.metrics` defines them."""
 
-from jaxplatoon.study.build.parts import own_metrics
+from jaxplatoon.model.part import is_own
+from jaxplatoon.study.build.parts import further_metrics
 from jaxplatoon.study.io.reader import Source
 
 METRICS = {
@@ -25,8 +26,11 @@ NORMS = (
 
 
 def labels(source: Source) -> dict[str, tuple[str, str]]:
-    """`METRICS`, and then the user's own."""
-    return METRICS | {name: (name, each.unit) for name, each in own_metrics(source).items()}
+    """`METRICS`, and then those that only this study has. A user's own keep their names."""
+    return METRICS | {
+        name: (name.capitalize() if not is_own(each) else name, each.unit)
+        for name, each in further_metrics(source).items()
+    }
 
 
 def reported(source: Source) -> dict[str, tuple[str, str]]:

@@ -110,12 +110,23 @@ def _platoon(spec: StudySpec) -> str:
         "actuator delay {:g} s": vehicles.actuator_delay,
         "powertrain gain {:g}": vehicles.gain,
         "at most {:g} m/s": vehicles.max_speed,
+        "mass {:g} kg": vehicles.mass,
+        "drag area {:g} m²": vehicles.drag_area,
+        "a {}'s slipstream": vehicles.slipstream,
+        "rolling resistance {:g}": vehicles.rolling_resistance,
+        "power up to {:g} kW": (vehicles.max_power or 0) / 1e3,
     }
     parts = [
         f"{counted(platoon.followers, 'follower')} on {counted(len(spec.links), 'link')}",
         f"standstill gap {platoon.standstill_gap:g} m",
     ]
-    return "; ".join(parts + [words.format(value) for words, value in extras.items() if value])
+    parts += [words.format(value) for words, value in extras.items() if value]
+    if vehicles.load_compensation is not None:
+        parts.append(f"{100 * vehicles.load_compensation:g}% of the road load compensated")
+    if spec.road:
+        ends = sorted({min(spec.road.grades), max(spec.road.grades)})
+        parts.append(f"a grade of {' to '.join(f'{100 * each:g}%' for each in ends)}")
+    return "; ".join(parts)
 
 
 def _powertrain(spec: StudySpec) -> str:

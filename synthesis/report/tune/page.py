@@ -64,7 +64,7 @@ def tuning_page(
             Section("Before and after, under attack", _under_attack(improvement, pairs)),
             Section("What the controller gains", _manoeuvres(tuned, improvement, pairs)),
             Section("The study's own scenario", _own_scenario(tuned, improvement, pairs)),
-            Section("Your own metrics", _own_metrics(tuned)),
+            Section("Further metrics", _own_metrics(tuned)),
             Section("Budgets", [changes.budgets_table(tuned.budgets, improvement)]),
             Section("Attacks that it was not trained on", _held_out(tuned, improvement)),
             Section("The worst attacks, and the proved bounds", [_worst(tuned, improvement)]),

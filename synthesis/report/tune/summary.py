@@ -99,7 +99,7 @@ def tuning_record(tuned: Tuned, improvement: Improvement) -> dict[str, Any]:
             "budgeted": evaluation.budgeted,
             "held_out": evaluation.held_out,
             "worst_attack": tuned.worst_attack[name],
-            **({"own_metrics": evaluation.own} if tuned.source.spec.metrics else {}),
+            **({"own_metrics": evaluation.own} if any(evaluation.own.values()) else {}),
         }
         for name, evaluation in (("before", tuned.before), ("after", tuned.after))
     }

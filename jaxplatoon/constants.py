@@ -1,0 +1,4 @@
+"""Physical constants, in SI units."""
+
+GRAVITY = 9.81
+AIR_DENSITY = 1.2
