@@ -367,7 +367,7 @@ class Energy(AbstractMetric):
     name, unit = "energy", "Wh/km"
 
     def init(self, study: Study) -> tuple[Values, Values]:
-        return (jnp.zeros(study.graph.followers),) * 2
+        return jnp.zeros(study.graph.followers), jnp.zeros(study.graph.followers)
 
     def update(self, state: tuple[Values, Values], interval: Interval) -> tuple[Values, Values]:
         assert interval.power is not None
@@ -387,7 +387,7 @@ class Throughput(AbstractMetric):
     name, unit = "throughput", "vehicles/h"
 
     def init(self, study: Study) -> tuple[Values, Values]:
-        return (jnp.zeros(study.graph.followers),) * 2
+        return jnp.zeros(study.graph.followers), jnp.zeros(study.graph.followers)
 
     def update(self, state: tuple[Values, Values], interval: Interval) -> tuple[Values, Values]:
         spacing = interval.gap + interval.platoon.length
