@@ -103,9 +103,9 @@ def test_trucks_on_a_hill_move_as_the_forces_say():
 
     s, v = -(5 + HEADWAY * SPEED + 16) * np.array([1.0, 2.0]), np.full(2, SPEED)
     start, times = np.ravel([s, v, loads(0, s, v)[1], 0 * s]), np.asarray(rollout.trajectory.time)
-    theirs = solve_ivp(rate, (0, 30), start, t_eval=times, rtol=1e-9, atol=1e-8, max_step=0.05).y.reshape(
-        4, 2, -1
-    )
+    theirs = solve_ivp(
+        rate, (0, 30), start, t_eval=times, rtol=1e-9, atol=1e-8, max_step=0.05
+    ).y.reshape(4, 2, -1)
     assert theirs[1].min() < SPEED - 1  # the limit on power binds
     np.testing.assert_allclose(rollout.trajectory.state[:, 1:, 0], theirs[0].T, rtol=0, atol=3e-3)
     np.testing.assert_allclose(rollout.trajectory.state[:, 1:, 1], theirs[1].T, rtol=0, atol=3e-3)
