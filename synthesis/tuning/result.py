@@ -15,7 +15,7 @@ from jaxplatoon.model.controller import AbstractController
 from jaxplatoon.model.study import Study
 from jaxplatoon.plot.curves import Curves, before_divergence
 from jaxplatoon.study.build.modules import build
-from jaxplatoon.study.build.parts import build_part
+from jaxplatoon.study.build.parts import build_part, further_metrics
 from jaxplatoon.study.io.plugins import Known, maker_of, plugin_for
 from jaxplatoon.study.io.reader import Source, as_document
 from jaxplatoon.study.io.writer import study_text
@@ -193,7 +193,7 @@ class Tuned:
             for case, name in metrics.items()
         ]
         rows += [(name, self.before.budgeted[name], x) for name, x in self.after.budgeted.items()]
-        for case, own in self.after.own.items():
+        for case, own in self.after.own.items() if further_metrics(self.source) else ():
             rows += [(f"{case}, {name}", self.before.own[case][name], x) for name, x in own.items()]
         gains = (
             self.before.held_out["rms_tracking_error"] / self.after.held_out["rms_tracking_error"]
