@@ -2,3 +2,4 @@
 
 GRAVITY = 9.81
 AIR_DENSITY = 1.2
+FREE_SPEED = 120 / 3.6  # m/s, that a human driver wants if no set speed is given

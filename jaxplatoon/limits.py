@@ -6,6 +6,8 @@ FOLLOWERS = 10_000
 LINKS = 100_000
 MODES = 64
 ATTACKS = 64
+EVENTS = 64
+GROUPS = 64
 STEPS = 20_000_000
 """Output samples, switches, noise samples, packets or solver steps in one run."""
 STUDY_BYTES = 50_000_000

@@ -40,7 +40,7 @@ class Dynamics(eqx.Module):
     def cruising(self) -> tuple[Signals, Signals]:
         """The state and the input about which the loop is linearised."""
         study, start = self.study, loop.initial_state(self.study)
-        start = dataclasses.replace(start, followers=0 * start.followers)
+        start = dataclasses.replace(start, followers=loop.equilibrium(study))
         followers, links = study.graph.followers, len(study.graph.links)
         inputs = {
             "leader": jnp.zeros(2),
@@ -73,7 +73,7 @@ class Dynamics(eqx.Module):
     def __call__(self, states: Signals, inputs: Signals) -> tuple[Signals, Signals]:
         """The states' rates, and the outputs."""
         study, state, rates = self.study, states["loop"], {}
-        given = self._inputs(states["leader"], inputs)
+        given, formation = self._inputs(states["leader"], inputs), study.formation()
 
         def late(path: str, signal: Array) -> Array:
             if path not in self.delays:
@@ -86,9 +86,7 @@ class Dynamics(eqx.Module):
 
         received = loop.exchange(study, given, state, loop.Held()).received
         heard = received - loop.as_message(loop.estimates(study, state), received)
-        scene = scene_of(
-            study.platoon, loop.vehicles_ahead(study, given, state).T, state.followers.T
-        )
+        scene = scene_of(formation, loop.ahead(study, given, state).motion.T, state.followers.T)
 
         def held(prefix: str) -> loop.Held:
             stale, age = late(f"{prefix}packet", heard), self.delays.get(f"{prefix}packet", 0.0)
@@ -115,7 +113,7 @@ class Dynamics(eqx.Module):
             "acceleration": motion[:, 2],
             "speed": motion[:, 1],
             "gap": scene.gap,
-            "spacing_error": scene.gap - study.platoon.headway * motion[1:, 1],
+            "spacing_error": scene.gap - formation.extra_gap(motion[1:, 1]),
             "command": command,
             "estimate": loop.estimates(study, state)[:, : study.packet_size * bool(study.observer)],
         }

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxplatoon.model.graph import Graph
@@ -28,6 +29,8 @@ class View(eqx.Module):
         memory: the controller's own state, as `initial_state` lays it out.
         heard_message: each link's copy of what the sender's `message` gave. Its first column
             is `heard_command`.
+        is_live: whether each link has a radio at both ends, or None if all have. What is heard on
+            one that has not is the vehicle ahead, as the sensor shows it.
     """
 
     own: Float[Array, "follower 3"]
@@ -39,10 +42,20 @@ class View(eqx.Module):
     platoon: Platoon
     graph: Graph
     heard_message: Float[Array, "link word"] | None = None
+    is_live: tuple[bool, ...] | None = eqx.field(static=True, default=None)
 
 
 class AbstractController(AbstractPart):
-    """A control law for all the followers at once. `AbstractLaw` is one for a single car."""
+    """A control law for all the followers at once. `AbstractLaw` is one for a single car.
+
+    Attributes:
+        uses_link: whether it reads packets. If so, the fallback drives while the vehicle ahead is
+            not the one that the follower hears.
+        is_eased: whether cruise control softens its answer to a cut-in or a cut-out.
+    """
+
+    uses_link: ClassVar[bool] = True
+    is_eased: ClassVar[bool] = True
 
     @abstractmethod
     def __call__(self, view: View) -> tuple[Float[Array, " follower"], PyTree]:
@@ -71,6 +84,10 @@ class AbstractController(AbstractPart):
         has no kinks, so a run may take longer steps.
         """
         return False
+
+    def free_speed(self, platoon: Platoon) -> Float[Array, ""] | float | None:
+        """v0 for a human driver, who needs no cruise control. `Formation` gives the gap."""
+        return None
 
     def rate_bound(self, platoon: Platoon, graph: Graph, xp: ModuleType = jnp) -> Any:
         """The fastest rate of a follower's loop in 1/s, if a formula in `xp` gives it.
@@ -108,6 +125,7 @@ class Perception(eqx.Module):
 def perceptions(view: View) -> Perception:
     """With a row for each follower, and with no `memory` or `platoon` yet."""
     links, places = view.graph.incoming()
+    places = places if view.is_live is None else places * np.array(view.is_live)[links]
     words = view.heard_command[:, None] if view.heard_message is None else view.heard_message
     heard = (x[:, None] if view.graph.is_chain else x[links] for x in (view.heard, words))
     mode = jnp.broadcast_to(view.mode, (view.graph.followers, view.mode.shape[1]))
@@ -207,6 +225,10 @@ class Ploeg(AbstractLaw):
     kp: Float[Array, ""]
     kd: Float[Array, ""]
     cooperative: bool = eqx.field(static=True)
+
+    @property
+    def uses_link(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.cooperative
 
     def rate_bound(self, platoon: Platoon, graph: Graph, xp: ModuleType = jnp) -> Any:
         """From the coefficients of (h s + 1) (tau s³ + s² + kd s + kp)."""

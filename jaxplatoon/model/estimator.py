@@ -39,6 +39,10 @@ class AbstractEstimator(AbstractPart):
         """Any pytree of arrays. By default it has no state."""
         return None
 
+    def joining(self, packet: Packet) -> PyTree:
+        """The state for this first packet, after a restart. By default, the initial one."""
+        return self.initial_state()
+
     @abstractmethod
     def update(self, state: PyTree, packet: Packet) -> tuple[PyTree, Packet]:
         """The next state and the corrected packet. It is called for lost packets too."""

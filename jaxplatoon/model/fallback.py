@@ -1,10 +1,12 @@
-"""The backup controller, which drives on the range sensor alone while the alarm is on."""
+"""The backup controller, which drives on the range sensor alone while the link is of no use."""
 
 from abc import abstractmethod
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxplatoon.model.controller import AbstractLaw, Perception
 from jaxplatoon.model.part import AbstractPart
 from jaxplatoon.model.sensor import Calibration, RangeSensor, Reading
 from jaxplatoon.model.vehicle import Each, Platoon
@@ -18,7 +20,7 @@ GAP_RATE = 0.5
 
 
 class AbstractFallback(AbstractPart):
-    """What one follower does about its detector's alarm."""
+    """What one follower does about an alarm, or behind a vehicle that it does not hear."""
 
     def initial_state(self) -> PyTree:
         """Any pytree of arrays. By default, the alarm."""
@@ -40,9 +42,10 @@ class AbstractFallback(AbstractPart):
         """The command to give in place of the law's `nominal` one."""
 
 
-def fallback_headway(platoon: Platoon, sensor: RangeSensor) -> Each:
+def fallback_headway(platoon: Platoon, sensor: RangeSensor | None) -> Each:
     """Long enough for sensor-only following, with every delay counted as lag."""
-    lag = platoon.lag_range()[1] + platoon.dead_time + sensor.delay + sensor.period
+    lag = platoon.lag_range()[1] + platoon.dead_time
+    lag = lag if sensor is None else lag + sensor.delay + sensor.period
     return jnp.maximum(platoon.headway, HEADWAY_PER_LAG * lag)
 
 
@@ -76,3 +79,15 @@ class SensorFollowing(AbstractFallback):
         backup = platoon.saturate(backup)
         usable = jnp.where(jnp.isfinite(nominal), nominal, backup)
         return usable + blend * (backup - usable)
+
+
+class SensorOnly(AbstractLaw):
+    """`SensorFollowing` for good, behind a vehicle that has no radio. The headway is then h_f."""
+
+    uses_link: ClassVar[bool] = False
+
+    def command(self, seen: Perception) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        (gap, opening), platoon = seen.ahead[:2] - seen.own[:2], seen.platoon
+        error = gap - platoon.headway * seen.own[1]
+        command = (opening + GAP_RATE * error) * (1 / (platoon.headway * platoon.gain))
+        return command, jnp.zeros_like(seen.memory)

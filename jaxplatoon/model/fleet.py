@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxplatoon.model.controller import AbstractLaw, View, perceptions
 from jaxplatoon.model.fallback import SensorFollowing
 from jaxplatoon.model.onboard import Onboard
+from jaxplatoon.model.order import chosen
 from jaxplatoon.model.sensor import Calibration
 from jaxplatoon.model.study import Study
 from jaxplatoon.model.vehicle import Platoon, Surroundings, SwitchedLag
@@ -33,6 +34,8 @@ def onboard_of(
         radio_delay=study.radio.delay if study.radio else jnp.zeros(()),
         behind_leader=jnp.asarray(behind_leader),
         longest_actuation=study.run.longest_actuation,
+        has_traffic=study.has_traffic,
+        hears_ahead=study.hears_ahead,
     )
     fallback = study.fallback or SensorFollowing()
     return Onboard(study.controller, study.observer, study.monitor, fallback, study.safety, car)
@@ -87,6 +90,16 @@ def initial_memory(study: Study) -> PyTree:
     if not study.groups:
         return study.controller.initial_state(study.graph.followers)
     return each_follower(study, lambda car, *_: (_law(car).initial_memory(), None), None)[0]
+
+
+def restarted_memory(study: Study, memory: PyTree, restarts: Bool[Array, " follower"]) -> PyTree:
+    if not study.groups:
+        return chosen(restarts, initial_memory(study), memory)
+
+    def afresh(onboard: Onboard, _: Any, memory: PyTree, restarts: Array) -> tuple[PyTree, None]:
+        return chosen(restarts, _law(onboard).initial_memory(), memory), None
+
+    return each_follower(study, afresh, memory, restarts)[0]
 
 
 def messages(study: Study, memory: PyTree, own: Motions) -> Float[Array, "follower word"]:

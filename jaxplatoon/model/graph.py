@@ -42,6 +42,10 @@ class Graph(eqx.Module):
     def from_receivers(self, values: Float[Array, "follower ..."]) -> Float[Array, "link ..."]:
         return values if self.is_chain else values[self.receivers - 1]
 
+    def from_nearest(self, values: Float[Array, "link ..."]) -> Float[Array, "follower ..."]:
+        """Each follower's value on its link from the nearest sender."""
+        return values if self.is_chain else values[np.cumsum(self.degrees) - 1]
+
     def sum_incoming(self, values: Float[Array, "link ..."]) -> Float[Array, "follower ..."]:
         if self.is_chain:
             return values

@@ -110,5 +110,5 @@ def follower_blocks(study: Study) -> Float[Array, "2 mode follower state state"]
 
         return jax.jacfwd(rate)(jnp.zeros(ends[-1]))
 
-    points = jnp.stack([joined(leaves), joined([0 * leaves[0], leaves[1:]])])
+    points = jnp.stack([joined(leaves), joined([loop.equilibrium(study), leaves[1:]])])
     return jax.vmap(jax.vmap(blocks, (None, 0)), (0, None))(points, _modes(platoon))

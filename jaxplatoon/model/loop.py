@@ -11,16 +11,18 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxplatoon.model import fleet
+from jaxplatoon.model import fleet, lane
 from jaxplatoon.model.controller import View
 from jaxplatoon.model.fleet import ByGroup
 from jaxplatoon.model.forgery import Forgery, Interception, Messages
 from jaxplatoon.model.observer import Observer
-from jaxplatoon.model.onboard import Onboard, Track
+from jaxplatoon.model.onboard import Onboard, Slew, Track
+from jaxplatoon.model.order import chosen
 from jaxplatoon.model.sensor import Reading, ahead_of
-from jaxplatoon.model.study import Study
+from jaxplatoon.model.study import Members, Study
 from jaxplatoon.model.vehicle import Surroundings
 
 Skews = Mapping[str, float]
@@ -55,6 +57,8 @@ class Inputs(eqx.Module):
         mode: the powertrain mode in force, one-hot.
         believed_mode: the one that the controllers know of.
         clocks: the time, as each forgery reads it.
+        events: whether each is on.
+        entries: where those that came into the lane did so. With none, the lane holds no others.
     """
 
     time: Float[Array, ""]
@@ -66,16 +70,29 @@ class Inputs(eqx.Module):
     believed_mode: Float[Array, "#follower mode"]
     auxiliary_mode: Int[Array, ""]
     clocks: tuple[Float[Array, ""], ...]
+    events: lane.Flags = ()
+    entries: lane.Entries = ()
 
 
 class Delayed(eqx.Module):
     """A signal's earlier value: `past`, plus a `share` of the present one if the delay is short."""
 
     past: Float[Array, "..."]
-    share: Float[Array, ""] | None = None
+    share: Float[Array, "..."] | None = None
 
     def of(self, present: Float[Array, "..."]) -> Float[Array, "..."]:
         return self.past if self.share is None else self.past + self.share * present
+
+    @staticmethod
+    def joined(parts: list[tuple[Members, "Delayed"]], followers: int) -> "Delayed | None":
+        """Each for its members. Any other follower's signal is not delayed."""
+        if not parts or parts[0][0].size == followers:
+            return parts[0][1] if parts else None
+        whole = Delayed(jnp.zeros(followers), jnp.ones(followers))
+        for members, part in parts:
+            own = Delayed(part.past, jnp.zeros(()) if part.share is None else part.share)
+            whole = chosen(np.isin(np.arange(followers), members), own, whole)
+        return whole
 
 
 class Held(eqx.Module):
@@ -85,7 +102,8 @@ class Held(eqx.Module):
         heard: the radio's newest corrected packets, carried forward to the present.
         recalled: for each forgery, the old message that it reuses.
         supervision: the states of the detectors and the fallbacks.
-        command: the one that the safety filter holds.
+        command: the one that the safety filter holds, for those that have one.
+        slew: for a jerk limit between readings.
         actuation: the command, as it leaves the actuator's delay.
         resting: those that stood still as the step began. The others run on through a stop.
     """
@@ -97,6 +115,7 @@ class Held(eqx.Module):
     command: Float[Array, " follower"] | None = None
     actuation: Delayed | None = None
     resting: Bool[Array, " follower"] | None = None
+    slew: Slew | None = None
 
 
 class Exchange(eqx.Module):
@@ -120,10 +139,18 @@ class Flow(eqx.Module):
     exchange: Exchange | None
 
 
+def equilibrium(study: Study) -> Float[Array, "follower 3"]:
+    """Steady cruising, with each follower at the gap that its own policy asks for."""
+    motion = jnp.zeros((study.graph.followers, 3))
+    return (
+        motion.at[:, 0].set(study.formation().places(jnp.zeros(()))) if study.has_humans else motion
+    )
+
+
 def initial_state(study: Study) -> LoopState:
     observer, followers, links = study.observer, study.graph.followers, len(study.graph.links)
     auxiliary = study.auxiliary.states if study.auxiliary else 0
-    motion = study.platoon.hold_at_rest(jnp.asarray(study.initial))
+    motion = study.platoon.hold_at_rest(equilibrium(study) + study.initial)
     start = observer.initial_state() if isinstance(observer, Observer) else jnp.zeros(0)
     return LoopState(
         followers=motion,
@@ -138,7 +165,7 @@ def initial_state(study: Study) -> LoopState:
 def inputs_at(
     study: Study, time: Float[Array, ""], skews: Skews | None = None, during: Inputs | None = None
 ) -> Inputs:
-    """The modes and the noise are those of `during`, if that is given."""
+    """The modes, the events and the noise are those of `during`, if that is given."""
 
     def clock(*names: str) -> Float[Array, ""]:
         return time - sum((skews or {}).get(name, 0.0) for name in names)
@@ -168,32 +195,45 @@ def inputs_at(
         mode=actual,
         believed_mode=believed,
         auxiliary_mode=study.auxiliary_switching.mode_at(clock("auxiliary")),
+        events=tuple(each.is_on(clock(name)) for name, each in study.named_events().items()),
         **signals,
     )
 
 
-def vehicles_ahead(study: Study, inputs: Inputs, state: LoopState) -> Float[Array, "sender 3"]:
-    followers = study.platoon.hold_at_rest(state.followers)
-    return jnp.concatenate([inputs.leader[None, :3], followers[:-1]])
+def all_vehicles(study: Study, inputs: Inputs, state: LoopState) -> lane.Vehicles:
+    return jnp.concatenate([inputs.leader[None, :3], study.platoon.hold_at_rest(state.followers)])
+
+
+def ahead(study: Study, inputs: Inputs, state: LoopState) -> lane.Ahead:
+    vehicles = all_vehicles(study, inputs, state)
+    return lane.nearest(study, inputs.time, inputs.events, inputs.entries, vehicles)
+
+
+def concerned(study: Study, inputs: Inputs, kind: type) -> Int[Array, " follower"]:
+    """How many events of that kind are on, for each follower."""
+    places = jnp.arange(1, study.graph.followers + 1)
+    pairs: Any = zip(study.events, inputs.events, strict=True)
+    counts = (is_on & (places == x.follower) for x, is_on in pairs if isinstance(x, kind))
+    return sum(counts, jnp.zeros_like(places))
 
 
 def surroundings(study: Study, inputs: Inputs, state: LoopState) -> Surroundings | None:
     """None for the paper's vehicles, which feel nothing of them."""
-    if not study.has_other_dynamics:
+    if not study.having("vehicle").any():
         return None
-    platoon, count = study.platoon, study.graph.followers
-    own = state.followers + platoon.frame_offsets()[1:] + platoon.frame(inputs.time)
+    formation, count = study.formation(), study.graph.followers
+    own = state.followers + formation.offsets()[1:] + study.platoon.frame(inputs.time)
     grade = grade_rate = jnp.zeros(count)
     if study.road is not None:
         grade, grade_rate = jax.jvp(jax.vmap(study.road.grade_at), (own[:, 0],), (own[:, 1],))
-    gap, gap_rate, _ = (vehicles_ahead(study, inputs, state) - state.followers).T
+    gap, gap_rate, _ = (ahead(study, inputs, state).motion - state.followers).T
     is_followed = jnp.arange(count) < count - 1
-    return Surroundings(grade, grade_rate, platoon.cruise_gap + gap, gap_rate, is_followed, count)
+    return Surroundings(grade, grade_rate, formation.cruise_gap + gap, gap_rate, is_followed, count)
 
 
 def sender_states(study: Study, inputs: Inputs, state: LoopState) -> Float[Array, "sender 3"]:
     """The moving-frame state of every vehicle but the last."""
-    return vehicles_ahead(study, inputs, state) + study.platoon.frame_offsets()[:-1]
+    return (all_vehicles(study, inputs, state) + study.formation().offsets())[:-1]
 
 
 def sent_messages(study: Study, inputs: Inputs, state: LoopState) -> Messages:
@@ -228,13 +268,22 @@ def exchange(study: Study, inputs: Inputs, state: LoopState, held: Held) -> Exch
         outputs = study.auxiliary.output(inputs.auxiliary_mode, state.insiders)
         added += jnp.pad(outputs, ((0, 0), (3, 0)))
     injected = added + (forged - sent)[:, :size] if study.forgeries else added
+    if study.live_links is not None:
+        injected = chosen(study.live_links, injected, 0.0)
     return Exchange(sent, forged + as_message(added + inputs.noise, sent), injected)
 
 
 def estimates(study: Study, state: LoopState) -> Float[Array, "link packet"]:
     if not isinstance(study.observer, Observer):
         return jnp.zeros((len(study.graph.links), study.packet_size))
-    return study.observer.estimate(state.observers)
+    estimate, is_corrected = study.observer.estimate(state.observers), corrected_links(study)
+    return estimate if is_corrected.all() else chosen(is_corrected, estimate, 0.0)
+
+
+def corrected_links(study: Study) -> Bool[np.ndarray, " link"]:
+    """Those that are live, and whose receiver runs the estimator."""
+    runs = study.having("observer")[study.graph.receivers - 1]
+    return runs if study.live_links is None else runs & study.live_links
 
 
 def as_track(study: Study, messages: Messages) -> Track:
@@ -247,23 +296,34 @@ def corrected(study: Study, state: LoopState, received: Messages) -> Track:
 
 
 def as_deviations(study: Study, heard: Track) -> Track:
-    offsets = study.platoon.frame_offset(jnp.asarray(study.graph.senders))
+    offsets = study.graph.from_senders(study.formation().offsets())
     return dataclasses.replace(heard, motion=heard.motion - offsets)
 
 
 def view_of(study: Study, inputs: Inputs, state: LoopState, held: Held, heard: Track) -> View:
     platoon, own = study.platoon, study.platoon.hold_at_rest(state.followers)
-    ahead = vehicles_ahead(study, inputs, state)
+    seen, senses, is_live = (
+        ahead(study, inputs, state).motion,
+        study.having("sensor"),
+        study.live_links,
+    )
+    if held.reading is not None:
+        read = ahead_of(study.formation(), held.reading, own)
+        seen = read if senses.all() else chosen(senses, read, seen)
+    motion, words = as_deviations(study, heard).motion, heard.words
+    if is_live is not None:
+        motion, words = chosen(is_live, (motion, words), (study.graph.from_receivers(seen), 0.0))
     return View(
         own=own,
-        ahead=ahead if held.reading is None else ahead_of(platoon, held.reading, own),
-        heard=as_deviations(study, heard).motion,
-        heard_command=heard.words[:, 0],
+        ahead=seen,
+        heard=motion,
+        heard_command=words[:, 0],
         mode=inputs.believed_mode,
         memory=state.memory,
         platoon=platoon,
         graph=study.graph,
-        heard_message=heard.words,
+        heard_message=words,
+        is_live=None if is_live is None else tuple(is_live.tolist()),
     )
 
 
@@ -273,11 +333,16 @@ def limited(
     """The commands that the followers give, if their laws ask for these."""
 
     def one(onboard: Onboard, _: Any, supervision: Any, *given: Any) -> tuple[None, Array]:
-        return None, onboard.command(supervision, *given)
+        filtered, earlier, *rest = given
+        if onboard.safety is not None and filtered is not None:
+            return None, filtered
+        slew = held.slew and Slew(earlier, held.slew.elapsed)
+        return None, onboard.command(supervision, *rest, slew)  # pyright: ignore[reportCallIssue]
 
-    if held.command is not None:
+    if held.command is not None and study.having("safety").all():
         return held.command
-    return fleet.each_follower(study, one, held.supervision, own, held.reading, nominal)[1]
+    given = held.command, held.slew and held.slew.command, own, held.reading, nominal
+    return fleet.each_follower(study, one, held.supervision, *given)[1]
 
 
 def flow(study: Study, inputs: Inputs, state: LoopState, held: Held | None = None) -> Flow:

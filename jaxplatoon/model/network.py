@@ -10,10 +10,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxplatoon.model import fleet, loop
 from jaxplatoon.model.estimator import Packet
+from jaxplatoon.model.events import SensorOutage
 from jaxplatoon.model.fleet import ByGroup
 from jaxplatoon.model.forgery import Messages
 from jaxplatoon.model.loop import Exchange, Held, Inputs, LoopState
+from jaxplatoon.model.observer import Observer
 from jaxplatoon.model.onboard import Guard, Link, Onboard, Track
+from jaxplatoon.model.order import chosen
 from jaxplatoon.model.sensor import Reading
 from jaxplatoon.model.study import Study
 
@@ -37,6 +40,11 @@ class Network(eqx.Module):
     def with_auxiliaries(self, state: LoopState) -> LoopState:
         return dataclasses.replace(state, senders=self.senders, insiders=self.insiders)
 
+    def restarted(self, joins: Bool[Array, " link"]) -> "Network":
+        assert self.links.is_joining is not None
+        links = dataclasses.replace(self.links, is_joining=self.links.is_joining | joins)
+        return dataclasses.replace(self, links=links)
+
     def estimates(self) -> Float[Array, "link packet"]:
         return jnp.hstack([self.links.false_motion, self.links.false_auxiliary])
 
@@ -57,6 +65,8 @@ def initial_network(study: Study, software: Onboard, state: LoopState, sent: Mes
     assert study.radio is not None
     tracks = earlier_track(study, sent, -study.radio.period)
     links = jax.vmap(lambda track: software.linked(track, study.packet_size - 3))(tracks)
+    if study.has_restarts:
+        links = dataclasses.replace(links, is_joining=jnp.zeros(len(sent), bool))
     last = Exchange(sent, sent, jnp.zeros_like(sent[:, : study.packet_size]))
     return Network(links, state.senders, state.insiders, jnp.zeros(len(sent), bool), last)
 
@@ -75,13 +85,20 @@ def after_packet(
     passed = loop.exchange(study, inputs, network.with_auxiliaries(state), held)
     was_lost, delivered = study.radio.delivers(network.was_lost, number)
 
-    def receive(link: Link, message: Float[Array, " message"], delivered: Array) -> Link:
-        packet = Packet(message[:3], message[3:size], message[size:], delivered, mode, period)
-        return software.receive(link, packet)
+    def received(software: Onboard) -> Link:
+        def receive(link: Link, message: Float[Array, " message"], delivered: Array) -> Link:
+            packet = Packet(message[:3], message[3:size], message[size:], delivered, mode, period)
+            return software.receive(link, packet)
 
+        return jax.vmap(receive)(network.links, passed.received, delivered & is_live)
+
+    is_live = True if study.live_links is None else study.live_links
+    links, is_raw = received(software), is_live & ~loop.corrected_links(study)
+    if study.observer and is_raw.any():
+        links = chosen(is_raw, received(dataclasses.replace(software, estimator=None)), links)
     transmit = jax.vmap(software.transmit, (0, 0, None))
     return Network(
-        jax.vmap(receive)(network.links, passed.received, delivered),
+        links,
         transmit(network.senders, loop.sender_states(study, inputs, state), mode),
         transmit(network.insiders, inputs.lie, mode) if study.has_insider else network.insiders,
         was_lost,
@@ -89,28 +106,68 @@ def after_packet(
     )
 
 
-def initial_guards(study: Study, reading: Reading) -> tuple[ByGroup, Guard]:
-    def guarded(onboard: Onboard, _: Any, state: None, reading: Reading) -> tuple[Any, Guard]:
-        guard, supervision = onboard.guarded(reading)
-        return supervision, guard
+def initial_guards(study: Study, state: LoopState, reading: Reading) -> tuple[ByGroup, Guard]:
+    assert study.sensor is not None
+    queue = study.run.longest_actuation, study.sensor.period
 
-    return fleet.each_follower(study, guarded, None, reading)
+    def guarded(onboard: Onboard, _: Any, state: None, reading: Reading, own: Array) -> tuple:
+        guard = Guard.first(reading, own[2] / onboard.car.platoon.gain, *queue)
+        return onboard.supervised(reading, own), guard
+
+    return fleet.each_follower(study, guarded, None, reading, state.followers)
 
 
 def after_reading(
     study: Study,
     guards: tuple[ByGroup, Guard],
-    reading: Reading,
+    scene: Reading,
+    number: Int[Array, ""],
+    restarts: Bool[Array, " follower"] | None,
     inputs: Inputs,
     state: LoopState,
     heard: Track,
 ) -> tuple[ByGroup, Guard]:
-    """The states of the detectors and fallbacks, and the guards."""
-    view = loop.view_of(study, inputs, state, Held(reading=reading), heard)
-    nominal = fleet.nominal_commands(study, view)[0]
-    ahead = loop.as_deviations(study, heard) if study.monitor else None
+    """The states of the detectors, fallbacks and trackers, and the guards."""
+    assert study.sensor is not None
+
+    def perceive(onboard: Onboard, _: Any, supervision: Any, *given: Any) -> tuple:
+        own, guard, restarts, scene, *chance = given
+        if onboard.car.sensor is None:
+            return supervision, (guard, scene)
+        sighting = onboard.car.sensor.sighting(scene, *chance)
+        if restarts is not None:
+            fresh = onboard.restarted(guard, supervision, own, sighting)
+            guard, supervision = chosen(restarts, fresh, (guard, supervision))
+        supervision, reading = onboard.perceive(supervision, own, sighting)
+        return supervision, (guard, reading)
 
     def sense(onboard: Onboard, _: Any, supervision: Any, guard: Guard, *given: Any) -> tuple:
         return onboard.sense(guard, supervision, *given)[::-1]
 
-    return fleet.each_follower(study, sense, *guards, state.followers, reading, ahead, nominal)
+    chance = *study.sensor.draws(number), loop.concerned(study, inputs, SensorOutage) > 0
+    given = state.followers, guards[1], restarts, scene, *chance
+    supervision, (guard, reading) = fleet.each_follower(study, perceive, guards[0], *given)
+    view = loop.view_of(study, inputs, state, Held(reading=reading), heard)
+    nominal = fleet.nominal_commands(study, view)[0]
+    ahead = jax.tree.map(study.graph.from_nearest, loop.as_deviations(study, heard))
+    given = guard, state.followers, reading, ahead, nominal
+    return fleet.each_follower(study, sense, supervision, *given)
+
+
+def after_restart(
+    study: Study,
+    restarts: Bool[Array, " follower"],
+    inputs: Inputs,
+    state: LoopState,
+    passed: Exchange,
+) -> LoopState:
+    """The laws' memories, and observers that run in continuous time, start afresh."""
+    state = dataclasses.replace(state, memory=fleet.restarted_memory(study, state.memory, restarts))
+    if study.radio or not isinstance(observer := study.observer, Observer):
+        return state
+    inverse = observer.auxiliary.output_inverses()[inputs.auxiliary_mode]
+    fresh = jax.vmap(observer.explaining, (None, 0))(
+        inverse, passed.received[:, 3 : study.packet_size]
+    )
+    joins = study.graph.from_receivers(restarts)
+    return dataclasses.replace(state, observers=chosen(joins, fresh, state.observers))

@@ -13,6 +13,7 @@ from jaxplatoon.errors import InputError
 from jaxplatoon.model.estimator import AbstractEstimator, Packet
 from jaxplatoon.model.exponential import discretise_zoh
 from jaxplatoon.model.part import is_own
+from jaxplatoon.model.signal import safe_inverse
 
 Mode = Int[Array, ""] | int
 
@@ -47,6 +48,10 @@ class Auxiliary(eqx.Module):
 
     def output(self, mode: Mode, state: Float[Array, "... z"]) -> Float[Array, "... y"]:
         return _apply(self.C[mode], state)
+
+    def output_inverses(self) -> Float[Array, "mode ..."]:
+        """The pseudo-inverse of each C_r."""
+        return safe_inverse(self.C**2) * self.C if self.C.ndim == 2 else jnp.linalg.pinv(self.C)
 
 
 class Observer(AbstractEstimator):
@@ -120,6 +125,16 @@ class Observer(AbstractEstimator):
     def initial_state(self) -> Float[Array, " chi"]:
         return jnp.zeros(self.states)
 
+    def joining(self, packet: Packet) -> Float[Array, " chi"]:
+        return self.explaining(self.auxiliary.output_inverses()[packet.mode], packet.auxiliary)
+
+    def explaining(self, inverse: Float[Array, "..."], output: Float[Array, " y"]) -> Array:
+        """The state that explains an auxiliary output by the sender's state, and no false data.
+
+        Any false data stays in the packets for the monitor to see, until the observer has found it.
+        """
+        return self.initial_state().at[: self.auxiliary.states].set(_apply(inverse, output))
+
     def update(self, state: Float[Array, " chi"], packet: Packet) -> tuple[Array, Packet]:
         return self.sampled(packet.period).update(state, packet)
 
@@ -142,6 +157,7 @@ class SampledObserver(AbstractEstimator):
     integral: Float[Array, "mode chi chi"]
     observer: Observer
     discrete: Observer
+    output_inverses: Float[Array, "mode ..."]
 
     @staticmethod
     def of(observer: Observer, period: float) -> "SampledObserver":
@@ -161,10 +177,14 @@ class SampledObserver(AbstractEstimator):
         if len(observer.channels) > 1:
             blocks = [jnp.diagonal(each, axis1=1, axis2=2) for each in blocks]
         discrete = Observer(Auxiliary(blocks[0], blocks[1], observer.auxiliary.C), *blocks[2:])
-        return SampledObserver(transitions[0], drive, gain, integrals[1], observer, discrete)
+        parts = observer, discrete, observer.auxiliary.output_inverses()
+        return SampledObserver(transitions[0], drive, gain, integrals[1], *parts)
 
     def initial_state(self) -> Float[Array, " chi"]:
         return self.observer.initial_state()
+
+    def joining(self, packet: Packet) -> Float[Array, " chi"]:
+        return self.observer.explaining(self.output_inverses[packet.mode], packet.auxiliary)
 
     def driven(self, mode: Mode, state: Float[Array, " z"], motion: Float[Array, "3"]) -> Array:
         """The auxiliary system a period later."""

@@ -8,7 +8,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 
 def larger(first: Float[Array, "..."] | float, second: Float[Array, "..."] | float) -> Array:
@@ -17,6 +17,16 @@ def larger(first: Float[Array, "..."] | float, second: Float[Array, "..."] | flo
 
 def smaller(first: Float[Array, "..."] | float, second: Float[Array, "..."] | float) -> Array:
     return jnp.where(second < first, second, first)
+
+
+def chosen(condition: Bool[Array, "..."], first: PyTree, second: PyTree) -> PyTree:
+    """`jnp.where` for two pytrees. The condition's axes are the leading ones of each array."""
+
+    def where(x: Array, y: Array) -> Array:
+        spare = max(jnp.ndim(x), jnp.ndim(y), jnp.ndim(condition)) - jnp.ndim(condition)
+        return jnp.where(jnp.reshape(condition, jnp.shape(condition) + (1,) * spare), x, y)
+
+    return jax.tree.map(where, first, second)
 
 
 def largest(values: Float[Array, "..."], axis: int) -> Float[Array, "..."]:

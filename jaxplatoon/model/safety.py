@@ -16,9 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxplatoon.constants import GRAVITY
 from jaxplatoon.model.order import larger, smaller
 from jaxplatoon.model.part import AbstractPart
-from jaxplatoon.model.sensor import Calibration, Reading
+from jaxplatoon.model.sensor import FAR_AWAY, Calibration, Reading, Sighting
 from jaxplatoon.model.signal import safe_inverse
 from jaxplatoon.model.vehicle import Each
 
@@ -122,6 +123,58 @@ class AbstractSafetyFilter(AbstractPart):
     ) -> Float[Array, ""]:
         """The command to hold for a period. `queue` holds the earlier ones, the newest first."""
 
+    def hardest_ahead(self, car: Calibration) -> Float[Array, ""] | float:
+        """The braking that it allows the vehicle ahead, in m/s²."""
+        return GRAVITY
+
+    def horizon(
+        self, car: Calibration, last: "Horizon", sighting: Sighting, own: Float[Array, "3"]
+    ) -> "Horizon":
+        """What a missed reading or an empty lane still shows, as the reading that it is given.
+
+        Since the last reading, the vehicle ahead has at worst braked as hard as it can. Just beyond
+        the sensor's range, something may stand.
+        """
+        sensor, period, braking = car.sensor, car.sensor.period, self.hardest_ahead(car)
+        speed = larger(last.reading.speed - sensor.speed_error, 0.0)
+        time, position = smaller(period, speed / braking), _rearmost(car, own)
+        gained = (speed - braking * time / 2) * time - car.platoon.cruise_speed * period
+        older = Reading(
+            last.reading.gap + gained - (position - last.position),
+            speed - braking * time + sensor.speed_error,
+        )
+        reach = FAR_AWAY if sensor.range is None else sensor.range + sensor.gap_error
+
+        def chosen(older: Each, beyond: Each, read: Each) -> Each:
+            return jnp.where(sighting.is_missed, older, jnp.where(sighting.is_empty, beyond, read))
+
+        return Horizon(Reading(*map(chosen, older, (reach, 0.0), sighting.reading)), position)
+
+
+class Horizon(eqx.Module):
+    """A reading that bounds what is ahead, and the follower's position that it counts from."""
+
+    reading: Reading
+    position: Each
+
+    @staticmethod
+    def first(car: Calibration, reading: Reading, own: Float[Array, "3"]) -> "Horizon":
+        """For a first `horizon` at the same instant. The gap is the least that it can have been."""
+        speed = car.platoon.cruise_speed
+        behind = (reading.speed + car.sensor.speed_error - speed) * car.sensor.period
+        return Horizon(reading, _rearmost(car, own) - behind)
+
+
+def _rearmost(car: Calibration, own: Float[Array, "3"]) -> Each:
+    """The least position that the follower can have had in the scene of the present reading.
+
+    It is a deviation at that time. `SafetyFilter.problem` bounds the distance since then alike.
+    """
+    platoon, age = car.platoon, car.sensor.delay
+    assert platoon.limits is not None
+    speed = larger(platoon.cruise_speed + own[1], 0.0) - platoon.cruise_speed
+    return own[0] - (speed + platoon.gain * platoon.limits.braking * age / 2) * age
+
 
 class _Problem(eqx.Module):
     """`plan` reaches the present, and `queue` holds the commands that are yet to act."""
@@ -194,6 +247,11 @@ class SafetyFilter(AbstractSafetyFilter):
         desired = jnp.where(jnp.isnan(desired), lowest, car.platoon.saturate(desired))
         return _largest_safe(self.problem(car, reading, own, queue), lowest, desired)
 
+    def hardest_ahead(self, car: Calibration) -> Float[Array, ""]:
+        assert car.platoon.limits is not None
+        own = car.platoon.gain * car.platoon.limits.braking
+        return jnp.where(car.behind_leader, self.braking_ahead, larger(self.braking_ahead, own))
+
     def problem(
         self,
         car: Calibration,
@@ -211,7 +269,7 @@ class SafetyFilter(AbstractSafetyFilter):
         worst = _Encounter(
             reading.gap - sensor.gap_error - self.margin,
             larger(reading.speed - sensor.speed_error, 0.0),
-            jnp.where(car.behind_leader, self.braking_ahead, larger(self.braking_ahead, braking)),
+            self.hardest_ahead(car),
             braking,
             *platoon.lag_range(),
             jnp.where(speed > braking * (dead_time + period), -braking, 0.0),

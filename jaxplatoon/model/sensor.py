@@ -8,8 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxplatoon.model.counter import Key, uniforms
+from jaxplatoon.model.formation import Formation
 from jaxplatoon.model.signal import entry
 from jaxplatoon.model.vehicle import Each, Motion, Platoon
+
+FAR_AWAY = 1e6
+"""In m: the gap that stands for an empty lane."""
 
 
 class Reading(NamedTuple):
@@ -19,12 +23,22 @@ class Reading(NamedTuple):
     speed: Each
 
 
+class Sighting(NamedTuple):
+    """What a sensor gives in one period. `reading` counts only if neither flag is set."""
+
+    reading: Reading
+    is_missed: Bool[Array, "*follower"]
+    is_empty: Bool[Array, "*follower"]
+
+
 class RangeSensor(eqx.Module):
     """Reading k arrives at k * `period`, and is of the scene `delay` before that.
 
     Attributes:
         errors: each reading's errors, as shares of their bounds. The rows repeat.
         key: draws those shares uniformly as the run goes, in place of `errors`.
+        range: beyond which it sees nothing, or None.
+        dropout, dropout_key: the chance that a reading is missed, or None, and what draws that.
     """
 
     delay: Float[Array, ""]
@@ -33,18 +47,34 @@ class RangeSensor(eqx.Module):
     errors: Float[Array, "reading follower 2"]
     period: float = eqx.field(static=True)
     key: Key | None = None
+    range: Float[Array, ""] | None = None
+    dropout: Float[Array, ""] | None = None
+    dropout_key: Key | None = None
 
-    def error(self, number: Int[Array, ""]) -> Reading:
-        """What that reading adds to its scene."""
+    def draws(self, number: Int[Array, ""]) -> tuple[Reading, Float[Array, " follower"] | None]:
+        """For each follower, that reading's errors as shares of their bounds, and its luck."""
         if self.key is None:
             gap, speed = entry(self.errors, number % len(self.errors)).T
         else:
             gap, speed = (2 * each - 1 for each in uniforms(self.key, number, self.errors.shape[1]))
-        return Reading(self.gap_error * gap, self.speed_error * speed)
+        key = self.dropout_key
+        return Reading(gap, speed), key if key is None else uniforms(key, number, len(gap))[0]
+
+    def sighting(
+        self, scene: Reading, errors: Reading, luck: Each | None, is_out: Bool[Array, "*follower"]
+    ) -> Sighting:
+        reading = Reading(
+            scene.gap + self.gap_error * errors.gap, scene.speed + self.speed_error * errors.speed
+        )
+        is_missed = (
+            is_out if self.dropout is None or luck is None else is_out | (luck < self.dropout)
+        )
+        reach = FAR_AWAY / 2 if self.range is None else self.range
+        return Sighting(reading, is_missed, scene.gap > reach)
 
     def specification(self) -> "RangeSensor":
         """What a car knows of its sensor, which is not the errors that it will make."""
-        return dataclasses.replace(self, errors=None, key=None)
+        return dataclasses.replace(self, errors=None, key=None, dropout_key=None)
 
 
 class Calibration(eqx.Module):
@@ -56,6 +86,8 @@ class Calibration(eqx.Module):
         noise: the standard deviations of a packet's position, speed and acceleration.
         behind_leader: whether the vehicle ahead is the leader.
         longest_actuation: the longest actuator delay to plan for, in s.
+        has_traffic: whether the target may change, or be lost.
+        hears_ahead: whether it and the vehicle ahead both have a radio.
     """
 
     platoon: Platoon
@@ -64,15 +96,17 @@ class Calibration(eqx.Module):
     radio_delay: Float[Array, ""]
     behind_leader: Bool[Array, ""]
     longest_actuation: float = eqx.field(static=True)
+    has_traffic: bool = eqx.field(static=True, default=False)
+    hears_ahead: bool = eqx.field(static=True, default=True)
 
 
-def scene_of(platoon: Platoon, ahead: Motion, own: Motion) -> Reading:
+def scene_of(platoon: Platoon | Formation, ahead: Motion, own: Motion) -> Reading:
     """What a sensor with no error would read."""
     return Reading(platoon.cruise_gap + ahead[0] - own[0], platoon.cruise_speed + ahead[1])
 
 
 def ahead_of(
-    platoon: Platoon, reading: Reading, own: Float[Array, "*follower 3"]
+    platoon: Platoon | Formation, reading: Reading, own: Float[Array, "*follower 3"]
 ) -> Float[Array, "*follower 3"]:
     """The state of the vehicle ahead, as a reading shows it. It measures no acceleration."""
     gap, speed = reading

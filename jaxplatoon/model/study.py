@@ -2,21 +2,23 @@
 
 import dataclasses
 import math
-from collections.abc import Hashable
-from typing import TYPE_CHECKING, ClassVar
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxplatoon.errors import InputError
 from jaxplatoon.model.attack import AbstractInjection
 from jaxplatoon.model.channel import CounterNoise, Noise, Radio
 from jaxplatoon.model.controller import AbstractController, AbstractLaw
 from jaxplatoon.model.estimator import AbstractEstimator
-from jaxplatoon.model.fallback import AbstractFallback
+from jaxplatoon.model.events import AbstractEvent, CutIn, CutOut, Obstacle, Restart
+from jaxplatoon.model.fallback import AbstractFallback, SensorOnly, fallback_headway
 from jaxplatoon.model.forgery import Forgery
+from jaxplatoon.model.formation import Formation
 from jaxplatoon.model.graph import Graph
 from jaxplatoon.model.leader import AbstractLeader
 from jaxplatoon.model.monitor import AbstractDetector
@@ -30,6 +32,9 @@ from jaxplatoon.model.vehicle import AbstractVehicle, Platoon
 
 if TYPE_CHECKING:
     from jaxplatoon.rollout.metrics import AbstractMetric
+
+Members = Int[np.ndarray, " member"]
+"""Followers, counted from 0."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,13 +86,19 @@ class Run:
 
 
 class Group(eqx.Module):
-    """Followers, counted from 1, with parts of their own. A part that is None is the study's.
+    """Followers, counted from 1, that differ from the rest. A part that is None is the study's.
 
-    A group may replace a detector or a safety filter, but cannot add one. In a study with groups,
-    every law must be an `AbstractLaw`.
+    In a study with groups, every law must be an `AbstractLaw`.
+
+    Attributes:
+        platoon, sensor: the fields of the study's `platoon` and `sensor` that differ, by name.
+        without: those of "monitor", "safety", "sensor" and "observer" that these followers lack.
+        connected: whether they have a radio.
     """
 
     PARTS: ClassVar = ("controller", "vehicle", "monitor", "fallback", "safety")
+    SHARED: ClassVar = ("cruise_speed", "lag_factors", "reversing", "period", "delay")
+    """The fields of `platoon` and `sensor` that all the followers have in common."""
 
     followers: tuple[int, ...] = eqx.field(static=True, converter=tuple)
     controller: AbstractLaw | None = None
@@ -95,6 +106,27 @@ class Group(eqx.Module):
     monitor: AbstractDetector | None = None
     fallback: AbstractFallback | None = None
     safety: AbstractSafetyFilter | None = None
+    platoon: dict[str, Any] = dataclasses.field(default_factory=dict)
+    sensor: dict[str, Any] = dataclasses.field(default_factory=dict)
+    without: tuple[str, ...] = eqx.field(static=True, converter=tuple, default=())
+    connected: bool = eqx.field(static=True, default=True)
+
+    def applied_to(self, study: "Study") -> "Study":
+        parts = {name: getattr(self, name) for name in self.PARTS}
+        parts = {name: part for name, part in parts.items() if part is not None}
+        for name in ("platoon", "sensor"):
+            if (fields := getattr(self, name)) and getattr(study, name):
+                parts[name] = dataclasses.replace(getattr(study, name), **fields)
+        return dataclasses.replace(study, **parts | dict.fromkeys(self.without))
+
+
+class Actuator(NamedTuple):
+    """A group's delay, its name among the delays, and whether the commands that enter are held."""
+
+    name: str
+    delay: Float[Array, ""]
+    members: Members
+    is_held: bool
 
 
 class Study(eqx.Module):
@@ -109,6 +141,8 @@ class Study(eqx.Module):
         groups: followers whose parts differ from these.
         metrics: those to compute beside the built-in ones.
         road: its grade, or None if it is level.
+        events: other traffic, and faults on board.
+        hears_ahead: false in the studies of `by_group` whose followers hear nothing from ahead.
         initial: each follower's offset from equilibrium.
         source: the validated file that this came from. Rollouts never read it.
     """
@@ -136,21 +170,101 @@ class Study(eqx.Module):
     groups: tuple[Group, ...] = ()
     metrics: tuple["AbstractMetric", ...] = ()
     road: Road | None = None
+    events: tuple[AbstractEvent, ...] = ()
+    hears_ahead: bool = eqx.field(static=True, default=True)
 
-    def by_group(self) -> list[tuple[Int[np.ndarray, " member"], "Study"]]:
-        """Each group's followers from 0, and the study as it would be if all had their parts."""
-        rest, plain = (
-            np.arange(self.graph.followers),
-            dataclasses.replace(self, groups=()) if self.groups else self,
-        )
-        groups = []
+    def variants(self) -> list[tuple[Members, "Study"]]:
+        """Each group and then the rest, with the study as it would be if all were like them.
+
+        It reads no number, so it serves for a tree of shapes too.
+        """
+        rest = np.arange(self.graph.followers)
+        if not self.groups:
+            return [(rest, self)]
+        plain, groups = dataclasses.replace(self, groups=()), []
         for group in self.groups:
             members = np.array(group.followers, int) - 1
-            parts = {name: getattr(group, name) for name in group.PARTS}
-            parts = {name: part for name, part in parts.items() if part is not None}
-            groups.append((members, dataclasses.replace(plain, **parts)))
+            groups.append((members, group.applied_to(plain)))
             rest = np.setdiff1d(rest, members)
         return [each for each in [*groups, (rest, plain)] if each[0].size]
+
+    def by_group(self) -> list[tuple[Members, "Study"]]:
+        """`variants`, with those apart that hear nothing from ahead, and so drive on the sensor."""
+        if self.live_links is None:
+            return self.variants()
+        hears = self._has_radio()[:-1] & np.isin(
+            np.arange(1, self.graph.followers + 1), self.graph.receivers[self.live_links]
+        )
+        groups = []
+        for members, alike in self.variants():
+            deaf = members[~hears[members]]
+            groups += [(members[hears[members]], alike)] * bool(hears[members].any())
+            groups += [(deaf, alike._on_sensor(deaf))] if deaf.size else []
+        return groups
+
+    def _on_sensor(self, members: Members) -> "Study":
+        """A user's own law stays, since it is shown which of its links are dead."""
+        deaf = dataclasses.replace(self, monitor=None, fallback=None, hears_ahead=False)
+        if is_own(self.controller) or not self.controller.uses_link:
+            return deaf
+        headway = fallback_headway(self.platoon, self.sensor)[members].max()
+        platoon = dataclasses.replace(self.platoon, headway=headway)
+        return dataclasses.replace(deaf, controller=SensorOnly(), platoon=platoon)
+
+    def _has_radio(self) -> Bool[np.ndarray, " vehicle"]:
+        silent = [k for group in self.groups if not group.connected for k in group.followers]
+        return ~np.isin(np.arange(self.graph.followers + 1), silent)
+
+    @property
+    def live_links(self) -> Bool[np.ndarray, " link"] | None:
+        """Those with a radio at both ends, or None if all have."""
+        if all(group.connected for group in self.groups):
+            return None
+        return self._has_radio()[self.graph.receivers] & self._has_radio()[self.graph.senders]
+
+    def having(self, part: str) -> Bool[np.ndarray, " follower"]:
+        """Which followers have that part, as in `having("safety")`."""
+        found = np.zeros(self.graph.followers, bool)
+        for members, alike in self.variants():
+            found[members] = getattr(alike, part) is not None
+        return found
+
+    def per_follower(self, read: Callable[["Study"], Any]) -> Float[Array, "*follower"]:
+        """A number of each follower's study. With no groups it is one number."""
+        if not self.groups:
+            return jnp.asarray(read(self))
+        groups, index = self.by_group(), np.zeros(self.graph.followers, int)
+        for number, (members, _) in enumerate(groups):
+            index[members] = number
+        return jnp.stack([jnp.asarray(read(alike), float) for _, alike in groups])[index]
+
+    def formation(self) -> Formation:
+        def inverse_free_speed(alike: Study) -> Any:
+            speed = alike.controller.free_speed(alike.platoon)
+            return 0.0 if speed is None else 1 / speed
+
+        length = self.per_follower(lambda alike: alike.platoon.length)
+        return Formation(
+            self.platoon.cruise_speed,
+            self.per_follower(lambda alike: alike.platoon.cruise_gap),
+            self.per_follower(lambda alike: alike.platoon.headway),
+            jnp.append(self.platoon.length, length[:-1]) if self.groups else length,
+            self.per_follower(inverse_free_speed) if self.has_humans else None,
+            self.graph.followers,
+        )
+
+    def actuators(self) -> list[Actuator]:
+        """Of the groups whose commands are delayed."""
+        own = {
+            group.followers[0] - 1: f"actuator_delay.{number}"
+            for number, group in enumerate(self.groups, 1)
+            if group.followers and "actuator_delay" in group.platoon
+        }
+        return [
+            Actuator(own.get(members[0], "actuator_delay"), delay, members, bool(alike.safety))
+            for members, alike in self.variants()
+            if (delay := alike.platoon.actuator_delay) is not None
+        ]
 
     def require_runnable(self) -> None:
         """Raises an `InputError` if its parts do not fit together, so that none is ignored."""
@@ -160,7 +274,10 @@ class Study(eqx.Module):
                 raise InputError(
                     f"groups: follower {place} is named twice, or is not in the platoon."
                 )
-        for _, alike in self.by_group():
+        for group in self.groups:
+            for name in set(Group.SHARED) & {*group.platoon, *group.sensor}:
+                raise InputError(f"groups: {name} is the same for all the followers.")
+        for _, alike in self.variants():
             if fault := self._fault_of(alike):
                 raise InputError(fault)
 
@@ -168,13 +285,13 @@ class Study(eqx.Module):
         law, estimator = type(group.controller), type(self.observer)
         if self.groups and law.__call__ is not AbstractLaw.__call__:
             return f"groups: {law.__name__} is for the whole platoon. Make it an AbstractLaw."
-        if (group.monitor and not self.monitor) or (group.safety and not self.safety):
-            return "groups: a group can replace a monitor or a safety filter, but cannot add one."
-        if (group.monitor or group.safety) and not self.sensor:
+        if group.safety and not group.platoon.limits:
+            return "A safety filter plans with the brakes' limit. Give vehicles.max_braking."
+        if (group.monitor or group.safety) and not group.sensor:
             return "A monitor or a safety filter needs a range sensor. Add a [sensor] table."
         if group.monitor and not self.graph.is_chain:
             return "A monitor needs each follower to hear just the vehicle ahead."
-        if group.fallback and not group.monitor:
+        if group.fallback and not (group.monitor or self.monitor or group.has_traffic):
             return "A fallback runs only behind a monitor. Add a [monitor] table."
         if self.observer and not self.radio and type(self.observer).update is not Observer.update:
             return f"{estimator.__name__} runs on packets, and there are none. Add a [radio] table."
@@ -197,8 +314,39 @@ class Study(eqx.Module):
     @property
     def has_masses(self) -> bool:
         """Whether every follower has one, and so has a power at its wheels."""
-        vehicles = (alike.vehicle for _, alike in self.by_group())
+        vehicles = (alike.vehicle for _, alike in self.variants())
         return all(isinstance(each, LoadedLag) and each.mass is not None for each in vehicles)
+
+    @property
+    def has_humans(self) -> bool:
+        """Whether some follower's spacing policy is not a constant time gap."""
+        return any(x.controller.free_speed(x.platoon) is not None for _, x in self.variants())
+
+    @property
+    def has_lane_changes(self) -> bool:
+        return any(isinstance(each, CutIn | CutOut | Obstacle) for each in self.events)
+
+    @property
+    def has_restarts(self) -> bool:
+        return any(isinstance(each, Restart) for each in self.events)
+
+    @property
+    def has_traffic(self) -> bool:
+        """Whether a sensor may lose its target or find another, so that it is tracked."""
+        if self.sensor is None:
+            return False
+        limits = self.sensor.range, self.sensor.dropout, self.platoon.set_speed
+        return bool(self.events) or any(each is not None for each in limits)
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether each follower keeps the same constant time gap to the one before it."""
+        return not (self.groups or self.has_humans or self.has_lane_changes)
+
+    @property
+    def slews(self) -> bool:
+        """Whether some command is limited in its rate between readings."""
+        return any(x.platoon.max_jerk is not None and not x.safety for _, x in self.variants())
 
     @property
     def injections(self) -> tuple[AbstractInjection, ...]:
@@ -211,6 +359,9 @@ class Study(eqx.Module):
     def named_attacks(self) -> dict[str, AbstractInjection | Forgery]:
         return {f"attacks.{number}": attack for number, attack in enumerate(self.attacks, 1)}
 
+    def named_events(self) -> dict[str, AbstractEvent]:
+        return {f"events.{number}": event for number, event in enumerate(self.events, 1)}
+
     @property
     def has_insider(self) -> bool:
         return any(attack.insider for attack in self.injections)
@@ -220,7 +371,9 @@ class Study(eqx.Module):
         parts = {
             "packets": self.radio,
             "a range sensor": self.sensor,
-            "an actuator delay": self.platoon.actuator_delay is not None,
+            "an actuator delay": self.actuators(),
+            "a jerk limit": self.slews,
+            "events": self.events,
             "frozen or replayed messages": any(each.recalls for each in self.forgeries),
             "noise from the counter generator": isinstance(self.noise, CounterNoise),
         }
@@ -234,7 +387,7 @@ class Study(eqx.Module):
             "road load, a vehicle of your own, or groups": self.has_other_dynamics,
             "an estimator of your own": is_own(self.observer),
             "saturation": platoon.limits,
-            "a speed limit": platoon.max_speed is not None,
+            "a speed limit": platoon.max_speed is not None or platoon.set_speed is not None,
             "vehicles that stop": not platoon.reversing,
             "a mode signal for each vehicle": self.switching.times.ndim > 1,
             "a controller that learns of modes late": self.mode_delay is not None,
@@ -246,7 +399,9 @@ class Study(eqx.Module):
     @property
     def takes_long_steps(self) -> bool:
         """Between packets, a linear law's loop is linear but for its limits."""
-        return bool(self.radio) and self.controller.is_linear and not self.has_other_dynamics
+        is_bounded = self.has_traffic or self.slews or self.platoon.set_speed is not None
+        is_smooth = self.controller.is_linear and (bool(self.safety) or not is_bounded)
+        return bool(self.radio) and is_smooth and not self.has_other_dynamics
 
     @property
     def is_ode(self) -> bool:

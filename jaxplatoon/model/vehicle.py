@@ -107,6 +107,8 @@ class Platoon(eqx.Module):
         actuator_delay: from a command to the powertrain, or None for no delay.
         gain: K, the steady acceleration over the command.
         lag_uncertainty: the share by which a true lag may differ. Runs use the nominal ones.
+        set_speed: what a follower drives at with nothing ahead, and never asks to exceed.
+        max_jerk: the limit on the rate of the law's command, in m/s³.
     """
 
     lags: Float[Array, " mode"]
@@ -121,6 +123,8 @@ class Platoon(eqx.Module):
     max_speed: Float[Array, ""] | None
     lag_uncertainty: Float[Array, ""]
     reversing: bool = eqx.field(static=True)
+    set_speed: Float[Array, ""] | None = None
+    max_jerk: Float[Array, ""] | None = None
 
     @property
     def cruise_gap(self) -> Float[Array, ""]:
@@ -153,7 +157,7 @@ class Platoon(eqx.Module):
 
     def unconstrained(self) -> "Platoon":
         """Without saturation, the speed limit and standstill: linear in state and command."""
-        return dataclasses.replace(self, limits=None, max_speed=None, reversing=True)
+        return dataclasses.replace(self, limits=None, max_speed=None, max_jerk=None, reversing=True)
 
     def conditions(
         self, mode: Float[Array, " mode"], speed: Float[Array, ""], around: Any = None
@@ -214,6 +218,7 @@ class Platoon(eqx.Module):
         return jnp.stack([position, *[jnp.zeros_like(position)] * 2], axis=-1)
 
     def frame_offsets(self) -> Float[Array, "vehicle 3"]:
+        """For followers that are all alike. `Formation.offsets` is for any."""
         return self.frame_offset(jnp.arange(self.lag_factors.shape[0] + 1))
 
     def frame(self, time: Float[Array, ""]) -> Float[Array, "3"]:

@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
 from jaxplatoon.errors import InputError
+from jaxplatoon.model.events import AbstractEvent, Restart
 from jaxplatoon.model.forgery import Forgery
 from jaxplatoon.model.signal import AbstractSignal
 from jaxplatoon.model.study import Study
@@ -35,6 +36,7 @@ _STAIRCASE = (
     "only {} sample it, so the result is a staircase in it: flat, with a jump wherever it crosses "
     "a sample. Compare runs that differ by a whole period instead"
 )
+_DECIDES = "it only decides which readings come, so the result is a staircase in it"
 _NO_RISE = "it is zero, which is the edge of its range. Give it a small positive value"
 _SINGLE = "single precision cannot tell tied events apart. Turn on jax_enable_x64"
 _HELD_STILL = "diffrax holds jump times still when it differentiates. Take it through `simulate`"
@@ -77,13 +79,20 @@ def _blind_leaves(batch: Batch) -> Iterator[Blind]:
     by_packets, by_ticks = (_STAIRCASE.format(each) for each in ("packets", "the sensor's ticks"))
     if study.radio and study.observer:
         yield places.auxiliary_switching.times, True, by_packets
-    if study.safety:
+    if study.having("safety").any():
         sampled = [places.mode_delay, places.radio and places.radio.delay]
         yield from ((place, True, by_ticks) for place in sampled if place is not None)
+    sensors = [vars(places.sensor) if places.sensor else {}, *(x.sensor for x in places.groups)]
+    for name in ("range", "dropout"):
+        yield from ((x[name], True, _DECIDES) for x in sensors if x.get(name) is not None)
     for signal, own, times in _signal_times(batch):
         rise: Any = getattr(signal, "rise", None)
         if rise is not None and own.rise in times:
             yield own.rise, rise == 0, _NO_RISE
+        if isinstance(signal, AbstractEvent):
+            is_sampled = study.sensor or (study.radio and isinstance(signal, Restart))
+            yield from ((place, True, by_ticks) for place in times if is_sampled)
+            continue
         if signal is study.leader or not (study.radio or (study.safety and not study.observer)):
             continue
         reason, names = by_packets if study.radio else by_ticks, signal.jump_times()

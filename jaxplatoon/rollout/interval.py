@@ -16,6 +16,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxplatoon.model.formation import Formation
+from jaxplatoon.model.lane import Ahead
 from jaxplatoon.model.order import larger, smaller
 from jaxplatoon.model.vehicle import Platoon
 
@@ -33,10 +35,10 @@ def shortest_interval() -> float:
 def squared_tracking_error(
     followers: Float[Array, "3 *axes"] | list[Array],
     leader: Float[Array, "3 *#axes"] | list[Array],
-    time_gaps: Float[Array, "*#axes"],
+    places: Float[Array, "*#axes"],
 ) -> Float[Array, "*axes"]:
-    """Of x_i - [s_0 - i (d + h v_0), v_0, a_0], from deviations. `time_gaps` is i h."""
-    position = time_gaps * leader[1] + followers[0] - leader[0]
+    """Of x_i - [s_0 - i (d + h v_0), v_0, a_0], from deviations. `places` is -i h (v_0 - v*)."""
+    position = followers[0] - places - leader[0]
     return position**2 + (followers[1] - leader[1]) ** 2 + (followers[2] - leader[2]) ** 2
 
 
@@ -106,6 +108,8 @@ class Interval(eqx.Module):
         estimation_error: on each link, the squared norm of the false state less its estimate.
         alarm, intervening: of the detector and of the safety filter. None with no range sensor.
         power: at the wheels at both ends, in W. None unless the followers have a mass.
+        formation: each follower's spacing policy.
+        ahead: what each has in front of it at both ends, or None if that is its predecessor.
     """
 
     start: Float[Array, ""]
@@ -119,11 +123,22 @@ class Interval(eqx.Module):
     alarm: Flags | None
     intervening: Flags | None
     platoon: Platoon
+    formation: Formation
     power: tuple[Values, Values] | None = None
+    ahead: tuple[Ahead, Ahead] | None = None
+
+    def following(self, values: Values, otherwise: float = 0.0) -> Values:
+        """For the followers that have something ahead. The gap of the others is `FAR_AWAY`."""
+        is_present = self.ahead and self.ahead[0].is_present
+        return values if is_present is None else jnp.where(is_present, values, otherwise)
 
     @property
     def gap(self) -> Values:
         return self.gaps().first
+
+    @property
+    def closing_speed(self) -> Values:
+        return -self._relative(0)[1]
 
     @property
     def speed(self) -> Values:
@@ -141,25 +156,28 @@ class Interval(eqx.Module):
     def _relative(self, end: int) -> Float[Array, "2 follower"]:
         """The position and speed of the vehicle ahead, less the follower's."""
         own = self.followers[end][:2]
+        if self.ahead is not None:
+            return self.ahead[end].motion.T[:2] - own
         return jnp.hstack([self.leader[end][:2, None], own[:, :-1]]) - own
 
     def gaps(self) -> Cubic:
         (first, first_rate), (last, last_rate) = self._relative(0), self._relative(1)
-        gap = self.platoon.cruise_gap
+        gap = self.formation.cruise_gap
         return Cubic(gap + first, gap + last, self.length * first_rate, self.length * last_rate)
 
     def spacing_errors(self) -> Cubic:
-        (first, first_rate), (last, last_rate) = (
-            spacing_error(self._relative(end), self.followers[end][1:], self.platoon.headway)
-            for end in (0, 1)
-        )
+        def errors(end: int) -> list[Values]:
+            _, speed, acceleration = self.followers[end]
+            wanted = jax.jvp(self.formation.extra_gap, (speed,), (acceleration,))
+            return [self.following(x - y) for x, y in zip(self._relative(end), wanted, strict=True)]
+
+        (first, first_rate), (last, last_rate) = errors(0), errors(1)
         return Cubic(first, last, self.length * first_rate, self.length * last_rate)
 
     def squared_tracking_errors(self) -> list[Values]:
         """At its start, middle and end."""
-        time_gaps = jnp.arange(1, len(self.jerk) + 1) * self.platoon.headway
         pairs = zip(self._with_middle(self.followers), self._with_middle(self.leader), strict=True)
-        return [squared_tracking_error(*pair, time_gaps) for pair in pairs]
+        return [squared_tracking_error(x, y, self.formation.places(y[1])) for x, y in pairs]
 
     def peak_squared_tracking_error(self) -> Values:
         return _crest(self.squared_tracking_errors(), self._is_smooth())

@@ -60,7 +60,9 @@ def _registered(metric: Metric) -> Metric:
 
 
 def metrics_of(study: Study) -> dict[str, AbstractMetric]:
-    metrics = BUILT_IN | (WITH_MASS if study.has_masses else {})
+    in_traffic = study.has_masses or not study.is_uniform
+    further = [Energy()] * study.has_masses + [Throughput()] * in_traffic
+    metrics = BUILT_IN | {each.name: each for each in further}
     for each in study.metrics:
         name = getattr(each, "name", None)
         if (
@@ -81,8 +83,8 @@ class Metrics(eqx.Module):
 
     With no collision, `collision_time` is infinite and `collision_follower` is 0. With no alarm,
     `first_alarm_time` is infinite, and so is `min_time_to_collision` if no gap ever closes.
-    `own` holds by name those that only some studies have: `energy` and `throughput` if the
-    followers have a mass, and those of `Study.metrics`. Each is also an attribute.
+    `own` holds by name those that only some studies have: `energy` if the followers have a mass,
+    `throughput` then and in traffic, and those of `Study.metrics`. Each is also an attribute.
     """
 
     final_tracking_error: Float[Array, "*batch"]
@@ -202,7 +204,7 @@ class MinGap(AbstractMetric):
         return jnp.full(study.graph.followers, jnp.inf)
 
     def update(self, state: Values, interval: Interval) -> Values:
-        return smaller(state, interval.gaps().minimum())
+        return smaller(state, interval.following(interval.gaps().minimum(), jnp.inf))
 
     def finalise(self, state: Values, study: Study) -> Number:
         return smallest(state, 0)
@@ -390,12 +392,9 @@ class Throughput(AbstractMetric):
         return jnp.zeros(study.graph.followers), jnp.zeros(study.graph.followers)
 
     def update(self, state: tuple[Values, Values], interval: Interval) -> tuple[Values, Values]:
-        spacing = interval.gap + interval.platoon.length
-        return state[0] + interval.sampled(interval.speed), state[1] + interval.sampled(spacing)
+        pair = interval.speed, interval.gap + interval.formation.length_ahead
+        speed, spacing = (interval.sampled(interval.following(each)) for each in pair)
+        return state[0] + speed, state[1] + spacing
 
     def finalise(self, state: tuple[Values, Values], study: Study) -> Number:
         return 3600 * state[0].sum() * safe_inverse(state[1].sum())
-
-
-WITH_MASS: dict[str, AbstractMetric] = {each.name: each() for each in (Energy, Throughput)}
-"""Those that a study has if its followers have a mass."""

@@ -124,7 +124,7 @@ def refined(batch: Batch) -> Batch:
     """With steps that suit a user's own law, vehicle or signal, which `load` has not seen."""
     study, run = batch.study, batch.study.run
     parts = (study.controller, study.leader, *study.attacks)
-    if not (study.has_other_dynamics or any(map(is_own, parts))):
+    if not (study.has_other_dynamics or study.has_humans or any(map(is_own, parts))):
         return batch
     if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(study)):
         return batch
@@ -144,14 +144,14 @@ def refined(batch: Batch) -> Batch:
 
 def is_representable(study: Study) -> Bool[Array, ""]:
     """Whether floating point can resolve its spikes, and the delay lines can hold its delays."""
-    run, actuation = study.run, study.platoon.actuator_delay
+    run, actuators = study.run, study.actuators()
     features = [signal.shortest_feature() for signal in (study.leader, *study.attacks)]
     fits = jnp.array(features).min() >= max(SHORTEST_FEATURE, 1e3 * time_nudge(run))
-    delays = [actuation, *(getattr(each, "delay", None) for each in study.forgeries)]
+    delays = [getattr(each, "delay", None) for each in (*actuators, *study.forgeries)]
     for delay in [*delays, study.radio and study.radio.delay, study.sensor and study.sensor.delay]:
         fits &= delay is None or delay <= run.lookback
-    if study.safety and actuation is not None:
-        fits &= actuation <= run.longest_actuation
+    for each in actuators:
+        fits &= not each.is_held or each.delay <= run.longest_actuation
     return fits
 
 

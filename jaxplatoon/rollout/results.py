@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxplatoon.display import card
 from jaxplatoon.errors import InputError
 from jaxplatoon.extras import optional
-from jaxplatoon.rollout.interval import spacing_error, squared_tracking_error
+from jaxplatoon.rollout.interval import Interval, spacing_error, squared_tracking_error
 from jaxplatoon.rollout.metrics import Metrics, safe_sqrt
 from jaxplatoon.wording import counted
 
@@ -42,8 +42,28 @@ class Status(enum.IntEnum):
             Status.UNRESOLVED: "A gain, frequency or delay has outgrown the steps that were chosen "
             "when the study was loaded. Load it again with the largest values that it will take. "
             "A rise may also be too short for floating point, or a law too stiff for its solver: "
-            "shorten run.step, or take an implicit one.",
+            "shorten run.step, or take an implicit one. Or a cut-in found no room: `simulate` that "
+            "study alone to see which.",
         }[self]
+
+
+class Following(eqx.Module):
+    """What does not follow from the deviations alone, where followers or their targets differ.
+
+    With nothing ahead the gap is infinite, and the closing speed and the spacing error are 0.
+    """
+
+    gap: Float[Array, "*batch time follower"]
+    closing_speed: Float[Array, "*batch time follower"]
+    spacing_error: Float[Array, "*batch time follower"]
+    squared_tracking_error: Float[Array, "*batch time follower"]
+
+    @staticmethod
+    def of(interval: Interval) -> "Following":
+        """As the step starts."""
+        gap, errors = interval.following(interval.gap, math.inf), interval.spacing_errors()
+        tracking = interval.squared_tracking_errors()[0]
+        return Following(gap, interval.closing_speed, errors.first, tracking)
 
 
 class Trajectory(eqx.Module):
@@ -58,11 +78,14 @@ class Trajectory(eqx.Module):
             stamped: before the radio delays or loses it.
         alarm, intervening: with a range sensor, whether the monitor's alarm is on, and whether
             the safety filter has changed the command.
+        on_sensor: in traffic, whether the follower has set its link aside.
+        following, places: None unless the followers differ, or there is other traffic. `places`
+            holds each vehicle's position at zero deviation, from the leader's.
     """
 
     SAMPLED: ClassVar = (
         *("time", "deviation", "command", "injected", "estimated", "mode"),
-        *("reading", "received", "alarm", "intervening"),
+        *("reading", "received", "alarm", "intervening", "on_sensor", "following"),
     )
     """The fields that have a row for each sample."""
 
@@ -81,6 +104,9 @@ class Trajectory(eqx.Module):
     received: Float[Array, "*batch time link packet"] | None = None
     alarm: Bool[Array, "*batch time follower"] | None = None
     intervening: Bool[Array, "*batch time follower"] | None = None
+    on_sensor: Bool[Array, "*batch time follower"] | None = None
+    following: Following | None = None
+    places: Float[Array, "*batch vehicle"] | None = None
 
     def window(self, rows: slice) -> "Trajectory":
         """These samples of one run."""
@@ -99,7 +125,9 @@ class Trajectory(eqx.Module):
     def state(self) -> Float[Array, "*batch time vehicle 3"]:
         """Position, speed and acceleration in road coordinates. The leader starts at 0."""
         speed, spacing = _spread(self.cruise_speed), _spread(self.cruise_gap + self.length)
-        position = speed * self.time[..., None] - spacing * np.arange(self.deviation.shape[-2])
+        places = -spacing * np.arange(self.deviation.shape[-2])
+        places = places if self.places is None else self.places[..., None, :]
+        position = speed * self.time[..., None] + places
         return self.deviation + position[..., None] * _UNIT[0] + speed[..., None] * _UNIT[1]
 
     @property
@@ -108,25 +136,33 @@ class Trajectory(eqx.Module):
 
     @property
     def gap(self) -> Float[Array, "*batch time follower"]:
-        """Bumper to bumper."""
+        """Bumper to bumper, to whatever is ahead."""
+        if self.following:
+            return self.following.gap
         return _spread(self.cruise_gap) + self.deviation[..., :-1, 0] - self.deviation[..., 1:, 0]
 
     @property
     def spacing_error(self) -> Float[Array, "*batch time follower"]:
         """zeta: the gap less the one that the follower's own speed calls for."""
+        if self.following:
+            return self.following.spacing_error
         gap, speed = self.gap - _spread(self.cruise_gap), self.deviation[..., 1:, 1]
         return spacing_error(gap, speed, _spread(self.headway))
 
     @property
     def closing_speed(self) -> Float[Array, "*batch time follower"]:
+        if self.following:
+            return self.following.closing_speed
         return self.deviation[..., 1:, 1] - self.deviation[..., :-1, 1]
 
     @property
     def squared_tracking_error(self) -> Float[Array, "*batch time follower"]:
+        if self.following:
+            return self.following.squared_tracking_error
         followers = [self.deviation[..., 1:, k] for k in range(3)]
         leader = [self.deviation[..., :1, k] for k in range(3)]
         time_gaps = _spread(self.headway) * np.arange(1, self.deviation.shape[-2])
-        return squared_tracking_error(followers, leader, time_gaps)
+        return squared_tracking_error(followers, leader, -time_gaps * leader[1])
 
     @property
     def tracking_error(self) -> Float[Array, "*batch time follower"]:
@@ -209,6 +245,8 @@ class Rollout(eqx.Module):
         method: the integrator's name.
         backend: "native" if the steps ran as a compiled kernel, and else "xla".
         reason: why it was that integrator, and that back end.
+        overlap: the number of the first event that cut in where there was no room, or 0. It is
+            None with no such event.
     """
 
     metrics: Metrics
@@ -217,6 +255,7 @@ class Rollout(eqx.Module):
     method: str = eqx.field(static=True)
     reason: str = eqx.field(static=True, default="")
     backend: str = eqx.field(static=True, default="xla")
+    overlap: Int[Array, "*batch"] | None = None
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:

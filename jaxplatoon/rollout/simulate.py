@@ -75,6 +75,11 @@ def simulate(
     # Equinox's checkpointed loop refuses residuals that come back with a mesh in their types.
     sharded &= choice.integrator.has_fixed_steps or not is_traced(batch.study)
     rollout = _compiled(choice, batch, keep, single, sharded, omitted)
+    if single and rollout.overlap is not None and not is_traced(rollout) and rollout.overlap:
+        raise InputError(
+            f"events.{rollout.overlap}: the vehicle that cuts in would overlap the one ahead of "
+            "it. Shorten its gap, or let it come at another time."
+        )
     return dataclasses.replace(rollout, reason=f"{reason} {rollout.reason}")
 
 

@@ -99,20 +99,19 @@ def source_of(study: Study | Source | PathLike, plugins: Any = ()) -> Source:
         return source
     if not isinstance(study.source, Source):
         raise InputError("This study has no file behind it. Start from `jaxplatoon.load`.")
-    if study.groups or is_own(study.platoon):
-        what = (
-            "study.groups" if study.groups else f"study.platoon, a {type(study.platoon).__name__}"
-        )
+    loaded = build(first := study.source.with_plugins(plugins))
+    if is_own(study.platoon) or not is_same(study.groups, loaded.groups):
+        is_subclass = is_own(study.platoon)
+        what = f"study.platoon, a {type(study.platoon).__name__}" if is_subclass else "study.groups"
         raise InputError(
-            f"{what}: only `simulate` takes this, since no study file describes it. To change "
-            "every follower, replace study.vehicle or study.controller."
+            f"{what}: only `simulate` takes this, since no study file describes it. Replace "
+            "study.vehicle or study.controller, or describe the groups in [[fleet]] tables."
         )
     put_in = {
         field: jax.tree.map(as_loaded, getattr(study, field), is_leaf=dataclasses.is_dataclass)
         for field in KINDS
     }
-    first, study = study.source.with_plugins(plugins), dataclasses.replace(study, **put_in)
-    loaded = build(first)
+    study = dataclasses.replace(study, **put_in)
     source = _with_own_parts(first, loaded, study)
     keys = _editable_keys(loaded if source is first else build(source))
     edits = {key: value for key, value in _editable_keys(study).items() if value != keys.get(key)}

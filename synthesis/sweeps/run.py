@@ -15,7 +15,7 @@ from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.batch import Batch
 from jaxplatoon.rollout.integrators.selection import choose, named
 from jaxplatoon.rollout.simulate import simulate
-from jaxplatoon.study.build.parts import further_metrics
+from jaxplatoon.study.build.modules import further_metrics
 from jaxplatoon.study.io.reader import PathLike, Source
 from jaxplatoon.study.load import source_of
 from jaxplatoon.study.schema.consistency import require_design

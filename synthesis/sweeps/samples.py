@@ -33,7 +33,7 @@ MOST_SAMPLES = 10_000_000
 def draws_seeds(spec: StudySpec) -> bool:
     """Whether each sample needs a seed of its own. Varying a key can make a study random."""
     lossy = "radio.loss" in spec.vary and (spec.radio is None or spec.radio.enabled)
-    made_random = lossy or "switching.dwell.average" in spec.vary
+    made_random = lossy or any(key.endswith(("dwell.average", ".dropout")) for key in spec.vary)
     return SEED_KEY not in spec.vary and (is_random(spec) or made_random)
 
 

@@ -14,8 +14,8 @@ from jaxplatoon.model.attack import AbstractInjection
 from jaxplatoon.model.controller import AbstractController
 from jaxplatoon.model.study import Study
 from jaxplatoon.plot.curves import Curves, before_divergence
-from jaxplatoon.study.build.modules import build
-from jaxplatoon.study.build.parts import build_part, further_metrics
+from jaxplatoon.study.build.modules import build, further_metrics
+from jaxplatoon.study.build.parts import build_part
 from jaxplatoon.study.io.plugins import Known, maker_of, plugin_for
 from jaxplatoon.study.io.reader import Source, as_document
 from jaxplatoon.study.io.writer import study_text

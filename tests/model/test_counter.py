@@ -52,7 +52,8 @@ def test_noise_has_the_effect_that_the_table_has():
 
 def test_readings_err_evenly_within_their_bounds_and_no_table_is_held():
     study = jaxplatoon.load("guarded", COUNTER | {"noise.enabled": True})
-    errors = jax.vmap(study.sensor.error)(np.arange(3000))
+    errors = jax.vmap(study.sensor.draws)(np.arange(3000))[0]
+    errors = study.sensor.sighting(jaxplatoon.Reading(0.0, 0.0), errors, None, False).reading
     for values, bound in zip(errors, (0.3, 0.2), strict=True):
         assert stats.kstest(np.ravel(values), "uniform", (-bound, 2 * bound)).pvalue > 0.01
     tables = jax.tree.leaves((study.sensor, study.radio, study.noise))

@@ -47,7 +47,7 @@ class SampledRK4(AbstractIntegrator):
 
     def longest_step(self, study: Study) -> float:
         """An actuator delay needs short steps, unless commands are held."""
-        run, is_prompt = study.run, study.platoon.actuator_delay is None or study.safety is not None
+        run, is_prompt = study.run, all(each.is_held for each in study.actuators())
         if study.takes_long_steps and is_prompt and not run.step:
             return WIDEST_NODES / subdivisions(WIDEST_NODES, node_spacing(run))
         if _suits_fifth_order(study):

@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxplatoon.model import loop
 from jaxplatoon.model.channel import ticks_until
@@ -17,28 +17,33 @@ from jaxplatoon.rollout.integrators.delay_line import Ring
 
 
 class Sensing(eqx.Module):
-    """`scene` and `reading` are the numbers of the newest that was seen, and that was given."""
+    """`scene` and `reading` are the numbers of the newest that was seen, and that was given.
+
+    `restarts` marks the followers that start afresh at the next reading, if any ever do.
+    """
 
     scene: Int[Array, ""]
     reading: Int[Array, ""]
     scenes: Ring[Reading]
     supervision: ByGroup
     guard: Guard
+    restarts: Bool[Array, " follower"] | None
 
     @staticmethod
     def start(study: Study, inputs: Inputs, state: LoopState, seen: Array, slots: int) -> "Sensing":
         """Before the run every vehicle is taken to have kept its first speed."""
-        sensor, ahead = study.sensor, loop.vehicles_ahead(study, inputs, state)
+        sensor, ahead = study.sensor, loop.ahead(study, inputs, state).motion
         assert sensor is not None
 
         def scene(number: Int[Array, ""]) -> Reading:
             time = sensor.period * number - sensor.delay
             pairs = (each.T[:2] for each in (ahead, state.followers))
-            return scene_of(study.platoon, *([s + v * time, v] for s, v in pairs))
+            return scene_of(study.formation(), *([s + v * time, v] for s, v in pairs))
 
         scenes = Ring(jax.vmap(scene)(jnp.arange(slots)))
-        guards = initial_guards(study, scenes[jnp.array(0)])
-        return Sensing(ticks_until(seen, sensor.period), jnp.array(-1), scenes, *guards)
+        guards = initial_guards(study, state, scenes[jnp.array(0)])
+        restarts = jnp.zeros(study.graph.followers, bool) if study.has_restarts else None
+        return Sensing(ticks_until(seen, sensor.period), jnp.array(-1), scenes, *guards, restarts)
 
     def at(
         self, study: Study, time: Array, seen: Array, inputs: Inputs, state: LoopState, heard: Track
@@ -46,27 +51,21 @@ class Sensing(eqx.Module):
         """After any reading that is due by then. What is in view now will be read at `seen`."""
         assert study.sensor is not None
         scene, number = (ticks_until(each, study.sensor.period) for each in (seen, time))
-        view = scene_of(
-            study.platoon, loop.vehicles_ahead(study, inputs, state).T, state.followers.T
-        )
+        ahead = loop.ahead(study, inputs, state).motion
+        view = scene_of(study.formation(), ahead.T, state.followers.T)
         slot = jnp.where(scene > self.scene, scene, scene + 1)  # one that is not due is overwritten
-        reading = jax.tree.map(
-            jnp.add, self.scenes.read(number, slot, view), study.sensor.error(number)
-        )
-        guards = self.supervision, self.guard
-        guards = jax.lax.cond(
-            number > self.reading,
-            lambda: after_reading(study, guards, reading, inputs, state, heard),
-            lambda: guards,
-        )
-        return Sensing(scene, number, self.scenes.with_value(slot, view), *guards)
+        given = self.scenes.read(number, slot, view), number, self.restarts, inputs, state, heard
+        guards, is_due = (self.supervision, self.guard), number > self.reading
+        guards = jax.lax.cond(is_due, lambda: after_reading(study, guards, *given), lambda: guards)
+        restarts = None if self.restarts is None else self.restarts & ~is_due
+        return Sensing(scene, number, self.scenes.with_value(slot, view), *guards, restarts)
 
-    def held(self, study: Study, given: Float[Array, ""] | None = None) -> Held:
-        """`given` is when the command that now leaves the actuator's delay was given."""
+    def held(self, study: Study) -> Held:
+        command = self.guard.commands[:, 0] if study.having("safety").any() else None
+        return Held(reading=self.guard.reading, supervision=self.supervision, command=command)
+
+    def command_at(self, study: Study, time: Float[Array, ""]) -> Delayed:
+        """The one that each safety filter held at that earlier time."""
         assert study.sensor is not None
-        commands, actuation = self.guard.commands, None
-        if commands is not None and given is not None:
-            age = self.reading - ticks_until(given, study.sensor.period)
-            actuation = Delayed(jax.lax.dynamic_index_in_dim(commands, age, 1, keepdims=False))
-        command = None if commands is None else commands[:, 0]
-        return Held(None, None, self.guard.reading, self.supervision, command, actuation)
+        age = self.reading - ticks_until(time, study.sensor.period)
+        return Delayed(jax.lax.dynamic_index_in_dim(self.guard.commands, age, 1, keepdims=False))

@@ -10,22 +10,30 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxplatoon.codegen.scan import scan
-from jaxplatoon.model import fleet, loop
+from jaxplatoon.model import fleet, lane, loop
+from jaxplatoon.model.events import Restart
 from jaxplatoon.model.forgery import Forgery, Messages
 from jaxplatoon.model.loop import Delayed, Exchange, Flow, Held, Inputs, LoopState
-from jaxplatoon.model.network import radio_software
+from jaxplatoon.model.network import after_restart, radio_software
+from jaxplatoon.model.onboard import Slew
 from jaxplatoon.model.order import larger
-from jaxplatoon.model.study import Study
+from jaxplatoon.model.study import Actuator, Study
 from jaxplatoon.rollout.integrators.air import Air
 from jaxplatoon.rollout.integrators.base import AbstractIntegrator, Advanced, Plan
 from jaxplatoon.rollout.integrators.delay_line import History
 from jaxplatoon.rollout.integrators.sensing import Sensing
 from jaxplatoon.rollout.integrators.stops import with_stops
-from jaxplatoon.rollout.integrators.timeline import Cursor, Step, delays_of, remembered_delays
+from jaxplatoon.rollout.integrators.timeline import (
+    Cursor,
+    Step,
+    delays_of,
+    is_actuator,
+    remembered_delays,
+)
 from jaxplatoon.rollout.interval import Interval, shortest_interval
 from jaxplatoon.rollout.metrics import Metrics, metrics_of
 from jaxplatoon.rollout.resolution import is_representable, time_nudge
-from jaxplatoon.rollout.results import DIVERGED_ACCELERATION, Rollout, Status, Trajectory
+from jaxplatoon.rollout.results import DIVERGED_ACCELERATION, Following, Rollout, Status, Trajectory
 
 LONG_PLATOON = 16
 """Past this many followers, an array with a vehicle more or less is handled by a loop too."""
@@ -55,6 +63,8 @@ class Carry(eqx.Module):
         commands, messages: their histories, for an actuator delay and for replays.
         frozen: on continuous links, the message that each freeze repeats.
         before: the length of the last step.
+        command: as that ended, for a jerk limit.
+        restarts: how many each follower has had.
     """
 
     cursor: Cursor
@@ -68,6 +78,9 @@ class Carry(eqx.Module):
     before: Float[Array, ""]
     tallies: dict[str, PyTree]
     health: Health
+    entries: lane.Entries
+    command: Float[Array, " follower"] | None
+    restarts: Int[Array, " follower"] | None
 
 
 def rolled_out(
@@ -90,10 +103,15 @@ def rolled_out(
     )
     health, platoon = end.health, study.platoon
     # Behind a safety filter the vehicles do not depend on the estimates staying finite.
-    diverged = ~(health.bounded.all() & (bool(study.safety) | health.finite.all()))
+    diverged = ~(health.bounded.all() & (study.having("safety").all() | health.finite.all()))
     blew_up = diverged if integrator.has_fixed_steps else health.blew_up.any()
     is_sound = integrator.is_sound(study, health.held, blew_up)
     is_sound &= is_representable(study) & health.remembers
+    overlap = None
+    for number, entry in reversed(list(enumerate(end.entries, 1))):
+        if entry is not None:
+            overlap = jnp.where(entry.overlapped, number, 0 if overlap is None else overlap)
+            is_sound &= ~entry.overlapped
     status = jnp.where(diverged, Status.DIVERGED.value, Status.OK.value)
     values = {name: x.finalise(end.tallies[name], study) for name, x in stepper.metrics.items()}
     trajectory = rows and Trajectory(
@@ -103,6 +121,7 @@ def rolled_out(
         cruise_gap=platoon.cruise_gap,
         cruise_speed=platoon.cruise_speed,
         length=platoon.length,
+        places=None if study.is_uniform else study.formation().offsets()[:, 0],
         **rows,
     )
     return Rollout(
@@ -112,6 +131,7 @@ def rolled_out(
         integrator.name,
         f"It runs under XLA, since {obstacle}." if obstacle else "It runs as a native kernel.",
         "xla" if obstacle else "native",
+        overlap,
     )
 
 
@@ -147,6 +167,7 @@ class Stepper:
                 name: getattr(state, name)[:, :0] for name in ("senders", "observers", "insiders")
             }
             state = dataclasses.replace(state, **none)
+        gain = study.per_follower(lambda alike: alike.platoon.gain)
         yes, links = jnp.array(True), len(study.graph.links)
         return Carry(
             cursor=Cursor.at_start(),
@@ -155,14 +176,17 @@ class Stepper:
             air=air,
             sensing=study.sensor
             and Sensing.start(study, inputs, state, self._seen(self.nudge), slots.scenes),
-            commands=History.start(still, slots.steps) if "actuator_delay" in delays else None,
-            messages=History.start(sent, slots.steps) if set(delays) - {"actuator_delay"} else None,
+            commands=History.start(still, slots.steps) if any(map(is_actuator, delays)) else None,
+            messages=None if all(map(is_actuator, delays)) else History.start(sent, slots.steps),
             frozen=tuple(
                 sent if x.recalls == "start" and not air else None for x in study.forgeries
             ),
             before=jnp.ones(()),
             tallies={name: metric.init(study) for name, metric in self.metrics.items()},
             health=Health(still == 0, jnp.ones(links, bool), still != 0, yes, yes),
+            entries=lane.pending(study),
+            command=state.followers[:, 2] / gain if study.slews else None,
+            restarts=jnp.zeros(still.size, int) if study.has_restarts else None,
         )
 
     def _seen(self, time: Array | float) -> Float[Array, ""]:
@@ -179,6 +203,8 @@ class Stepper:
         advanced = moment.flowed(carry)
         row = moment.row(carry)
         interval = moment.interval(carry, advanced, row)
+        if not self.study.is_uniform:
+            row["following"] = Following.of(interval)
         carry = dataclasses.replace(
             moment.remembering(carry, advanced.flows),
             state=advanced.state,
@@ -205,6 +231,13 @@ class Stepper:
             )
             value = value if self.study.radio else value + (settled - middle) * slope
             opening = dataclasses.replace(opening, noise=value)
+        if self.study.has_lane_changes:
+            now = loop.inputs_at(self.noiseless, step.start, during=opening)
+            vehicles = loop.all_vehicles(self.study, now, carry.state)
+            entries = lane.entered(self.study, step.start, opening.events, carry.entries, vehicles)
+            carry, opening, during = (
+                dataclasses.replace(each, entries=entries) for each in (carry, opening, during)
+            )
         return carry, Moment(self, self.study, step, number, settled, opening, during, slope)
 
 
@@ -240,6 +273,7 @@ class Moment:
         )
 
     def jumped(self, carry: Carry) -> Carry:
+        carry = carry if carry.restarts is None else self._restarted(carry)
         study, run, state = self.study, self.run, carry.state
         if any(each is not None for each in carry.frozen):
             # A freeze follows the live message up to the step that it starts with.
@@ -262,6 +296,18 @@ class Moment:
             carry = dataclasses.replace(carry, sensing=carry.sensing.at(study, *given))
         return carry
 
+    def _restarted(self, carry: Carry) -> Carry:
+        study, air, sensing = self.study, carry.air, carry.sensing
+        count = loop.concerned(study, self.opening, Restart)
+        fresh = count != carry.restarts
+        state = after_restart(study, fresh, self.opening, carry.state, self._exchange(carry))
+        if air:
+            network = air.network.restarted(study.graph.from_receivers(fresh))
+            air = dataclasses.replace(air, network=network)
+        if sensing:
+            sensing = dataclasses.replace(sensing, restarts=fresh | sensing.restarts)
+        return dataclasses.replace(carry, state=state, air=air, sensing=sensing, restarts=count)
+
     def _exchange(self, carry: Carry) -> Exchange:
         """As the step starts."""
         if carry.air:
@@ -275,20 +321,30 @@ class Moment:
             return track.aged(self.step.start - stamp)
         return loop.corrected(self.study, carry.state, self._exchange(carry).received)
 
+    def _commanding(self, carry: Carry, share: Array | float) -> Held:
+        """What the followers' commands depend on, beside the state and the links."""
+        held = carry.sensing.held(self.study) if carry.sensing else Held()
+        slew = None if carry.command is None else Slew(carry.command, share * self.step.length)
+        return dataclasses.replace(held, slew=slew)
+
     def _held(self, carry: Carry, share: Array | float, first: Flow | None) -> Held:
         """`first` is the flow at the step's start, which the histories do not yet hold."""
-        study, step, delays, held = self.study, self.step, self.run.delays, Held()
+        study, step, delays = self.study, self.step, self.run.delays
 
         def late(history: History, delay: str, signal: Array | None) -> Delayed:
             signal = jnp.zeros(()) if signal is None else signal
             return history.delayed(self.number, step, share, delays[delay], signal)
 
-        if carry.sensing:
-            delay = delays.get("actuator_delay")
-            held = carry.sensing.held(study, None if delay is None else self.now - delay)
-        if carry.commands:
-            actuation = late(carry.commands, "actuator_delay", first and first.command)
-            held = dataclasses.replace(held, actuation=actuation)
+        def leaving(actuator: Actuator) -> Delayed:
+            if actuator.is_held and carry.sensing:
+                return carry.sensing.command_at(study, self.now - delays[actuator.name])
+            assert carry.commands is not None
+            return late(carry.commands, actuator.name, first and first.command)
+
+        parts = [(each.members, leaving(each)) for each in study.actuators()]
+        held = dataclasses.replace(
+            self._commanding(carry, share), actuation=Delayed.joined(parts, study.graph.followers)
+        )
         if carry.air:
             track, stamp = carry.air.arrived(self.now - delays["radio.delay"])
             return dataclasses.replace(
@@ -340,12 +396,13 @@ class Moment:
             commands=carry.commands and carry.commands.with_step(self.number, self.step, commands),
             messages=carry.messages and carry.messages.with_step(self.number, self.step, sent),
             before=self.step.length,
+            command=None if carry.command is None else commands[-1],
         )
 
     def row(self, carry: Carry) -> dict[str, Array]:
         """The fields of a `Trajectory` as the step starts."""
         study, state, passed = self.study, carry.state, self._exchange(carry)
-        held = carry.sensing.held(study) if carry.sensing else Held()
+        held = self._commanding(carry, 0.0)
         view = loop.view_of(study, self.opening, state, held, self._heard(carry))
         row = {
             "deviation": jnp.vstack([study.leader.motion(self.step.start)[:3], state.followers]),
@@ -362,6 +419,8 @@ class Moment:
                 "received": passed.received[:, : study.packet_size],
                 "intervening": guard.intervening,
             }
+            if any(alike.has_traffic for _, alike in study.variants()):
+                row["on_sensor"] = guard.on_sensor
         return row
 
     def interval(self, carry: Carry, advanced: Advanced, row: dict[str, Array]) -> Interval:
@@ -382,10 +441,17 @@ class Moment:
             alarm=row.get("alarm"),
             intervening=row.get("intervening"),
             platoon=self.study.platoon,
+            formation=self.study.formation(),
+            ahead=(self._ahead(0.0, carry.state), self._ahead(1.0, advanced.state))
+            if self.study.has_lane_changes
+            else None,
             power=(self._power(0.0, carry.state), self._power(1.0, advanced.state))
             if self.study.has_masses
             else None,
         )
+
+    def _ahead(self, share: float, state: LoopState) -> lane.Ahead:
+        return loop.ahead(self.study, self.inputs(share), state)
 
     def _power(self, share: float, state: LoopState) -> Float[Array, " follower"]:
         around = loop.surroundings(self.study, self.inputs(share), state)
@@ -394,7 +460,7 @@ class Moment:
     def health(self, carry: Carry, advanced: Advanced, interval: Interval) -> Health:
         old, size, remembers = carry.health, abs(interval.followers[1][2]), carry.health.remembers
         for name in remembered_delays(self.study):
-            history: Any = carry.commands if name == "actuator_delay" else carry.messages
+            history: Any = carry.commands if is_actuator(name) else carry.messages
             remembers &= history.reaches(self.number, self.step, self.run.delays[name])
         is_finite = jnp.isfinite(interval.squared_tracking_errors()[0])
         return Health(

@@ -33,7 +33,7 @@ Times = Float[Any, " event"]
 
 
 def signals_of(study: Study) -> dict[str, AbstractSignal]:
-    return {"leader": study.leader, **study.named_attacks()}
+    return {"leader": study.leader, **study.named_attacks(), **study.named_events()}
 
 
 def delays_of(study: Study) -> dict[str, Any]:
@@ -48,7 +48,7 @@ def delays_of(study: Study) -> dict[str, Any]:
         "mode_delay": study.mode_delay,
         "radio.delay": study.radio and study.radio.delay,
         **attacks,
-        "actuator_delay": study.platoon.actuator_delay,
+        **{each.name: each.delay for each in study.actuators()},
     }
     return {name: delay for name, delay in delays.items() if delay is not None}
 
@@ -153,9 +153,12 @@ def continuous_events(study: Study) -> list[Event]:
 
 def remembered_delays(study: Study) -> list[str]:
     """Those that need a signal's history. Packets and a safety filter's commands are kept whole."""
-    sampled = {"attacks.": study.radio, "actuator": study.safety}
-    kinds = tuple(kind for kind, sampler in sampled.items() if sampler is None)
-    return [name for name in delays_of(study) if name.startswith(kinds)]
+    replays = [] if study.radio else [x for x in delays_of(study) if x.startswith("attacks.")]
+    return [*replays, *dict.fromkeys(x.name for x in study.actuators() if not x.is_held)]
+
+
+def is_actuator(delay: str) -> bool:
+    return delay.startswith("actuator_delay")
 
 
 def all_events(study: Study) -> list[Event]:
@@ -166,17 +169,16 @@ def all_events(study: Study) -> list[Event]:
     delays, events = remembered_delays(study), continuous_events(study)
     if study.radio:
         # Attacks and the auxiliary mode act only through packets.
-        events = [each for each in events if each[0] in ("switching", "leader")]
+        events = [x for x in events if x[0] in ("switching", "leader", *study.named_events())]
         events.append(("radio", "radio.delay"))
     in_messages: list[Event] = [("start",), ("auxiliary",), ("leader",), ("switching",)]
-    events += [(*each, name) for name in delays if name != "actuator_delay" for each in in_messages]
+    events += [(*each, name) for name in delays if not is_actuator(name) for each in in_messages]
     in_commands: list[Event] = [("start",), *(each for each in events if "auxiliary" not in each)]
     in_commands += [("noise",)] * bool(study.noise and not study.radio)
-    if study.sensor:
-        in_commands = [("sensor",), *([] if study.safety else in_commands)]
-        events.append(("sensor", "sensor.delay"))
-    if study.platoon.actuator_delay is not None:
-        events += [(*each, "actuator_delay") for each in in_commands]
+    events += [("sensor", "sensor.delay")] * bool(study.sensor)
+    for name in filter(is_actuator, delays_of(study)):
+        jumps = [("sensor",)] * bool(study.sensor) + in_commands * (name in delays)
+        events += [(*each, name) for each in jumps]
     return events
 
 

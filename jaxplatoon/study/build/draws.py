@@ -29,6 +29,7 @@ class Stream(enum.IntEnum):
     TUNING = 6
     SENSOR = 7
     NOISE = 8
+    DROPOUT = 9
 
 
 def generator(seed: int, stream: Stream, index: int = 0) -> np.random.Generator:
@@ -183,7 +184,7 @@ def deliveries(spec: StudySpec, radio: RadioSpec) -> Bits:
 
 def sensor_errors(spec: StudySpec) -> Float[np.ndarray, "reading follower 2"]:
     """As shares of their bounds. Errors that never change have one row."""
-    sensor, shape = spec.active_sensor, (spec.platoon.followers, 2)
+    sensor, shape = spec.any_sensor, (spec.platoon.followers, 2)
     if sensor is None or sensor.errors == "worst" or spec.draws_in_step:
         return np.ones((1, *shape))
     readings = math.floor(spec.duration * sensor.rate) + 2

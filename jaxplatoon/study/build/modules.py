@@ -5,30 +5,26 @@ import math
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxplatoon import limits
 from jaxplatoon.errors import InputError
 from jaxplatoon.limits import LARGEST
 from jaxplatoon.model.attack import AbstractInjection
 from jaxplatoon.model.channel import CounterNoise, Losses, Noise, Radio
-from jaxplatoon.model.controller import AbstractController, LinkFeedback, Ploeg
 from jaxplatoon.model.forgery import Forgery
 from jaxplatoon.model.graph import Graph
-from jaxplatoon.model.monitor import Monitor
 from jaxplatoon.model.observer import Auxiliary, Observer
-from jaxplatoon.model.road import LoadedLag, Road
-from jaxplatoon.model.safety import SafetyFilter
+from jaxplatoon.model.road import Road
 from jaxplatoon.model.schedule import Schedule
-from jaxplatoon.model.sensor import RangeSensor
 from jaxplatoon.model.signal import AbstractSignal
 from jaxplatoon.model.study import Run, Study
-from jaxplatoon.model.vehicle import Limits, Platoon
 from jaxplatoon.rollout.memory import require_memory
+from jaxplatoon.rollout.metrics import BUILT_IN, AbstractMetric, metrics_of
 from jaxplatoon.rollout.resolution import coarse_ceiling, observer_rate, runge_kutta_step
-from jaxplatoon.study.build import draws
+from jaxplatoon.study.build import draws, followers
 from jaxplatoon.study.build.parts import build_part, own_metrics
-from jaxplatoon.study.build.scenario import build_attack, build_leader, leaf
+from jaxplatoon.study.build.scenario import build_attack, build_event, build_leader, leaf
 from jaxplatoon.study.io.plugins import PluginFile, module_of
 from jaxplatoon.study.io.reader import Source
 from jaxplatoon.study.schema.consistency import missing_design
@@ -36,10 +32,6 @@ from jaxplatoon.study.schema.parts import ONBOARD, own_parts
 from jaxplatoon.study.schema.tables import ObserverSpec, StudySpec
 
 MATRICES = ("A", "B", "C", "Lz", "Ly", "Lx")
-FALSE_OUTAGE_CHANCE = 1e-10
-"""That honest losses make a packet the first of a run that the monitor takes for an outage."""
-MOST_PATIENCE = 2.0
-"""In s. After so long with no packet the link is out, however often that happens."""
 
 
 def build(source: Source) -> Study:
@@ -50,7 +42,7 @@ def build(source: Source) -> Study:
     spec = source.spec
     _check_memory(spec)
     graph = Graph(spec.platoon.followers, tuple(spec.links))
-    platoon, controller = _platoon(spec), _controller(spec)
+    platoon, controller = followers.build_platoon(spec), followers.build_controller(spec)
     observer = (
         build_observer(spec.observer, max(spec.auxiliary_cycle)) if spec.runs_observer else None
     )
@@ -61,34 +53,44 @@ def build(source: Source) -> Study:
     radio = spec.active_radio
     vehicles = observers = 1.0
     if not missing_design(spec):
-        # The rate of a user's own law takes a Jacobian, which `refined` finds before a run.
-        vehicles = 1.0 if spec.has_own_law else float(controller.rate_bound(platoon, graph, np))
+        # Where no formula gives the rate it takes a Jacobian, which `refined` finds before a run.
+        rate = None if spec.has_own_law else controller.rate_bound(platoon, graph, np)
+        vehicles = 1.0 if rate is None else float(rate)
         observers = float(observer_rate(None if radio else observer, np))
     study = Study(
         platoon=platoon,
         graph=graph,
         switching=_schedule(draws.powertrain_switches(spec)),
         controller=controller,
-        mode_delay=_unless_zero(spec.controller.mode_delay),
+        mode_delay=followers.unless_zero(spec.controller.mode_delay),
         observer=observer,
         auxiliary_switching=_schedule(draws.auxiliary_switches(spec)),
         attacks=attacks,
         leader=leader,
         noise=_noise(spec),
         radio=_radio(spec),
-        initial=leaf(np.stack([_per_follower(spec, values, 0.0) for values in initial], axis=1)),
+        initial=leaf(
+            np.stack([followers.per_follower(spec, values, 0.0) for values in initial], axis=1)
+        ),
         run=_run(spec, vehicles, observers, signals),
         packet_size=3 + spec.auxiliary_outputs,
         source=source,
-        sensor=_sensor(spec),
-        monitor=_monitor(spec),
-        safety=_safety(spec),
-        vehicle=_vehicle(spec),
+        sensor=followers.build_sensor(spec),
+        monitor=followers.build_monitor(spec),
+        safety=followers.build_safety(spec, spec),
+        vehicle=followers.build_vehicle(spec),
         metrics=tuple(own_metrics(source).values()),
         road=_road(spec),
+        groups=followers.build_groups(source),
+        events=tuple(map(build_event, spec.events or [])),
     )
     own = {part.field: build_part(part, source) for part in own_parts(spec, *ONBOARD)}
     return dataclasses.replace(study, **own) if own else study
+
+
+def further_metrics(source: Source) -> dict[str, AbstractMetric]:
+    """By name, those that this study has beyond the ones that every study has."""
+    return {name: x for name, x in metrics_of(build(source)).items() if name not in BUILT_IN}
 
 
 def _attack(source: Source, index: int) -> AbstractInjection | Forgery:
@@ -137,8 +139,8 @@ def _check_memory(spec: StudySpec) -> None:
     numbers = sum(3 * links * packet * spec.duration / period for period in periods)
     if spec.active_radio and not spec.draws_in_step:
         numbers += 2 * links * spec.duration * spec.active_radio.rate
-    if spec.active_sensor and not spec.draws_in_step:
-        numbers += 2 * spec.platoon.followers * spec.duration * spec.active_sensor.rate
+    if spec.any_sensor and not spec.draws_in_step:
+        numbers += 2 * spec.platoon.followers * spec.duration * spec.any_sensor.rate
     require_memory(8 * numbers, "Drawing this run's noise and losses", "Shorten run.duration.")
 
 
@@ -146,61 +148,11 @@ def _schedule(switches: draws.Switches) -> Schedule:
     return Schedule(leaf(switches[0]), leaf(switches[1], int))
 
 
-def _unless_zero(value: float) -> Float[Array, ""] | None:
-    return leaf(value) if value else None
-
-
-def _per_follower(spec: StudySpec, values: list[float], default: float) -> list[float]:
-    return (values + [default] * spec.platoon.followers)[: spec.platoon.followers]
-
-
-def _platoon(spec: StudySpec) -> Platoon:
-    vehicles = spec.vehicles
-    bounds = (vehicles.max_acceleration, vehicles.max_braking)
-    return Platoon(
-        lags=leaf(spec.platoon.lags),
-        headway=leaf(spec.platoon.headway),
-        standstill_gap=leaf(spec.platoon.standstill_gap),
-        cruise_speed=leaf(spec.cruise_speed),
-        length=leaf(vehicles.length),
-        lag_factors=leaf(_per_follower(spec, vehicles.lag_factors, 1.0)),
-        limits=Limits(*(leaf(bound or LARGEST) for bound in bounds)) if any(bounds) else None,
-        actuator_delay=_unless_zero(vehicles.actuator_delay),
-        gain=leaf(spec.powertrain_gain),
-        max_speed=_unless_zero(vehicles.max_speed or 0.0),
-        lag_uncertainty=leaf(spec.lag_uncertainty),
-        reversing=vehicles.reversing,
-    )
-
-
-def _vehicle(spec: StudySpec) -> LoadedLag | None:
-    if not spec.has_road_load:
-        return None
-    table = spec.vehicles
-    return LoadedLag(
-        mass=_unless_zero(table.mass or 0.0),
-        drag_area=leaf(table.drag_area or 0.0),
-        rolling_resistance=leaf(table.rolling_resistance or 0.0),
-        max_power=_unless_zero(table.max_power or 0.0),
-        load_compensation=leaf(1.0 if table.load_compensation is None else table.load_compensation),
-        slipstream=table.slipstream,
-    )
-
-
 def _road(spec: StudySpec) -> Road | None:
     if (road := spec.road) is None:
         return None
     position = road.position or [0.0, 1.0]
     return Road(leaf(position), leaf(np.resize(road.grades, len(position))))
-
-
-def _controller(spec: StudySpec) -> AbstractController:
-    table = spec.controller
-    if table.law == "ploeg" or table.law == "acc":
-        return Ploeg(leaf(table.kp), leaf(table.kd), cooperative=table.law == "ploeg")
-    gains = table.gains or np.full((len(spec.platoon.lags), 3), np.nan)
-    law = "mean" if table.law == "mean" else "sum"
-    return LinkFeedback(leaf(gains), law, trim=table.defence == "msr")
 
 
 def _noise(spec: StudySpec) -> Noise | None:
@@ -231,45 +183,15 @@ def _radio(spec: StudySpec) -> Radio | None:
     return Radio(leaf(radio.delay), None, 1 / radio.rate, losses)
 
 
-def _sensor(spec: StudySpec) -> RangeSensor | None:
-    if (sensor := spec.active_sensor) is None:
-        return None
-    numbers = sensor.delay, sensor.gap_error, sensor.speed_error, draws.sensor_errors(spec)
-    delay, gap_error, speed_error, errors = map(leaf, numbers)
-    is_drawn = spec.draws_in_step and sensor.errors == "random"
-    key = leaf(draws.counter_key(spec, draws.Stream.SENSOR), np.uint32) if is_drawn else None
-    return RangeSensor(delay, gap_error, speed_error, errors, 1 / sensor.rate, key)
-
-
-def _safety(spec: StudySpec) -> SafetyFilter | None:
-    if (safety := spec.active_safety) is None:
-        return None
-    return SafetyFilter(
-        leaf(safety.margin), leaf(safety.braking_ahead or spec.vehicles.max_braking)
-    )
-
-
-def _monitor(spec: StudySpec) -> Monitor | None:
-    """It waits out any run of losses that an honest radio is likely to give."""
-    if not spec.runs_monitor:
-        return None
-    if (radio := spec.active_radio) is None:
-        return Monitor(leaf(MOST_PATIENCE))
-    again = 1 - 1 / radio.burst if radio.burst and radio.loss else radio.loss
-    losses = 1.0 if again == 0 else math.inf
-    if 0 < again < 1:
-        losses = math.ceil(math.log(FALSE_OUTAGE_CHANCE) / math.log(again) - 1e-9)
-    return Monitor(leaf(min(losses / radio.rate, MOST_PATIENCE) + 1.25 / radio.rate))
-
-
 def _ceiling(rate: float) -> float:
     return coarse_ceiling(rate if math.isfinite(rate) else LARGEST)
 
 
 def _run(spec: StudySpec, vehicles: float, observer: float, signals: list[AbstractSignal]) -> Run:
     delays = [attack.delay for attack in spec.attacks if attack.kind == "replay"]
-    delays += [spec.vehicles.actuator_delay, spec.active_radio.delay if spec.active_radio else 0]
-    delays.append(spec.active_sensor.delay if spec.active_sensor else 0)
+    actuation = max(each.vehicles.actuator_delay for each in spec.variants)
+    delays += [actuation, spec.active_radio.delay if spec.active_radio else 0]
+    delays.append(spec.any_sensor.delay if spec.any_sensor else 0)
     if max(delays) > max(spec.duration, 60):
         raise InputError(f"A delay of {max(delays)} s outlasts the run. Delays are in seconds.")
     run = Run(
@@ -279,7 +201,7 @@ def _run(spec: StudySpec, vehicles: float, observer: float, signals: list[Abstra
         vehicle_stiffness=_ceiling(vehicles),
         bandwidth=coarse_ceiling(max(0.5, *(float(signal.bandwidth()) for signal in signals))),
         lookback=coarse_ceiling(max(0.25, *delays)),
-        longest_actuation=coarse_ceiling(max(0.125, spec.vehicles.actuator_delay)),
+        longest_actuation=coarse_ceiling(max(0.125, actuation)),
         step=spec.run.step,
         tolerance=spec.run.tolerance,
         method=spec.run.method,

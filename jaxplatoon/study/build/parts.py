@@ -18,7 +18,7 @@ from jaxtyping import PyTree
 import jaxplatoon
 from jaxplatoon.errors import InputError
 from jaxplatoon.model.part import is_own
-from jaxplatoon.rollout.metrics import BUILT_IN, WITH_MASS
+from jaxplatoon.rollout.metrics import BUILT_IN
 from jaxplatoon.study.io.plugins import Known, maker_of
 from jaxplatoon.study.io.reader import Source
 from jaxplatoon.study.schema.parts import KINDS, Part, own_parts
@@ -49,19 +49,10 @@ def own_metrics(source: Source) -> dict[str, Any]:
         metric = build_part(part, source)
         if not (isinstance(name := getattr(metric, "name", None), str) and name.isidentifier()):
             raise InputError(f"{part.key}: give {type(metric).__name__} one word as its `name`.")
-        if name in (*_TAKEN, *BUILT_IN, *_with_mass(source), *metrics):
+        if name in (*_TAKEN, *BUILT_IN, *metrics):
             raise InputError(f"{part.key}: the name {name!r} is taken. Give the metric another.")
         metrics[name] = metric
     return metrics
-
-
-def _with_mass(source: Source) -> dict[str, Any]:
-    return WITH_MASS if source.spec.vehicles.mass else {}
-
-
-def further_metrics(source: Source) -> dict[str, Any]:
-    """By name, those that this study has beyond the ones that every study has."""
-    return _with_mass(source) | own_metrics(source)
 
 
 def known_as(part: Any, parameters: dict[str, Any], name: str, prefix: str) -> Known:

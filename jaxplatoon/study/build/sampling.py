@@ -58,7 +58,7 @@ def grid_size(spec: StudySpec) -> int:
 
 def is_random(spec: StudySpec) -> bool:
     """Whether a run depends on `run.seed`."""
-    radio, sensor = spec.active_radio, spec.active_sensor
+    radio, sensor = spec.active_radio, spec.any_sensor
     return (
         spec.noise.enabled
         or isinstance(spec.switching.dwell, RandomDwellSpec)
@@ -66,6 +66,7 @@ def is_random(spec: StudySpec) -> bool:
         or (spec.runs_estimator and spec.auxiliary_dwells == "random")
         or (radio is not None and radio.loss > 0)
         or (sensor is not None and sensor.errors == "random")
+        or any(each.active_sensor and each.active_sensor.dropout for each in spec.variants)
         or any(attack.kind == "random" for attack in spec.attacks)
     )
 

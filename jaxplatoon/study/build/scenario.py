@@ -1,4 +1,4 @@
-"""Leaders and attacks, from their tables to modules."""
+"""Leaders, events and attacks, from their tables to modules."""
 
 import math
 from typing import Any, cast
@@ -13,11 +13,13 @@ from jaxplatoon.model.attack import (
     RecordedAttack,
     SineAttack,
 )
+from jaxplatoon.model.events import AbstractEvent, CutIn, CutOut, Obstacle, Restart, SensorOutage
 from jaxplatoon.model.forgery import Forgery, Freeze, Impersonate, Overwrite, Replay, Rescale, Scale
 from jaxplatoon.model.leader import AbstractLeader, Brake, Cruise, SineLeader, Trace
 from jaxplatoon.model.schedule import NEVER
 from jaxplatoon.study.build.draws import Stream, generator, link_mask
 from jaxplatoon.study.schema.consistency import packet_columns, split_column
+from jaxplatoon.study.schema.events import EventSpec
 from jaxplatoon.study.schema.scenario import AttackSpec, ForgerySpec, LeaderSpec, RecordedAttackSpec
 from jaxplatoon.study.schema.tables import StudySpec
 
@@ -38,6 +40,22 @@ def build_leader(leader: LeaderSpec) -> AbstractLeader:
             return Brake(*map(leaf, numbers))
         case "trace":
             return Trace(leaf(leader.time), leaf(leader.speed))
+
+
+def build_event(event: EventSpec) -> AbstractEvent:
+    start, end = leaf(event.start), leaf(getattr(event, "end", None) or NEVER)
+    match event.kind:
+        case "cut_in":
+            numbers = map(leaf, (event.gap, event.speed, event.deceleration))
+            return CutIn(start, end, leaf(event.follower, int), *numbers)
+        case "cut_out":
+            return CutOut(start, leaf(event.vehicle, int))
+        case "obstacle":
+            return Obstacle(start, leaf(event.position))
+        case "sensor_outage":
+            return SensorOutage(start, end, leaf(event.follower, int))
+        case "restart":
+            return Restart(start, leaf(event.follower, int))
 
 
 def build_attack(spec: StudySpec, index: int) -> AbstractInjection | Forgery:

@@ -15,7 +15,7 @@ from jaxplatoon.study.io.plugins import Plugins, code_digest, plugin_for, read_p
 from jaxplatoon.study.io.recordings import anchor_files, inline_recordings
 from jaxplatoon.study.schema.consistency import check_consistency
 from jaxplatoon.study.schema.messages import explain, explain_toml
-from jaxplatoon.study.schema.parts import KINDS, ONBOARD, own_parts
+from jaxplatoon.study.schema.parts import KINDS, ONBOARD, all_own_parts, own_parts
 from jaxplatoon.study.schema.tables import FORMAT, StudySpec
 from jaxplatoon.study.schema.tuning import Distribution
 from jaxplatoon.text import read_text
@@ -46,13 +46,13 @@ class Source:
     def with_plugins(self, plugins: Any) -> "Source":
         """Refuses a study that names a class which neither these nor its own plugins hold."""
         known = tuple(dict.fromkeys(read_plugins(plugins) + self.plugins))
-        for part in own_parts(self.spec):
+        for part in all_own_parts(self.spec):
             plugin_for(part, known)
         return dataclasses.replace(self, plugins=known)
 
     @property
     def code_digest(self) -> str:
-        return code_digest(own_parts(self.spec), self.plugins)
+        return code_digest(all_own_parts(self.spec), self.plugins)
 
 
 def preset_names() -> list[str]:

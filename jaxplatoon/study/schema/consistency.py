@@ -12,16 +12,33 @@ from jaxplatoon.errors import InputError
 from jaxplatoon.study.schema.parts import KINDS, ONBOARD, own_parts
 from jaxplatoon.study.schema.scenario import AttackSpec, LeaderSpec, RecordedAttackSpec
 from jaxplatoon.study.schema.tables import LOAD_KEYS, RandomDwellSpec, StudySpec
+from jaxplatoon.study.schema.traffic import check_driver, check_events, check_groups
 from jaxplatoon.wording import nearest
+
+CRAWL = 0.5
+"""In m/s. A vehicle whose power cannot hold this speed cannot move."""
 
 
 def check_consistency(spec: StudySpec) -> None:
     _check_graph(spec)
     _check_switching(spec)
-    _check_own_parts(spec)
     _check_road(spec)
-    _check_load(spec)
-    _check_controller(spec)
+    check_groups(spec)
+    for number, alike in enumerate(spec.variants):
+        try:
+            for check in (
+                _check_own_parts,
+                _check_load,
+                _check_controller,
+                _check_guard,
+                check_driver,
+            ):
+                check(alike)
+        except InputError as error:
+            raise InputError(f"In fleet.{number}, {error}" if number else str(error)) from None
+    if spec.tune.weights.energy and any(x.vehicles.mass is None for x in spec.variants):
+        raise InputError("tune.weights.energy: needs vehicles.mass, in kg.")
+    check_events(spec)
     _check_observer(spec)
     _check_leader("leader", spec.leader, spec)
     for number, leader in enumerate(spec.tune.leaders or [], 1):
@@ -29,7 +46,6 @@ def check_consistency(spec: StudySpec) -> None:
     for number, attack in enumerate(spec.attacks, 1):
         _check_attack(f"attacks.{number}", attack, spec)
     _check_radio(spec)
-    _check_guard(spec)
     _check_size(spec)
 
 
@@ -37,6 +53,9 @@ def missing_design(spec: StudySpec) -> str | None:
     """What a run needs that the study leaves for `tune` to find."""
     if not (spec.is_baseline or spec.has_own_law or spec.controller.gains):
         return "controller.gains"
+    for number, alike in enumerate(spec.variants):
+        if not (alike.is_baseline or alike.has_own_law or alike.controller.gains):
+            return f"fleet.{number}.controller.gains"
     if spec.runs_observer and not spec.observer.modes:
         return "observer.modes"
     for number, mode in enumerate(spec.observer.modes if spec.runs_observer else [], 1):
@@ -149,14 +168,17 @@ def _check_load(spec: StudySpec) -> None:
             )
         if key in ("drag_area", "max_power") and vehicles.mass is None:
             raise InputError(f"vehicles.{key}: needs vehicles.mass, in kg.")
-    if spec.tune.weights.energy and vehicles.mass is None:
-        raise InputError("tune.weights.energy: needs vehicles.mass, in kg.")
     if vehicles.slipstream and vehicles.drag_area is None:
         raise InputError("vehicles.slipstream: lowers the drag, so it needs vehicles.drag_area.")
-    if vehicles.max_acceleration is None or vehicles.load_compensation is None:
-        return
     grade = max(spec.road.grades) if spec.road else 0.0
     load = GRAVITY * ((vehicles.rolling_resistance or 0.0) + grade) / math.hypot(1, grade)
+    if vehicles.max_power and vehicles.max_power < CRAWL * load * (vehicles.mass or 0.0):
+        raise InputError(
+            f"vehicles.max_power: with {vehicles.max_power:g} W, a follower of {vehicles.mass:g} "
+            f"kg cannot move at even {CRAWL:g} m/s on a grade of {grade:g}. The power is in watts."
+        )
+    if vehicles.max_acceleration is None or vehicles.load_compensation is None:
+        return
     needed = (1 - vehicles.load_compensation) * load / spec.powertrain_gain
     if vehicles.max_acceleration <= needed:
         raise InputError(
@@ -331,7 +353,7 @@ def _check_size(spec: StudySpec) -> None:
         "observer.dwells": min(map(min, spec.dwell_sets) if used == "random" else used),
         "noise.period": spec.noise.period if spec.noise.enabled else math.inf,
         "radio.rate": 1 / spec.active_radio.rate if spec.active_radio else math.inf,
-        "sensor.rate": 1 / spec.active_sensor.rate if spec.active_sensor else math.inf,
+        "sensor.rate": 1 / spec.any_sensor.rate if spec.any_sensor else math.inf,
     }
     for number, attack in enumerate(spec.attacks, 1):
         spacings[f"attacks.{number}.period"] = getattr(attack, "period", math.inf)

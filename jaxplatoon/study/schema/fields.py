@@ -2,9 +2,10 @@
 
 import math
 import re
+from collections.abc import Sequence
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Discriminator, Field, Tag
+from pydantic import AfterValidator, BaseModel, ConfigDict, Discriminator, Field, Tag, create_model
 
 from jaxplatoon.limits import LARGEST
 
@@ -70,3 +71,13 @@ Parameters = Annotated[dict[str, Any], AfterValidator(_is_plain)]
 
 class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
+
+
+def changes_to(table: type[Table], only: Sequence[str] = (), but: Sequence[str] = ()) -> Any:
+    """A table that may hold any of those keys, and has no defaults."""
+    fields: dict[str, Any] = {
+        name: (Annotated[field.annotation, *field.metadata, Field()] | None, None)  # pyright: ignore
+        for name, field in table.model_fields.items()
+        if name in (only or table.model_fields) and name not in but
+    }
+    return create_model(f"{table.__name__}Changes", __base__=Table, **fields)

@@ -105,6 +105,10 @@ def _explain_unknown(location: tuple[int | str, ...]) -> str:
         return f"{unknown} `extends` goes in the study file, above its first table."
     if parents[:1] == ["vary"] and parents[1] in StudySpec.model_fields:
         return f'{unknown} In [vary], put the whole key in quotes: "platoon.headway" = {{ ... }}.'
+    if parents[:1] == ["fleet"] and (shared := ".".join([*parents[2:], word])) in _homes(
+        word, StudySpec
+    ):
+        return f"{unknown} All the followers share {shared}, so set it outside [[fleet]]."
     valid = [*tables[0].model_fields, *([] if parents else ["extends"])]
     meant = ".".join([*parents, nearest(word, valid)])
     if own := _kind(tables[0]):

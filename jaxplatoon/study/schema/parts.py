@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-from jaxplatoon.study.schema.tables import StudySpec
+from jaxplatoon.study.schema.tables import DRIVERS, StudySpec
 
 
 class Kind(NamedTuple):
@@ -55,7 +55,7 @@ def own_parts(spec: StudySpec, *fields: str) -> list[Part]:
     is_on = {
         "observer": spec.runs_estimator,
         "monitor": spec.runs_monitor,
-        "fallback": spec.runs_monitor,
+        "fallback": spec.runs_monitor or (spec.events and spec.active_sensor),
         "safety": spec.active_safety,
     }
     parts = []
@@ -68,3 +68,25 @@ def own_parts(spec: StudySpec, *fields: str) -> list[Part]:
             if ":" in (model := getattr(table, kind.key, None) or ""):
                 parts.append(Part(field, key, model, getattr(table, "parameters", None) or {}))
     return parts
+
+
+def group_parts(spec: StudySpec, number: int) -> list[Part]:
+    """Those that a group of `[[fleet]]`, from 1, names or gives parameters to."""
+    group, alike = (spec.fleet or [])[number - 1], spec.variants[number]
+    return [
+        dataclasses.replace(part, table=f"fleet.{number}.{part.table}")
+        for part in own_parts(alike, *(field for field in ONBOARD if field != "observer"))
+        if group.changes(part.table).keys() & {KINDS[part.field].key, "parameters"}
+    ]
+
+
+def all_own_parts(spec: StudySpec) -> list[Part]:
+    numbers = range(1, len(spec.fleet or []) + 1)
+    return own_parts(spec) + [part for number in numbers for part in group_parts(spec, number)]
+
+
+def beyond_theorems(spec: StudySpec) -> list[str]:
+    """In words, what makes this another loop than any theorem is about."""
+    words = [part.words for part in own_parts(spec, *IN_THE_LOOP)]
+    words += [f"the law {spec.controller.law!r}"] * (spec.controller.law in DRIVERS)
+    return words + ["followers that differ"] * bool(spec.fleet)

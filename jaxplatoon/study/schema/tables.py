@@ -1,10 +1,11 @@
 """The study file, format 1. `docs/study.md` describes each key."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
 from jaxplatoon import limits
+from jaxplatoon.study.schema.events import LANE_CHANGES, EventSpec, StandardsSpec
 from jaxplatoon.study.schema.fields import (
     AS_LIST,
     AS_NUMBER,
@@ -22,6 +23,7 @@ from jaxplatoon.study.schema.fields import (
     Share,
     Table,
     Triple,
+    changes_to,
     class_or,
     one_of,
 )
@@ -30,9 +32,21 @@ from jaxplatoon.study.schema.tuning import Distribution, TuneSpec
 
 FORMAT = 1
 FASTEST_SENSOR = 1e4
-OPTIONAL_TABLES = ("radio", "sensor", "safety", "monitor", "uncertainty", "certify", "road")
+OPTIONAL_TABLES = (
+    "radio",
+    "sensor",
+    "safety",
+    "monitor",
+    "uncertainty",
+    "certify",
+    "road",
+    "standards",
+)
 Cycle = Annotated[list[Count], Field(min_length=1)]
 Grade = Annotated[float, Field(ge=-0.5, le=0.5)]
+DRIVERS = ("idm", "ovrv")
+"""The laws that model other traffic."""
+BASELINES = ("ploeg", "acc", *DRIVERS)
 LOAD_KEYS = (
     "mass",
     "drag_area",
@@ -76,6 +90,7 @@ class VehiclesSpec(_Replaceable):
     max_power: Positive | None = None
     load_compensation: Annotated[float, Field(ge=0, le=1)] | None = None
     slipstream: Literal["truck"] | None = None
+    max_jerk: Positive | None = None
     tuned: list[Annotated[str, Field(pattern=r"^\w+$")]] | None = None
 
 
@@ -112,13 +127,16 @@ class SwitchingSpec(Table):
 
 
 class ControllerSpec(Table):
-    law: Annotated[str, class_or("sum", "mean", "ploeg", "acc")] = "sum"
+    law: Annotated[str, class_or("sum", "mean", *BASELINES)] = "sum"
     parameters: Parameters | None = None
     defence: Literal["observer", "none", "msr"] = "observer"
     gains: list[Triple] = []
     kp: Number = 0.2
     kd: Number = 0.7
     mode_delay: NonNegative = 0.0
+    set_speed: Positive | None = None
+    acceleration: Positive | None = None
+    deceleration: Positive | None = None
 
 
 class ObserverModeSpec(Table):
@@ -183,6 +201,8 @@ class SensorSpec(Table):
     gap_error: NonNegative = 0.0
     speed_error: NonNegative = 0.0
     errors: Literal["random", "worst"] = "random"
+    range: Annotated[float, Field(gt=0, le=1e5)] | None = None
+    dropout: Share | None = None
 
 
 class SafetySpec(_Replaceable):
@@ -211,6 +231,62 @@ class UncertaintySpec(Table):
     """Each follower's lag may lie anywhere within this share of its nominal value, and drift."""
 
     lag: Annotated[float, Field(ge=0, lt=1)] = 0.0
+
+
+_Platoon = changes_to(PlatoonSpec, only=("lags", "headway", "standstill_gap"))
+_Vehicles = changes_to(VehiclesSpec, but=("reversing", "lag_factors", "tuned"))
+_Controller = changes_to(ControllerSpec, but=("mode_delay",))
+_Sensor = changes_to(SensorSpec, but=("rate", "delay", "errors"))
+_Safety, _Monitor, _Uncertainty = map(changes_to, (SafetySpec, MonitorSpec, UncertaintySpec))
+
+
+class GroupSpec(Table):
+    """Followers that differ from the rest. Its tables hold only the keys that differ."""
+
+    followers: Annotated[list[Count], Field(min_length=1)]
+    connected: bool = True
+    platoon: _Platoon | None = None  # pyright: ignore[reportInvalidTypeForm]
+    vehicles: _Vehicles | None = None  # pyright: ignore[reportInvalidTypeForm]
+    controller: _Controller | None = None  # pyright: ignore[reportInvalidTypeForm]
+    sensor: _Sensor | None = None  # pyright: ignore[reportInvalidTypeForm]
+    safety: _Safety | None = None  # pyright: ignore[reportInvalidTypeForm]
+    monitor: _Monitor | None = None  # pyright: ignore[reportInvalidTypeForm]
+    uncertainty: _Uncertainty | None = None  # pyright: ignore[reportInvalidTypeForm]
+    fallback: FallbackSpec | None = None
+
+    def changes(self, table: str) -> dict[str, Any]:
+        return {key: value for key, value in getattr(self, table) or () if value is not None}
+
+    def applied_to(self, spec: "StudySpec") -> "StudySpec":
+        """The study as it would be if all the followers were like these."""
+        tables: dict[str, Any] = {"fleet": None, "fallback": self.fallback or spec.fallback}
+        for name, kind in _CHANGED.items():
+            if getattr(self, name) is None:
+                continue
+            changes, old = self.changes(name), getattr(spec, name) or kind()
+            if any(
+                changes.get(key, getattr(old, key, None)) != getattr(old, key, None)
+                for key in ("law", "model")
+            ):
+                changes = {"parameters": None} | changes  # they were another class's
+            if "lags" in changes:
+                changes["lags"] = changes["lags"] * (len(old.lags) // len(changes["lags"]))
+            is_switch = "enabled" in kind.model_fields
+            tables[name] = old.model_copy(
+                update={"enabled": True} | changes if is_switch else changes
+            )
+        return spec.model_copy(update=tables | ({} if self.connected else {"monitor": None}))
+
+
+_CHANGED: dict[str, Any] = {
+    "platoon": PlatoonSpec,
+    "vehicles": VehiclesSpec,
+    "controller": ControllerSpec,
+    "sensor": SensorSpec,
+    "safety": SafetySpec,
+    "monitor": MonitorSpec,
+    "uncertainty": UncertaintySpec,
+}
 
 
 class CertifySpec(Table):
@@ -252,6 +328,9 @@ class StudySpec(Table):
     fallback: FallbackSpec | None = None
     metrics: list[MetricSpec] | None = None
     uncertainty: UncertaintySpec | None = None
+    fleet: Annotated[list[GroupSpec], Field(max_length=limits.GROUPS)] | None = None
+    events: Annotated[list[EventSpec], Field(max_length=limits.EVENTS)] | None = None
+    standards: StandardsSpec | None = None
     certify: CertifySpec | None = None
     run: RunSpec = RunSpec()
     vary: dict[str, Distribution] = {}
@@ -259,6 +338,19 @@ class StudySpec(Table):
 
     def reseeded(self, seed: int) -> "StudySpec":
         return self.model_copy(update={"run": self.run.model_copy(update={"seed": seed})})
+
+    @property
+    def variants(self) -> list["StudySpec"]:
+        """This study without its groups, and then as it would be if all were like each group."""
+        if not self.fleet:
+            return [self]
+        plain = self.model_copy(update={"fleet": None})
+        return [plain, *(group.applied_to(plain) for group in self.fleet)]
+
+    def of_follower(self, follower: int) -> "StudySpec":
+        """As it would be if all the followers were like that one, from 1."""
+        homes = (k for k, group in enumerate(self.fleet or [], 1) if follower in group.followers)
+        return self.variants[next(homes, 0)]
 
     @property
     def links(self) -> list[tuple[int, int]]:
@@ -317,7 +409,19 @@ class StudySpec(Table):
 
     @property
     def active_sensor(self) -> SensorSpec | None:
-        return self.sensor if self.sensor and self.sensor.enabled else None
+        """A controller meets events through a sensor, so with no table it has an ideal one."""
+        if self.sensor is not None:
+            return self.sensor if self.sensor.enabled else None
+        kinds, is_human = {each.kind for each in self.events or []}, self.controller.law == "idm"
+        is_needed = "sensor_outage" in kinds or (
+            not is_human and not kinds.isdisjoint(LANE_CHANGES)
+        )
+        return SensorSpec() if is_needed else None
+
+    @property
+    def any_sensor(self) -> SensorSpec | None:
+        """That of the first group that has one. All share its rate and its delay."""
+        return next(filter(None, (each.active_sensor for each in self.variants)), None)
 
     @property
     def active_safety(self) -> SafetySpec | None:
@@ -350,7 +454,7 @@ class StudySpec(Table):
 
     @property
     def is_baseline(self) -> bool:
-        return self.controller.law in ("ploeg", "acc")
+        return self.controller.law in BASELINES
 
     @property
     def has_own_law(self) -> bool:
@@ -363,7 +467,8 @@ class StudySpec(Table):
 
     @property
     def runs_estimator(self) -> bool:
-        return self.controller.defence == "observer" and not self.is_baseline
+        """Whether some follower does."""
+        return any(x.controller.defence == "observer" and not x.is_baseline for x in self.variants)
 
     @property
     def runs_observer(self) -> bool:

@@ -110,3 +110,4 @@ class TuneSpec(Table):
     weights: WeightsSpec = WeightsSpec()
     attacks: TrainingAttacksSpec = TrainingAttacksSpec()
     leaders: list[LeaderSpec] | None = None
+    suite: Literal["standards"] | None = None

@@ -1,7 +1,7 @@
 """The label and the unit of each metric. `jaxplatoon.rollout.metrics` defines them."""
 
 from jaxplatoon.model.part import is_own
-from jaxplatoon.study.build.parts import further_metrics
+from jaxplatoon.study.build.modules import further_metrics
 from jaxplatoon.study.io.reader import Source
 
 METRICS = {
