@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from synthesis.exporting.export import Exported, export
     from synthesis.identification.identify import identify
     from synthesis.identification.result import Identified
+    from synthesis.standards.suite import Standards
     from synthesis.sweeps.run import sweep
     from synthesis.tuning.result import Tuned
     from synthesis.tuning.trade_offs import TradeOffs, trade_offs
@@ -26,6 +27,7 @@ __all__ = [
     "Exported",
     "Identified",
     "Scorecard",
+    "Standards",
     "TradeOffs",
     "Tuned",
     "Verification",
@@ -52,6 +54,7 @@ __getattr__ = lazy_exports(
         "exporting.export": ["Exported", "export"],
         "identification.identify": ["identify"],
         "identification.result": ["Identified"],
+        "standards.suite": ["Standards"],
         "sweeps.run": ["sweep"],
         "attacks.assess": ["assess"],
         "attacks.scorecard": ["Scorecard"],

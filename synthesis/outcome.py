@@ -13,6 +13,7 @@ from jaxplatoon.rollout.results import Rollout, Status, Trajectory
 from jaxplatoon.rollout.simulate import simulate
 from jaxplatoon.study.build.modules import build
 from jaxplatoon.study.io.reader import Source
+from jaxplatoon.study.schema.events import LANE_CHANGES
 
 STANDSTILL = 1e-3
 """In m/s. A vehicle that creeps backwards more slowly than this is taken to stand still."""
@@ -20,8 +21,15 @@ STANDSTILL = 1e-3
 
 @dataclasses.dataclass(frozen=True)
 class Event:
+    """`in_traffic` says that what is ahead of the vehicle need not be its predecessor."""
+
     time: float
     vehicle: int
+    in_traffic: bool = False
+
+    @property
+    def ahead(self) -> str:
+        return "what is ahead of it" if self.in_traffic else f"vehicle {self.vehicle - 1}"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +59,8 @@ class Outcome:
     def collision(self) -> Event | None:
         """The vehicle is the one that hit the one ahead."""
         time, follower = self.metrics["collision_time"], self.metrics["collision_follower"]
-        return Event(time, int(follower)) if math.isfinite(time) else None
+        in_traffic = any(each.kind in LANE_CHANGES for each in self.source.spec.events or [])
+        return Event(time, int(follower), in_traffic) if math.isfinite(time) else None
 
     def as_dict(self) -> dict[str, Any]:
         """As `metrics.json` holds it."""
@@ -123,7 +132,9 @@ class Findings:
             curves=curves,
             command=np.asarray(trajectory.command),
             spacing_error=in_pieces(trajectory, lambda piece: piece.spacing_error),
-            closest=Event(float(curves.time[sample]), int(column) + 1),
+            closest=Event(
+                float(curves.time[sample]), int(column) + 1, trajectory.following is not None
+            ),
             reversal=_first_reversal(curves),
             worst_link=_worst_link(trajectory),
             alarm=cast(Any, trajectory.alarm),

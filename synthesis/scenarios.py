@@ -16,8 +16,10 @@ STEP_REACH = 0.8
 """A step over the fastest time constant, in runs that are only for a gradient."""
 TUNED_STIFFNESS = 16.0
 """Steps are chosen for this, in 1/s: tuned observers are faster than their starts."""
+AFTER_ANY_RUN = 1e8
 IDEAL = {
     **dict.fromkeys(("radio", "sensor", "safety", "monitor", "uncertainty", "road")),
+    **dict.fromkeys(("fleet", "events", "controller.set_speed")),
     "vehicles": {},
     "tune.weights.energy": None,
     "switching.per_vehicle": False,
@@ -26,11 +28,19 @@ IDEAL = {
 """Turns off every option that the paper's model lacks."""
 
 
-def quiet(source: Source, duration: float, output_step: float) -> Source:
-    """The platoon with its options, but with nothing happening to it."""
+def quiet(
+    source: Source, duration: float, output_step: float, changes: dict[str, Any] | None = None
+) -> Source:
+    """The platoon with its options, but with nothing happening to it, and then these changes.
+
+    Its events stay, but never start, so that it keeps its structure.
+    """
     nominal = {"attacks": [], "leader": {"kind": "cruise"}, "initial": {}, "noise.enabled": False}
     run = {"run.method": "auto", "run.duration": duration, "run.output_step": output_step}
-    return source.changed(nominal | run | {"vary": {}, "tune.leaders": []})
+    if events := as_document(source.spec).get("events"):
+        idle = ({key: x for key, x in each.items() if key != "end"} for each in events)
+        nominal["events"] = [each | {"start": AFTER_ANY_RUN} for each in idle]
+    return source.changed(nominal | run | {"vary": {}, "tune.leaders": []} | (changes or {}))
 
 
 def ideal(source: Source) -> Source:
@@ -39,23 +49,13 @@ def ideal(source: Source) -> Source:
     return source.changed({k: x for k, x in IDEAL.items() if not (k == "radio" and needs_radio)})
 
 
-def unguarded(source: Source) -> Source:
-    """Without the monitor and the safety filter. Where they act, the gains hardly matter."""
-    off = ["monitor", "fallback", "safety", *["sensor"] * (not source.spec.reads_sensor)]
-    is_on = any(getattr(source.spec, name) for name in off)
-    if not is_on:
-        return source
-    vary = as_document(source.spec)["vary"]
-    vary = {key: value for key, value in vary.items() if key.split(".")[0] not in off}
-    return source.changed(dict.fromkeys(off) | {"vary": vary})
-
-
 def shortened(source: Source) -> Source:
     """The study cut to its first followers, with the attacks and outages that reach them."""
     spec = source.spec
     count = min(max(MOST_FOLLOWERS, (spec.platoon.predecessors or 1) + 3), spec.platoon.followers)
-    # A user's own parts may have an entry for each link or follower, so cannot be cut short.
-    if count == spec.platoon.followers or own_parts(spec, *ONBOARD, "attacks"):
+    # Own parts, groups and events may concern any link or follower, so cannot be cut short.
+    is_particular = own_parts(spec, *ONBOARD, "attacks") or spec.fleet or spec.events
+    if count == spec.platoon.followers or is_particular:
         return source
     document, changes = as_document(spec), {"platoon.followers": count}
 

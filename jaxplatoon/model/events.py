@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxplatoon.model.order import smaller
+from jaxplatoon.model.order import larger, smaller
 from jaxplatoon.model.signal import AbstractSignal, safe_inverse
 
 
@@ -36,19 +36,29 @@ class _Passing(AbstractEvent):
 
 
 class CutIn(_Passing):
-    """A vehicle with no radio enters `gap` ahead of the follower, and brakes at `deceleration`."""
+    """A vehicle with no radio enters `gap` ahead of the follower, and holds its speed.
+
+    From `braking_start`, or as it enters if that is later, it brakes to rest at `deceleration`.
+    """
 
     gap: Float[Array, ""]
     speed: Float[Array, ""]
     deceleration: Float[Array, ""]
+    braking_start: Float[Array, ""]
+
+    def breakpoints(self) -> Float[Array, " breakpoint"]:
+        return jnp.stack([self.start, self.end, self.braking_start])
 
     def motion(self, time: Float[Array, ""]) -> Float[Array, "3"]:
         """Over the road, from where it entered."""
-        elapsed, braking = time - self.start, self.deceleration
+        onset, braking = larger(self.start, self.braking_start), self.deceleration
         stop = jnp.where(braking > 0, self.speed * safe_inverse(braking), math.inf)
-        moving = smaller(elapsed, stop)
-        distance = (self.speed - braking * moving / 2) * moving
-        return jnp.stack([distance, self.speed - braking * moving, -braking * (elapsed < stop)])
+        slowing = smaller(larger(time - onset, 0.0), stop)
+        distance = self.speed * (smaller(time, onset) - self.start + slowing)
+        rate = -braking * ((time >= onset) & (time - onset < stop))
+        return jnp.stack(
+            [distance - braking * slowing**2 / 2, self.speed - braking * slowing, rate]
+        )
 
 
 class Obstacle(AbstractEvent):

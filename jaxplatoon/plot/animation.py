@@ -53,8 +53,8 @@ class PlatoonAnimation(FuncAnimation):
             body.set_x(centre - scene.body / 2)
             label.set_x(centre)
         middles = (centres[1:] + centres[:-1]) / 2
-        for label, middle, gap in zip(self._gaps, middles, scene.gap[frame], strict=True):
-            label.set(x=middle, text=f"{gap:.1f}")
+        for follower, (label, middle) in enumerate(zip(self._gaps, middles, strict=True)):
+            label.set(x=middle, text=scene.gap_label(frame, follower))
         rise = 0.2 + 3 * _ARC * (1 - _ARC)
         self._arcs.set_segments(
             [np.column_stack([np.interp(_ARC, [0, 1], x), rise]) for x in scene.attacked(frame)]

@@ -28,7 +28,6 @@ def player(scene: Scene) -> Markup:
         scene=scene,
         frames=range(scene.time.size),
         centres=scene.centre,
-        gaps=scene.gap,
         body=round(scene.body * scale, 1),
         ticks=ticks[(ticks > rear + 15 / scale) & (ticks < front - 15 / scale)],
         lanes={name: frames for name, frames in lanes.items() if frames.size},

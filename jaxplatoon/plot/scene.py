@@ -29,6 +29,7 @@ class Scene:
     Attributes:
         vehicles: their numbers. The leader is 0.
         position: of each front bumper, from that of the foremost.
+        gap: to whatever is ahead of each. It is infinite if nothing is.
         speed: of the foremost.
         links: receiver and sender, as places in `vehicles`. A sender further ahead is -1.
         marks: for each of `MARKS`, on each link or follower, whether it was on at any sample since
@@ -38,6 +39,7 @@ class Scene:
     time: Float[np.ndarray, " frame"]
     vehicles: range
     position: Float[np.ndarray, "frame vehicle"]
+    gap: Float[np.ndarray, "frame follower"]
     speed: Float[np.ndarray, " frame"]
     length: float
     links: Int[np.ndarray, "link 2"]
@@ -74,20 +76,17 @@ class Scene:
             )
             for name, is_on in flags.items()
         }
-        behind = np.cumsum(gap[np.ix_(rows, columns)] + run.length, axis=1)
+        position = np.asarray(run.window(rows).state)[:, vehicles, 0]  # pyright: ignore
         return Scene(
             time=np.asarray(run.time)[rows],
             vehicles=vehicles,
-            position=-np.pad(behind, ((0, 0), (1, 0))),
+            position=position - position[:, :1],
+            gap=gap[np.ix_(rows, columns)],
             speed=np.asarray(run.deviation[rows, first, 1] + run.cruise_speed),
             length=float(run.length),
             links=np.maximum(links[heard] - first, -1),
             marks=marks,
         )
-
-    @property
-    def gap(self) -> Float[np.ndarray, "frame follower"]:
-        return -np.diff(self.position) - self.length
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -118,6 +117,10 @@ class Scene:
     def marked(self, name: str, frame: int) -> Float[np.ndarray, " follower"]:
         """Where the followers with this mark are."""
         return self.centre[frame, 1:][self.marks[name][frame]]
+
+    def gap_label(self, frame: int, follower: int) -> str:
+        gap = self.gap[frame, follower]
+        return f"{gap:.1f}" if np.isfinite(gap) else "free"
 
     def heading(self, frame: int) -> str:
         return f"{self.time[frame]:.1f} s, {self.foremost} at {self.speed[frame]:z.1f} m/s"

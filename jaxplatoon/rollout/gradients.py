@@ -91,7 +91,8 @@ def _blind_leaves(batch: Batch) -> Iterator[Blind]:
             yield own.rise, rise == 0, _NO_RISE
         if isinstance(signal, AbstractEvent):
             is_sampled = study.sensor or (study.radio and isinstance(signal, Restart))
-            yield from ((place, True, by_ticks) for place in times if is_sampled)
+            jumps = [own.start, getattr(own, "end", own.start)]
+            yield from ((place, True, by_ticks) for place in set(jumps) if is_sampled)
             continue
         if signal is study.leader or not (study.radio or (study.safety and not study.observer)):
             continue

@@ -246,7 +246,7 @@ class Rollout(eqx.Module):
         backend: "native" if the steps ran as a compiled kernel, and else "xla".
         reason: why it was that integrator, and that back end.
         overlap: the number of the first event that cut in where there was no room, or 0. It is
-            None with no such event.
+            None if no event changes what is in the lane.
     """
 
     metrics: Metrics
@@ -277,9 +277,10 @@ class Rollout(eqx.Module):
             if not np.any(metrics.get(name)):
                 metrics.pop(name, None)
         if status.ndim == 0:
+            ahead = f"vehicle {follower - 1}" if self.overlap is None else "what is ahead of it"
             return (
                 f"Rollout ({self.method}). {Status(int(status)).advice}",
-                [f"vehicle {follower} hits vehicle {follower - 1} at {time:g} s"] * int(hits),
+                [f"vehicle {follower} hits {ahead} at {time:g} s"] * int(hits),
                 {name: [value.item()] for name, value in metrics.items()},
             )
         good = status == Status.OK

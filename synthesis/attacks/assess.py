@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from typing import Literal, overload
 
 import jax
 import numpy as np
@@ -20,7 +21,15 @@ from jaxplatoon.study.load import source_of
 from jaxplatoon.xla import quick_jit
 from synthesis.attacks.catalogue import AttackTable
 from synthesis.attacks.scorecard import Scorecard, scores_of
-from synthesis.attacks.trials import DURATION, Trial, braking_leader, defences, trials
+from synthesis.attacks.trials import (
+    DURATION,
+    Trial,
+    braking_leader,
+    defences,
+    require_suite,
+    trials,
+)
+from synthesis.standards.suite import Standards, standards
 
 AFTER_THE_RUN = 2 * DURATION
 WORKERS = 2
@@ -31,13 +40,27 @@ LINK_BYTES = 4e5
 """The memory that one run takes for each link."""
 
 
+@overload
+def assess(
+    study: Study | Source | PathLike = ...,
+    against: Sequence[str] = ...,
+    *,
+    suite: Literal["attacks"] = ...,
+    progress: Callable[[int], None] | None = ...,
+    plugins: object = ...,
+) -> Scorecard: ...
+@overload
+def assess(
+    study: Study | Source | PathLike = ..., *, suite: Literal["standards"], plugins: object = ...
+) -> Standards: ...
 def assess(
     study: Study | Source | PathLike = "guarded",
     against: Sequence[str] = (),
     *,
+    suite: str = "attacks",
     progress: Callable[[int], None] | None = None,
     plugins: object = (),
-) -> Scorecard:
+) -> Scorecard | Standards:
     """Runs the catalogue of attacks against each defence, in cruising and in braking.
 
     Args:
@@ -45,10 +68,15 @@ def assess(
         against: designs' files, or the words none, msr, ploeg, acc, observer and guarded, to set
             beside the study's own design. A file or a word may end in "+guard". By default, those
             six words, and the study itself if it has a part of your own.
+        suite: "standards" holds the study's own design to scenarios after ISO 15622, UN R157 and
+            Euro NCAP instead.
         progress: called with the number of defences that are done.
         plugins: they hold the classes that the study and the designs name, as for `load`.
     """
+    require_suite(suite, against)
     own = source_of(study, plugins)
+    if suite == "standards":
+        return standards(own)
     wanted = [against] if isinstance(against, str) else [str(each) for each in against]
     return scorecard(defences(own, wanted, own.with_design), progress)
 

@@ -41,6 +41,13 @@ class Trial:
         return leader | self.threat.settings(links, self.onset or 0.0)
 
 
+def require_suite(suite: str, against: Sequence[str]) -> None:
+    if suite not in ("attacks", "standards"):
+        raise InputError(f"suite: should be 'attacks' or 'standards', not {suite!r}.")
+    if suite == "standards" and against:
+        raise InputError("--with: the standards suite judges one design. Name it with --design.")
+
+
 def trials(spec: StudySpec) -> list[Trial]:
     """With no radio there are no packets to jam."""
     return [
@@ -100,7 +107,11 @@ def _bare(source: Source) -> Source:
     if spec.controller.defence == "msr" and len(spec.links) == spec.platoon.followers:
         graph = {"platoon.links": None, "platoon.predecessors": MSR_NEIGHBOURS}
         changes |= graph | {"controller.law": "mean"}
-    return source.changed(changes if spec.reads_sensor else changes | {"sensor": None})
+    for number in range(1, len(spec.fleet or []) + 1):
+        changes |= {f"fleet.{number}.monitor": None, f"fleet.{number}.safety": None}
+    return source.changed(
+        changes if spec.fleet or spec.reads_sensor else changes | {"sensor": None}
+    )
 
 
 def _guarded(source: Source) -> Source:
@@ -118,5 +129,6 @@ def _guarded(source: Source) -> Source:
 
 def _cruising(source: Source) -> Source:
     nominal = {"leader": {"kind": "cruise"}, "attacks": [], "vary": {}, "run.method": "auto"}
+    nominal["events"] = None
     nominal |= {"run.duration": DURATION, "run.output_step": OUTPUT_STEP}
     return source.changed(nominal | ({"radio.outages": []} if source.spec.radio else {}))

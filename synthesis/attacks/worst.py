@@ -65,7 +65,9 @@ class WorstAttack:
         return {
             "min_gap": float(self.rollout.metrics.min_gap),
             "unattacked_min_gap": float(self.unattacked.metrics.min_gap),
-            "gap_loss": float((nominal.gap - run.gap).max()),
+            "gap_loss": float(
+                np.where(np.isinf(run.gap), 0.0, nominal.gap - np.nan_to_num(run.gap)).max()
+            ),
             "spacing_error": float(abs(nominal.spacing_error - run.spacing_error).max()),
             "estimation_error": float(np.linalg.norm(error, axis=-1).max()),
         }

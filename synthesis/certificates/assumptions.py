@@ -12,9 +12,10 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from jaxplatoon.study.schema.events import LANE_CHANGES
 from jaxplatoon.study.schema.parts import KINDS, ONBOARD, own_parts
 from jaxplatoon.study.schema.scenario import AttackSpec, ForgerySpec
-from jaxplatoon.study.schema.tables import LOAD_KEYS, StudySpec
+from jaxplatoon.study.schema.tables import DRIVERS, LOAD_KEYS, StudySpec
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,6 +27,11 @@ class Option:
     is_on: Callable[[StudySpec], Any]
 
 
+def _has_event(spec: StudySpec, *kinds: str) -> bool:
+    return any(each.kind in kinds for each in spec.events or [])
+
+
+_EVENT_KEYS = "kind start end follower vehicle gap speed deceleration braking_start position"
 OPTIONS = {
     "packets": Option(
         "packets in place of a continuous link",
@@ -101,6 +107,30 @@ OPTIONS = {
     "monitor": Option(
         "the monitor's fallback to the sensor", "monitor.enabled", lambda spec: spec.runs_monitor
     ),
+    "set_speed": Option(
+        "a set speed", "controller.set_speed", lambda spec: spec.controller.set_speed
+    ),
+    "max_jerk": Option("a limit on jerk", "vehicles.max_jerk", lambda spec: spec.vehicles.max_jerk),
+    "missed_readings": Option(
+        "a sensor with a range, or that misses readings",
+        "sensor.range sensor.dropout",
+        lambda spec: (
+            _has_event(spec, "sensor_outage")
+            or (spec.active_sensor and (spec.active_sensor.range or spec.active_sensor.dropout))
+        ),
+    ),
+    "lane_changes": Option(
+        "cut-ins, cut-outs or obstacles",
+        " ".join(f"events.{key}" for key in _EVENT_KEYS.split()),
+        lambda spec: _has_event(spec, *LANE_CHANGES),
+    ),
+    "restart": Option("a controller that restarts", "", lambda spec: _has_event(spec, "restart")),
+    "driver": Option(
+        "a law that models a human driver or a commercial ACC",
+        "controller.acceleration controller.deceleration",
+        lambda spec: spec.controller.law in DRIVERS,
+    ),
+    "fleet": Option("followers that differ", "fleet", lambda spec: spec.fleet),
     "forgery": Option(
         "attacks made from the sender's own packets",
         "attacks.delay attacks.factor attacks.speed attacks.acceleration",
@@ -130,7 +160,7 @@ KNOWN_KEYS = frozenset(
     + [key for option in OPTIONS.values() for key in option.keys.split()]
     + [f"{kind.table}.{key}" for kind in KINDS.values() for key in (kind.key, "parameters")]
 )
-SETTINGS = ("run", "tune", "metrics")
+SETTINGS = ("run", "tune", "metrics", "standards")
 """Tables that say how to compute, and nothing about the platoon."""
 
 _INJECTIONS = ("sine", "ramp", "constant", "step", "recorded")
@@ -178,7 +208,7 @@ def _keys_set(table: BaseModel, prefix: str = "") -> Iterator[str]:
         if key in SETTINGS or value == field.default:
             continue
         entries = value if isinstance(value, list) else [value]
-        if not (entries and isinstance(entries[0], BaseModel)):
+        if key in KNOWN_KEYS or not (entries and isinstance(entries[0], BaseModel)):
             yield key
             continue
         if not any(known.startswith(f"{key}.") for known in KNOWN_KEYS):

@@ -5,6 +5,7 @@ from jaxplatoon.study.io.reader import Source
 from jaxplatoon.study.schema.consistency import require_design
 from jaxplatoon.study.schema.parts import ONBOARD, own_parts
 from jaxplatoon.study.schema.tables import FASTEST_SENSOR, SensorSpec, StudySpec
+from synthesis.certificates.assumptions import options_on
 
 
 def require_exportable(spec: StudySpec, follower: int) -> None:
@@ -17,6 +18,9 @@ def require_exportable(spec: StudySpec, follower: int) -> None:
     count = spec.platoon.followers
     if isinstance(follower, bool) or not isinstance(follower, int) or not 1 <= follower <= count:
         raise InputError(f"follower: should be a number from 1 to {count}, not {follower!r}.")
+    options = options_on(spec)
+    for name in options.keys() & {"set_speed", "max_jerk", "missed_readings", "fleet"}:
+        raise InputError(f"export: the C code cannot hold {options[name]}. Remove that.")
     if spec.is_baseline:
         raise InputError(
             f"controller.law: {spec.controller.law!r} is a baseline, whose state the simulator "

@@ -19,6 +19,11 @@ class Budget:
     def met(self) -> bool:
         return self.value <= self.limit
 
+    @property
+    def share(self) -> float:
+        """Of the limit that is used. A count that must be 0 uses none or all."""
+        return self.value / self.limit if self.limit else float(self.value > 0)
+
     def __str__(self) -> str:
         return f"{self.words} is {self.value:.4g}, against a limit of {self.limit:.4g} ({self.key})"
 

@@ -198,15 +198,15 @@ class Evaluator:
     """
 
     def __init__(self, source: Source, whole: Source | None) -> None:
-        self.source, self.whole, self.unguarded = source, whole, scenarios.unguarded(source)
+        self.source, self.whole = source, whole
 
     @functools.cached_property
     def budget_cases(self) -> Cases:
-        return budget_cases(self.unguarded)
+        return budget_cases(self.source)
 
     @functools.cached_property
     def held_out(self) -> tuple[Cases, list[str]]:
-        return held_out_cases(self.unguarded)
+        return held_out_cases(self.source)
 
     def budgeted(self, design: Design) -> dict[str, float]:
         metrics = run_cases(self.budget_cases, design)[0]

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxplatoon.study.build.scenario import leaf
 from jaxplatoon.study.schema.tuning import TuneSpec
+from synthesis.standards.suite import Suite
 from synthesis.tuning import optimiser
 from synthesis.tuning.budgets import KINDS
 from synthesis.tuning.checkpoint import Checkpoint
@@ -49,7 +50,9 @@ def objective_of(settings: TuneSpec, training: TrainingSet) -> Objective:
     return Objective(weights, tail, ones, training.weights)
 
 
-def task_of(settings: TuneSpec, problem: Problem, training: TrainingSet) -> Task:
+def task_of(
+    settings: TuneSpec, problem: Problem, training: TrainingSet, suite: Suite | None = None
+) -> Task:
     hardest = np.full(problem.aims.shape, SLOWEST_CONTRACTION)
     if settings.budget.contraction:
         hardest[:1] = problem.aims[:1]
@@ -58,7 +61,16 @@ def task_of(settings: TuneSpec, problem: Problem, training: TrainingSet) -> Task
     objective = dataclasses.replace(objective, reference=reference)
     required = {name: np.array(kind.is_set(settings.budget)) for name, kind in KINDS.items()}
     return jax.device_get(
-        Task(problem.space, problem.start, training, objective, problem.aims, hardest, required)
+        Task(
+            problem.space,
+            problem.start,
+            training,
+            objective,
+            problem.aims,
+            hardest,
+            required,
+            suite,
+        )
     )
 
 
@@ -99,7 +111,8 @@ class Fit:
             controller = space.controller.retreated(best.controller, self.task.start.controller)
             design = space.exported(dataclasses.replace(best, controller=controller))
             reached = self.evaluator.budgeted(design)
-            if begun >= repairs or all(reached[name] <= x for name, x in self.limits.items()):
+            is_met = all(reached[name] <= x for name, x in self.limits.items())
+            if begun >= repairs or (is_met and optimiser.meets_suite(self.task, design)):
                 return design, reached
             begun += 1
 

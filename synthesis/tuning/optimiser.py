@@ -21,8 +21,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxplatoon.model.observer import Observer
 from jaxplatoon.xla import quick_jit
+from synthesis.standards.suite import Suite
 from synthesis.tuning.controllers import Constraints, GainSpace
-from synthesis.tuning.design import Design
+from synthesis.tuning.design import Design, with_design
 from synthesis.tuning.initialise.channel_model import ChannelModel
 from synthesis.tuning.initialise.descent import excess
 from synthesis.tuning.initialise.observer_search import contractions
@@ -42,6 +43,7 @@ INFEASIBILITY_COST, MISSED_AIM_COST = 100.0, 3.0
 """In a point's score. The first ranks one that misses a limit behind any that keeps them all."""
 SLOWNESS_COST = 3.0
 """Of contracting more slowly than the aim, for each factor of e in q."""
+SUITE = "standards"
 NO_AIM = 100.0
 """The logarithm that stands for no limit."""
 LEARNING_RATES = {"controller": 0.03, "observer": 0.006}
@@ -59,6 +61,7 @@ class Task(eqx.Module):
     Attributes:
         contraction, hardest_contraction: the q to aim for, and the one that must be met.
         is_required: for each budget, whether it is a limit and not just an aim.
+        suite: the scenarios whose requirements are constraints, if any.
     """
 
     space: Space
@@ -68,6 +71,7 @@ class Task(eqx.Module):
     contraction: Float[np.ndarray, " model"]
     hardest_contraction: Float[np.ndarray, " model"]
     is_required: dict[str, Bool[np.ndarray, ""]]
+    suite: Suite | None = None
 
     def point(self, flat: Flat) -> Point:
         return ravel_pytree(self.start)[1](flat)
@@ -135,6 +139,26 @@ def measured(training: TrainingSet, objective: Objective, design: Design) -> tup
     result = _through_rollouts(training, objective, design, zeros, zeros)
     _, (_, proxies, measures) = jax.device_get(result)
     return measures, proxies
+
+
+@quick_jit
+def _through_suite(suite: Suite, design: Design, multipliers: Named) -> tuple[Design, Constraints]:
+    """The gradient in the design of the penalty on the suite's requirements, and those."""
+
+    def penalty(design: Design) -> tuple[Array, Constraints]:
+        designed = dataclasses.replace(suite, batch=with_design(suite.batch, design))
+        constraints = {SUITE: designed.excesses() + 2 * SLACK}
+        return _penalty(constraints, multipliers), constraints
+
+    return eqx.filter_grad(penalty, has_aux=True)(design)
+
+
+def meets_suite(task: Task, design: Design) -> bool:
+    if task.suite is None:
+        return True
+    zeros = {SUITE: np.zeros(task.suite.constraints)}
+    excesses = _through_suite(task.suite, jax.device_get(design), zeros)[1][SUITE]
+    return bool(np.all(np.asarray(excesses) <= 2 * SLACK))
 
 
 def _from_models(task: Task, point: Point, aims: Named) -> tuple[Float[Array, ""], Constraints]:
@@ -213,9 +237,10 @@ def _updated(
 
 def with_multipliers(task: Task, state: State) -> State:
     """With a multiplier for every constraint of this task."""
-    light = dataclasses.replace(task, training=None)
+    light = dataclasses.replace(task, training=None, suite=None)
     margins = eqx.filter_eval_shape(_from_models, light, task.start, state.aims)[1]
     shapes = dict.fromkeys(PROXIES, ()) | {name: g.shape for name, g in margins.items()}
+    shapes |= {SUITE: (task.suite.constraints,)} if task.suite else {}
     zeros = {name: np.zeros(shape) for name, shape in shapes.items()}
     return dataclasses.replace(state, multipliers=zeros | state.multipliers)
 
@@ -223,11 +248,15 @@ def with_multipliers(task: Task, state: State) -> State:
 def step(task: Task, state: State, share: float) -> tuple[State, Reading]:
     """One step, at `share` of the peak learning rates. One that meets a NaN goes back."""
     # Results pass through the host, so that every step's inputs lie alike and nothing recompiles.
-    light: Any = dataclasses.replace(task, training=None)
+    light: Any = dataclasses.replace(task, training=None, suite=None)
     design = jax.device_get(_design_at(light, state.point))
     aims = {name: state.aims.get(name, np.array(NO_AIM)) for name in PROXIES}
     multipliers = {name: state.multipliers[name] for name in PROXIES}
     result = _through_rollouts(task.training, task.objective, design, aims, multipliers)
     gradient, (loss, budgets, _) = jax.device_get(result)
+    if task.suite is not None:
+        result = _through_suite(task.suite, design, {SUITE: state.multipliers[SUITE]})
+        more, requirements = jax.device_get(result)
+        gradient, budgets = jax.tree.map(np.add, gradient, more), budgets | requirements
     given: Any = np.array(share, float)
     return jax.device_get(_updated(light, state, gradient, loss, budgets, given))

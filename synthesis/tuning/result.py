@@ -20,7 +20,7 @@ from jaxplatoon.study.io.plugins import Known, maker_of, plugin_for
 from jaxplatoon.study.io.reader import Source, as_document
 from jaxplatoon.study.io.writer import study_text
 from jaxplatoon.study.load import source_of
-from jaxplatoon.study.schema.parts import IN_THE_LOOP, ONBOARD, own_parts
+from jaxplatoon.study.schema.parts import ONBOARD, beyond_theorems, own_parts
 from jaxplatoon.wording import printable
 from synthesis.certificates.checker.certificate import Certificate
 from synthesis.tuning.budgets import Budget
@@ -92,7 +92,7 @@ class Tuned:
     def unmet(self) -> list[str]:
         """Each constraint that the design fails, in words. The one to fix first is first."""
         missed = [budget for budget in self.budgets.values() if not budget.met]
-        missed.sort(key=lambda budget: -budget.value / budget.limit)
+        missed.sort(key=lambda budget: -budget.share)
         unmet = [f"{name}: {self.certificate.claims[name].reason}" for name in self._failures]
         if self.certifiable_headway is None:
             return [*map(str, missed), *unmet]
@@ -106,7 +106,7 @@ class Tuned:
     @property
     def _failures(self) -> list[str]:
         """Gains that move are held to the string LMI, so no other claim may stand in for it."""
-        if own_parts(self.source.spec, *IN_THE_LOOP):
+        if beyond_theorems(self.source.spec):
             return [k for k, x in self.certificate.claims.items() if x.status == "unknown"]
         status = self.certificate.claims["string_stability"].status
         is_missed = "controller" in self.source.spec.tune.free and status in ("refuted", "unknown")

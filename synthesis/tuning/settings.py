@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxplatoon.errors import InputError
 from jaxplatoon.study.schema.consistency import require_design
-from jaxplatoon.study.schema.parts import IN_THE_LOOP, own_parts
+from jaxplatoon.study.schema.parts import IN_THE_LOOP, beyond_theorems, own_parts
 from jaxplatoon.study.schema.tables import StudySpec
 
 
@@ -53,7 +53,7 @@ def free_parts(spec: StudySpec) -> tuple[set[str], list[str]]:
 
 
 def require_headway_search(spec: StudySpec) -> None:
-    if own_parts(spec, *IN_THE_LOOP) or spec.is_baseline or spec.controller.defence == "msr":
+    if beyond_theorems(spec) or spec.is_baseline or spec.controller.defence == "msr":
         raise InputError(
             "--shortest-headway: it is found for the paper's control laws and built-in parts only."
         )

@@ -17,14 +17,17 @@ from jaxplatoon.study.io.reader import PathLike, Source, as_document, validate
 from jaxplatoon.study.io.writer import study_text
 from jaxplatoon.study.load import source_of
 from jaxplatoon.study.schema.consistency import missing_design
-from jaxplatoon.study.schema.parts import IN_THE_LOOP, own_parts
+from jaxplatoon.study.schema.parts import beyond_theorems, own_parts
 from synthesis import scenarios
 from synthesis.certificates.certify import certify
 from synthesis.certificates.checker.certificate import Certificate
 from synthesis.certificates.checker.limits import require_within_limits
+from synthesis.standards.scenarios import base_study
+from synthesis.standards.scenarios import suite as standard_scenarios
+from synthesis.standards.suite import Suite, standards
 from synthesis.tuning import optimiser
 from synthesis.tuning.background import Background
-from synthesis.tuning.budgets import budgets_of, default_aims, limits_of
+from synthesis.tuning.budgets import Budget, budgets_of, default_aims, limits_of
 from synthesis.tuning.checkpoint import Checkpoint
 from synthesis.tuning.controllers import GainSpace
 from synthesis.tuning.design import Design
@@ -41,10 +44,6 @@ _STAND_INS = {
     "that are.",
     "observer": "The study has no contracting observer, so budgets are measured from a first one.",
 }
-_UNGUARDED = (
-    "The monitor and the safety filter run only in the study's own scenario. Training, the budgets "
-    "and the other cases show what the design does without them."
-)
 
 
 def tune(
@@ -112,16 +111,19 @@ def _tune(
     given = Design.of(build(source))
     controllers = controller_space(whole, given.controller, "controller" in free)
     gains = controllers if isinstance(controllers, GainSpace) and controllers.is_free else None
-    has_headway = gains and gains.link and not own_parts(whole.spec, *IN_THE_LOOP)
+    has_headway = gains and gains.link and not beyond_theorems(whole.spec)
     evaluator = Evaluator(source, whole if has_headway else None)
-    rollouts = background.submit(_compiled_rollouts, evaluator.unguarded, given)
+    rollouts = background.submit(_compiled_rollouts, source, given)
     problem = pose(source.spec, controllers, given, free)
     is_whole = missing_design(source.spec) is None
 
     progress("Compiling the rollouts", 0, 0)
-    reference = evaluator.budgeted(problem.reference)
+    reference, suite = evaluator.budgeted(problem.reference), None
+    if settings.suite:
+        bed = base_study(source.changed(problem.reference.keys(source.spec)))
+        suite = Suite.of(bed, standard_scenarios(bed.spec), scenarios.TUNED_STIFFNESS)
     before = background.submit(evaluator.evaluate, given if is_whole else problem.reference)
-    task = task_of(settings, problem, rollouts.result())
+    task = task_of(settings, problem, rollouts.result(), suite)
     fresh = optimiser.initial_state(np.asarray(ravel_pytree(problem.start)[0]))
     state, losses = store.restore(saved, fresh) if saved else (fresh, [])
     limits = limits_of(settings.budget, reference)
@@ -141,11 +143,11 @@ def _tune(
         way_out = find_shortest_headway(whole, above=whole.spec.platoon.headway)
     reached |= _absolute_metrics(tuned, certificate, gains is not None)
     notes = [words for part, words in _STAND_INS.items() if part in problem.stand_ins]
-    if source.spec.active_safety or source.spec.runs_monitor:
-        notes.append(_UNGUARDED)
     for part in own_parts(whole.spec, "monitor", "fallback", "safety"):
         if build_part(part, whole).tunable:
-            notes.append(f"Training does not run {part.words}, so its fields stay as given.")
+            notes.append(f"The fields of {part.words} stay as given, since no guard is tuned.")
+    if whole.spec.fleet:
+        notes.append("A group of [[fleet]] that has a controller of its own keeps it as given.")
     if source is not whole:
         followers = source.spec.platoon.followers
         notes.append(
@@ -155,7 +157,7 @@ def _tune(
     return Tuned(
         source=tuned,
         certificate=certificate,
-        budgets=budgets_of(settings.budget, limits, reached),
+        budgets=budgets_of(settings.budget, limits, reached) | _suite_budget(tuned),
         before=before_runs,
         after=after_runs,
         held_out=evaluator.held_out[1],
@@ -173,10 +175,17 @@ def _compiled_rollouts(source: Source, design: Design) -> TrainingSet:
     return training
 
 
+def _suite_budget(tuned: Source) -> dict[str, Budget]:
+    if not tuned.spec.tune.suite:
+        return {}
+    words = "The number of the suite's requirements that fail"
+    return {"standards": Budget(words, "tune.suite", 0, len(standards(tuned).failures()))}
+
+
 def _absolute_metrics(tuned: Source, certificate: Certificate, has_gains: bool) -> dict[str, float]:
     metrics = {}
     if tuned.spec.runs_observer and tuned.spec.tune.budget.contraction:
-        if own_parts(tuned.spec, *IN_THE_LOOP):  # the observer's error does not depend on them
+        if beyond_theorems(tuned.spec):  # the observer's error does not depend on them
             idle = {"controller": {"gains": [[1.0] * 3] * len(tuned.spec.platoon.lags)}, "vary": {}}
             certificate = certify(scenarios.ideal(tuned.changed(idle)))
         metrics["contraction"] = certificate.claims["observer_contraction"].figures.get(

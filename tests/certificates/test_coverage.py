@@ -71,7 +71,7 @@ def tables_in(annotation):
 def schema_tables(table=StudySpec, path=()):
     yield path, table
     for name, field in table.model_fields.items():
-        if name not in (*SETTINGS, "vary"):
+        if name not in (*SETTINGS, "vary", "fleet"):  # no claim covers any of a fleet
             for inner in tables_in(field.annotation):
                 yield from schema_tables(inner, (*path, name))
 
@@ -86,7 +86,7 @@ def test_a_key_added_to_any_table_is_not_covered(plain, path, table):
             fields = dict.fromkeys(table.model_fields) | dict(node if type(node) is table else {})
             return later.model_construct(**fields, novel=value)
         old = getattr(node, rest[0])
-        if isinstance(old, list):
+        if isinstance(old, list) or rest[0] == "events":
             return node.model_copy(update={rest[0]: [planted(None, rest[1:], value)]})
         return node.model_copy(update={rest[0]: planted(old, rest[1:], value)})
 

@@ -43,7 +43,11 @@ def test_another_class_does_not_inherit_the_parameters():
         ("parts:Sotf", {}, "has no class Sotf. It defines Soft, "),
         ("parts:Stranger", {}, "subclass of jaxplatoon.AbstractController"),
         ("parts:Pulse", {}, "subclass of jaxplatoon.AbstractController"),
-        ("parts.py:Soft", {}, "should be 'sum', 'mean', 'ploeg', 'acc', or your own"),
+        (
+            "parts.py:Soft",
+            {},
+            "should be 'sum', 'mean', 'ploeg', 'acc', 'idm', 'ovrv', or your own",
+        ),
         ("others:Soft", {}, "pass --plugin others.py"),
         ("sum", {"scale": 1.0}, "Name its class in controller.law"),
         ("parts:Reckless", {}, "controller.parameters.command: missing"),

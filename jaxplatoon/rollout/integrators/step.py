@@ -107,10 +107,10 @@ def rolled_out(
     blew_up = diverged if integrator.has_fixed_steps else health.blew_up.any()
     is_sound = integrator.is_sound(study, health.held, blew_up)
     is_sound &= is_representable(study) & health.remembers
-    overlap = None
+    overlap = jnp.array(0) if study.has_lane_changes else None
     for number, entry in reversed(list(enumerate(end.entries, 1))):
         if entry is not None:
-            overlap = jnp.where(entry.overlapped, number, 0 if overlap is None else overlap)
+            overlap = jnp.where(entry.overlapped, number, overlap)  # pyright: ignore
             is_sound &= ~entry.overlapped
     status = jnp.where(diverged, Status.DIVERGED.value, Status.OK.value)
     values = {name: x.finalise(end.tallies[name], study) for name, x in stepper.metrics.items()}

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxplatoon.constants import GRAVITY
 from jaxplatoon.limits import LARGEST
 from jaxplatoon.model.controller import AbstractController, LinkFeedback, Ploeg
 from jaxplatoon.model.drivers import CommercialAcc, IntelligentDriver
@@ -116,9 +115,7 @@ def build_safety(spec: StudySpec, whole: StudySpec) -> SafetyFilter | None:
     """By default it allows the vehicle ahead the hardest braking of any group in the `whole`."""
     if (safety := spec.active_safety) is None:
         return None
-    groups = [x.powertrain_gain * (x.vehicles.max_braking or GRAVITY) for x in whole.variants[1:]]
-    hardest = max([whole.vehicles.max_braking or GRAVITY, *groups])
-    return SafetyFilter(leaf(safety.margin), leaf(safety.braking_ahead or hardest))
+    return SafetyFilter(leaf(safety.margin), leaf(safety.braking_ahead or whole.hardest_braking))
 
 
 def build_monitor(spec: StudySpec) -> Monitor | None:

@@ -46,7 +46,9 @@ def build_event(event: EventSpec) -> AbstractEvent:
     start, end = leaf(event.start), leaf(getattr(event, "end", None) or NEVER)
     match event.kind:
         case "cut_in":
-            numbers = map(leaf, (event.gap, event.speed, event.deceleration))
+            numbers = map(
+                leaf, (event.gap, event.speed, event.deceleration, event.braking_start or 0.0)
+            )
             return CutIn(start, end, leaf(event.follower, int), *numbers)
         case "cut_out":
             return CutOut(start, leaf(event.vehicle, int))

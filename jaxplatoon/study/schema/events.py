@@ -17,6 +17,7 @@ class CutInSpec(Table):
     speed: NonNegative
     end: NonNegative | None = None
     deceleration: NonNegative = 0.0
+    braking_start: NonNegative | None = None
 
 
 class CutOutSpec(Table):

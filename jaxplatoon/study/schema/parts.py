@@ -85,8 +85,10 @@ def all_own_parts(spec: StudySpec) -> list[Part]:
     return own_parts(spec) + [part for number in numbers for part in group_parts(spec, number)]
 
 
-def beyond_theorems(spec: StudySpec) -> list[str]:
-    """In words, what makes this another loop than any theorem is about."""
-    words = [part.words for part in own_parts(spec, *IN_THE_LOOP)]
-    words += [f"the law {spec.controller.law!r}"] * (spec.controller.law in DRIVERS)
-    return words + ["followers that differ"] * bool(spec.fleet)
+def beyond_theorems(spec: StudySpec) -> dict[str, str]:
+    """What makes this another loop than the theorems are about: each option's name, and words."""
+    words = {f"own_{part.field}": part.words for part in own_parts(spec, *IN_THE_LOOP)}
+    words |= (
+        {"driver": f"the law {spec.controller.law!r}"} if spec.controller.law in DRIVERS else {}
+    )
+    return words | ({"fleet": "followers that differ"} if spec.fleet else {})

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from jaxplatoon import limits
+from jaxplatoon.constants import GRAVITY
 from jaxplatoon.study.schema.events import LANE_CHANGES, EventSpec, StandardsSpec
 from jaxplatoon.study.schema.fields import (
     AS_LIST,
@@ -426,6 +427,14 @@ class StudySpec(Table):
     @property
     def active_safety(self) -> SafetySpec | None:
         return self.safety if self.safety and self.safety.enabled else None
+
+    @property
+    def hardest_braking(self) -> float:
+        """Of the leader, which brakes as the study's vehicles do, or of any group."""
+        groups = [
+            x.powertrain_gain * (x.vehicles.max_braking or GRAVITY) for x in self.variants[1:]
+        ]
+        return max([self.vehicles.max_braking or GRAVITY, *groups])
 
     @property
     def runs_monitor(self) -> bool:

@@ -17,7 +17,7 @@ from jaxplatoon.files import write_text
 from jaxplatoon.study.io.document import Document, set_key
 from jaxplatoon.study.io.reader import as_document, validate
 from jaxplatoon.study.io.writer import study_text
-from jaxplatoon.study.schema.parts import IN_THE_LOOP, own_parts
+from jaxplatoon.study.schema.parts import beyond_theorems
 from jaxplatoon.text import read_text
 from jaxplatoon.wording import printable
 from synthesis.certificates.checker import coverage
@@ -91,8 +91,8 @@ class Certificate(BaseModel):
 
     @property
     def is_beyond_proof(self) -> bool:
-        """Whether no claim fails, but a user's own part keeps stability from being proved."""
-        is_own = bool(self.design and own_parts(validate(self.design), *IN_THE_LOOP))
+        """Whether no claim fails, but no theorem of stability is about a loop like this."""
+        is_own = bool(self.design and beyond_theorems(validate(self.design)))
         return is_own and all(
             x.status in ("proved", "not_applicable") for x in self.claims.values()
         )

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from flint import arb, fmpq
 
 from jaxplatoon.study.schema.tables import StudySpec
+from synthesis.certificates.assumptions import options_on
 from synthesis.certificates.checker.design import Design
 from synthesis.certificates.checker.exact import Witness, rational, require
 from synthesis.certificates.checker.figures import Figures, at_least, at_most
@@ -180,11 +181,12 @@ def _broken_starts(spec: StudySpec, pairs: list[Pair]) -> Iterator[str]:
 def idle_headway(spec: StudySpec) -> fmpq | None:
     """The least at which cruising at the leader's top speed passes the filter's test.
 
-    The readings are taken to err the other way from the worst case: short, and slow.
+    The readings are taken to err the other way from the worst case: short, and slow. A sensor
+    that misses readings has no such headway.
     """
     sensor, safety, speed = spec.active_sensor, spec.active_safety, leader_extremes(spec)[1]
     assert sensor and safety
-    if speed == 0:
+    if speed == 0 or "missed_readings" in options_on(spec):
         return None
     coasting = rational(spec.vehicles.actuator_delay) + 1 / rational(sensor.rate)
     ahead = max(speed - 2 * rational(sensor.speed_error), ZERO)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from jaxplatoon.study.schema.parts import IN_THE_LOOP, own_parts
+from jaxplatoon.study.schema.parts import beyond_theorems
 from jaxplatoon.study.schema.tables import StudySpec
 from synthesis.certificates.assumptions import active_attacks, options_on, uncovered_scenario
 from synthesis.certificates.checker.exact import rational
@@ -22,7 +22,7 @@ def left_out(spec: StudySpec, proved: Proved) -> list[str]:
         covered |= {"packets", "loss", "outages"}
     gaps = [words for name, words in options.items() if name not in covered]
     gaps += uncovered_scenario(spec)
-    if own_parts(spec, *IN_THE_LOOP):  # that leaves out attacks and string stability too
+    if beyond_theorems(spec):  # that leaves out attacks and string stability too
         return gaps
     if active_attacks(spec) and spec.controller.law != "acc":
         if "platoon_stability" not in proved:

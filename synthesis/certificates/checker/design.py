@@ -18,7 +18,7 @@ from synthesis.certificates.checker.limits import require_within_limits
 
 FORMAT = 2
 """Of the certificates that this release writes. It reads the earlier ones too."""
-SCENARIO = ("initial", "leader", "attacks", "noise", "vary", "run")
+SCENARIO = ("initial", "leader", "attacks", "noise", "vary", "run", "events")
 """The tables that say what happens to a design. Format 1 holds none of them."""
 
 
@@ -29,7 +29,11 @@ def design_document(spec: StudySpec, version: int = FORMAT) -> Document:
         return design
     whole = as_document(spec)
     # An observer that does not run still sets how many numbers an attack has.
-    return {"observer": whole["observer"]} | design | {key: whole[key] for key in SCENARIO}
+    return (
+        {"observer": whole["observer"]}
+        | design
+        | {key: whole[key] for key in SCENARIO if key in whole}
+    )
 
 
 def bare_design(spec: StudySpec, version: int = FORMAT) -> Document:
@@ -58,8 +62,9 @@ def bare_design(spec: StudySpec, version: int = FORMAT) -> Document:
         design["observer"] = whole["observer"] | schedule
     others = ["radio"] if version == 1 else [key for key in whole if key not in design]
     for key in others:
-        if key in whole and key not in (*SCENARIO, "observer", "tune", "metrics"):
-            design |= {key: whole[key]} if whole[key].get("enabled", True) else {}
+        if key in whole and key not in (*SCENARIO, "observer", "tune", "metrics", "standards"):
+            # A group may switch on a table that is off.
+            design |= {key: whole[key]} if spec.fleet or whole[key].get("enabled", True) else {}
     return design
 
 
@@ -67,9 +72,10 @@ def ideal_model(spec: StudySpec) -> Document:
     """The bare design with every option off."""
     bare = bare_design(spec)
     ideal = {key: bare[key] for key in ("format", "platoon", "observer") if key in bare}
+    law = {key: value for key, value in bare["controller"].items() if key != "set_speed"}
     return ideal | {
         "switching": bare["switching"] | {"per_vehicle": False},
-        "controller": bare["controller"] | {"mode_delay": 0.0},
+        "controller": law | {"mode_delay": 0.0},
     }
 
 

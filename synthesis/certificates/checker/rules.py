@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from flint import ctx
 
-from jaxplatoon.study.schema.parts import IN_THE_LOOP, own_parts
+from jaxplatoon.study.schema.parts import beyond_theorems
 from synthesis.certificates.assumptions import OPTIONS, OWN_OPTIONS, options_on
 from synthesis.certificates.checker import (
     balls,
@@ -34,6 +34,9 @@ VEHICLE_OPTIONS = LOOP_OPTIONS | {
     "saturation",
     "standstill",
     "max_speed",
+    "set_speed",
+    "max_jerk",
+    "missed_readings",
     "sensor",
     "safety",
 }
@@ -85,6 +88,12 @@ def _road_load(design: Design) -> str | None:
     return "The safety filter does not plan for road load or a grade, so no proof covers those."
 
 
+def _other_traffic(design: Design) -> str | None:
+    options = options_on(design.spec)
+    words = [options[name] for name in ("lane_changes", "restart") if name in options]
+    return f"The proof does not cover {', or '.join(words)}." if words else None
+
+
 def _nonlinear(design: Design) -> str | None:
     return _not_the_papers_law(design) if design.spec.controller.defence == "msr" else None
 
@@ -130,9 +139,9 @@ class Rule:
 
     def obstacle(self, design: Design) -> str | None:
         """Why the claim does not apply, if it does not."""
-        for part in own_parts(design.spec, *IN_THE_LOOP):
-            if f"own_{part.field}" not in self.covers:
-                return f"No proof of this covers {part.words}."
+        for option, words in beyond_theorems(design.spec).items():
+            if option not in self.covers:
+                return f"No proof of this covers {words}."
         obstacles = self.obstacles if self.any_law else (_not_the_papers_law, *self.obstacles)
         return next(filter(None, (each(design) for each in obstacles)), None)
 
@@ -156,14 +165,14 @@ class Rule:
 RULES = {
     "collision_freedom": Rule(
         "No gap falls below the margin, whatever the packets hold",
-        (_no_filter, _road_load),
+        (_no_filter, _road_load, _other_traffic),
         collision.prove,
         since=2,
         any_law=True,
         covers=VEHICLE_OPTIONS
         | {"packets", "link_delay", "loss", "outages", "monitor", "forgery"}
         # These only shape the nominal command, which the filter does not trust.
-        | {"own_controller", "own_observer", "own_monitor", "own_fallback"},
+        | {"driver", "own_controller", "own_observer", "own_monitor", "own_fallback"},
         any_packets=True,
         reads_scenario=True,
     ),

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from jaxplatoon.study.io.reader import validate
-from jaxplatoon.study.schema.parts import ONBOARD, own_parts
+from jaxplatoon.study.schema.parts import IN_THE_LOOP, ONBOARD, beyond_theorems, own_parts
 from jaxplatoon.wording import counted
 from synthesis.certificates.checker.certificate import Certificate
 from synthesis.certificates.checker.coverage import holds_as_it_stands
@@ -25,7 +25,13 @@ def certificate_verdict(
         safety(certificate), string_stability(certificate), better, assumptions(certificate), steps
     )
     if certificate.is_beyond_proof:
-        tally = "With a part of your own in the loop, stability is neither proved nor refuted."
+        is_own = own_parts(spec := validate(certificate.design), *IN_THE_LOOP)
+        cause = (
+            "a part of your own in the loop"
+            if is_own
+            else " and ".join(beyond_theorems(spec).values())
+        )
+        tally = f"With {cause}, stability is neither proved nor refuted."
         return Verdict("caution", certificate.verdict, [*caution, tally], answers)
     if not certificate.certified:
         tally = f"{counted(proved, 'claim')} proved, and {len(certificate.failures)} not."

@@ -16,7 +16,7 @@ _MATRICES = ("A", "B", "C", "Lz", "Ly", "Lx")
 
 def design_section(spec: StudySpec) -> Section:
     blocks: list[Block] = [Table(["", ""], platoon_rows(spec))]
-    blocks += [] if spec.has_own_law else [_gains_table(spec)]
+    blocks += [] if spec.has_own_law or spec.controller.law == "idm" else [_gains_table(spec)]
     return Section("The design", blocks + ([_observer_table(spec)] if spec.runs_observer else []))
 
 

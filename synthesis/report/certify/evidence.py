@@ -9,7 +9,7 @@ from jaxtyping import Complex, Float
 from scipy.linalg import expm
 
 from jaxplatoon.study.io.reader import validate
-from jaxplatoon.study.schema.parts import IN_THE_LOOP, own_parts
+from jaxplatoon.study.schema.parts import beyond_theorems
 from jaxplatoon.study.schema.tables import StudySpec
 from synthesis.certificates.checker.balls import as_floats
 from synthesis.certificates.checker.certificate import Certificate
@@ -72,7 +72,7 @@ class Evidence:
     @staticmethod
     def of(certificate: Certificate) -> "Evidence":
         spec = validate(certificate.design)
-        is_chain = (spec.is_baseline or spec.is_chain) and not own_parts(spec, *IN_THE_LOOP)
+        is_chain = (spec.is_baseline or spec.is_chain) and not beyond_theorems(spec)
         return Evidence(
             spec,
             mode_responses(spec) if is_chain else [],

@@ -1,8 +1,11 @@
 """A study in words: what was run, and where it leaves the paper's assumptions."""
 
+from collections.abc import Sequence
+
+from jaxplatoon.study.schema.events import EventSpec
 from jaxplatoon.study.schema.parts import KINDS, own_parts
 from jaxplatoon.study.schema.scenario import AttackSpec, LeaderSpec
-from jaxplatoon.study.schema.tables import RandomDwellSpec, StudySpec
+from jaxplatoon.study.schema.tables import GroupSpec, RandomDwellSpec, StudySpec
 from jaxplatoon.wording import counted
 from synthesis.certificates.assumptions import Caveats
 from synthesis.report.core.page import Notice, Table
@@ -19,6 +22,12 @@ _UNITS = {
     "acceleration": "m/s²",
 }
 
+_BASELINES = {
+    "ploeg": "Ploeg's CACC",
+    "acc": "Sensor-only ACC",
+    "idm": "Human driver (IDM)",
+    "ovrv": "Commercial ACC (OVRV)",
+}
 BLIND_SPOT = (
     "The observer cannot see a false state that comes with its matching auxiliary output. A sender "
     "that lies makes such a pair for free, and so does anyone who scales a whole packet. That "
@@ -51,6 +60,7 @@ def scenario_table(spec: StudySpec, *, with_controller: bool = True) -> Table:
         *platoon_rows(spec, with_controller=with_controller),
         ("Leader", _leader(spec.leader, spec.cruise_speed)),
         *(attacks or [("Attack", "None")]),
+        *((f"Event {k}", _event(event)) for k, event in enumerate(spec.events or [], 1)),
         ("Links", link_words(spec)),
         ("Run", run),
     ]
@@ -62,7 +72,35 @@ def platoon_rows(spec: StudySpec, *, with_controller: bool = True) -> list[tuple
     rows = [("Platoon", _platoon(spec)), ("Powertrain", _powertrain(spec))]
     own = own_parts(spec, "vehicle", "fallback")
     rows += [("Controller", controller)] * with_controller + _guard_rows(spec)
-    return rows + [(KINDS[part.field].noun.capitalize(), _own(part.model)) for part in own]
+    rows += [(KINDS[part.field].noun.capitalize(), _own(part.model)) for part in own]
+    return rows + [
+        _group_row(*pair) for pair in zip(spec.fleet or [], spec.variants[1:], strict=True)
+    ]
+
+
+def _group_row(group: GroupSpec, alike: StudySpec) -> tuple[str, str]:
+    parts = [f"{controller_words(alike)}; headway {alike.platoon.headway:g} s"]
+    parts += ["no radio"] * (not group.connected) + _vehicle_words(alike)
+    return f"Follower{'s' * bool(group.followers[1:])} {_listed(group.followers)}", "; ".join(parts)
+
+
+def _event(event: EventSpec) -> str:
+    when = f"from {event.start:g} s" + (
+        f" to {end:g} s" if (end := getattr(event, "end", 0)) else ""
+    )
+    match event.kind:
+        case "cut_in":
+            braking = f", and brakes at {event.deceleration:g} m/s²" * bool(event.deceleration)
+            where = f"{event.gap:g} m ahead of follower {event.follower}"
+            return f"A vehicle cuts in {where} at {event.speed:g} m/s, {when}{braking}"
+        case "cut_out":
+            return f"Vehicle {event.vehicle} leaves the lane at {event.start:g} s"
+        case "obstacle":
+            return f"An obstacle stands at {event.position:g} m, {when}"
+        case "sensor_outage":
+            return f"Follower {event.follower} has no readings, {when}"
+        case "restart":
+            return f"The controller of follower {event.follower} restarts at {event.start:g} s"
 
 
 def _own(model: str) -> str:
@@ -75,12 +113,14 @@ def _guard_rows(spec: StudySpec) -> list[tuple[str, str]]:
         errors = (
             f"{sensor.errors} errors within {sensor.gap_error:g} m and {sensor.speed_error:g} m/s"
         )
+        errors += f", a range of {sensor.range:g} m" if sensor.range else ""
+        errors += f", {100 * sensor.dropout:g}% missed" if sensor.dropout else ""
         rows.append(("Range sensor", f"{sensor.rate:g} Hz, {sensor.delay:g} s of delay, {errors}"))
     if spec.monitor and spec.runs_monitor:
         words = "Checks each packet against the sensor, and falls back on it"
         rows.append(("Monitor", _own(spec.monitor.model) if spec.monitor.model else words))
     if safety := spec.active_safety:
-        ahead = safety.braking_ahead or spec.vehicles.max_braking
+        ahead = safety.braking_ahead or spec.hardest_braking
         words = f"Keeps {safety.margin:g} m behind a vehicle that brakes at up to {ahead:g} m/s²"
         rows.append(("Safety filter", _own(safety.model) if safety.model else words))
     return rows
@@ -90,19 +130,28 @@ def controller_words(spec: StudySpec) -> str:
     guard = ["monitor"] * spec.runs_monitor + ["safety filter"] * bool(spec.active_safety)
     law, defence = spec.controller.law, spec.controller.defence
     if spec.is_baseline:
-        return ", ".join(["Ploeg's CACC" if law == "ploeg" else "Sensor-only ACC", *guard])
+        return ", ".join([_BASELINES[law], *guard])
     on_links = {"observer": ["attack observer"], "none": [], "msr": ["MSR filter"]}[defence]
     on_links = [part.words for part in own_parts(spec, "observer")] or on_links
     name = f"Your own law {law}" if spec.has_own_law else f"{law.capitalize()} law"
     return ", ".join([name, *(on_links + guard or ["no defence"])])
 
 
-def _listed(values: list[float]) -> str:
+def _listed(values: Sequence[float]) -> str:
     return ", ".join(f"{value:g}" for value in values)
 
 
 def _platoon(spec: StudySpec) -> str:
-    platoon, vehicles = spec.platoon, spec.vehicles
+    count = f"{counted(spec.platoon.followers, 'follower')} on {counted(len(spec.links), 'link')}"
+    parts = [count, *_vehicle_words(spec)]
+    if spec.road:
+        ends = sorted({min(spec.road.grades), max(spec.road.grades)})
+        parts.append(f"a grade of {' to '.join(f'{100 * each:g}%' for each in ends)}")
+    return "; ".join(parts)
+
+
+def _vehicle_words(spec: StudySpec) -> list[str]:
+    vehicles = spec.vehicles
     extras = {
         "length {:g} m": vehicles.length,
         "accelerating at up to {:g} m/s²": vehicles.max_acceleration,
@@ -110,23 +159,19 @@ def _platoon(spec: StudySpec) -> str:
         "actuator delay {:g} s": vehicles.actuator_delay,
         "powertrain gain {:g}": vehicles.gain,
         "at most {:g} m/s": vehicles.max_speed,
+        "set speed {:g} m/s": spec.controller.set_speed,
+        "jerk up to {:g} m/s³": vehicles.max_jerk,
         "mass {:g} kg": vehicles.mass,
         "drag area {:g} m²": vehicles.drag_area,
         "a {}'s slipstream": vehicles.slipstream,
         "rolling resistance {:g}": vehicles.rolling_resistance,
         "power up to {:g} kW": (vehicles.max_power or 0) / 1e3,
     }
-    parts = [
-        f"{counted(platoon.followers, 'follower')} on {counted(len(spec.links), 'link')}",
-        f"standstill gap {platoon.standstill_gap:g} m",
-    ]
+    parts = [f"standstill gap {spec.platoon.standstill_gap:g} m"]
     parts += [words.format(value) for words, value in extras.items() if value]
     if vehicles.load_compensation is not None:
         parts.append(f"{100 * vehicles.load_compensation:g}% of the road load compensated")
-    if spec.road:
-        ends = sorted({min(spec.road.grades), max(spec.road.grades)})
-        parts.append(f"a grade of {' to '.join(f'{100 * each:g}%' for each in ends)}")
-    return "; ".join(parts)
+    return parts
 
 
 def _powertrain(spec: StudySpec) -> str:

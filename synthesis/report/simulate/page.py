@@ -1,6 +1,7 @@
 """The report of one run."""
 
 import dataclasses
+import math
 
 from jaxplatoon.plot.rollout import plot_curves
 from jaxplatoon.plot.scene import Scene
@@ -69,13 +70,12 @@ def run_verdict(outcome: Outcome, findings: Findings) -> Verdict:
     if collision:
         after = "The model has no contact forces, so from then on vehicles pass through each other."
         return Verdict("bad", crash[0], [after])
+    if math.isinf(outcome.metrics["min_gap"]):
+        return Verdict("good", "No collision: no follower has anything ahead of it")
     return Verdict(
         "good",
         f"No collision: the minimum gap is {number(outcome.metrics['min_gap'])} m",
-        [
-            f"Vehicle {closest.vehicle} comes that close to vehicle {closest.vehicle - 1} at "
-            f"{closest.time:g} s."
-        ],
+        [f"Vehicle {closest.vehicle} comes that close to {closest.ahead} at {closest.time:g} s."],
     )
 
 
@@ -103,8 +103,7 @@ def _answers(outcome: Outcome, provenance: Provenance) -> Answers:
 
 
 def collision_words(collision: Event) -> str:
-    ahead = collision.vehicle - 1
-    return f"vehicle {collision.vehicle} hits vehicle {ahead} at {collision.time:g} s"
+    return f"vehicle {collision.vehicle} hits {collision.ahead} at {collision.time:g} s"
 
 
 def reversal_words(reversal: Event) -> str:

@@ -137,4 +137,4 @@ class Improvement:
 
 
 def used_share(budget: Budget) -> float:
-    return finite_or_nan(budget.value) / budget.limit
+    return budget.share if math.isfinite(budget.value) else math.nan

@@ -74,6 +74,8 @@ def _better(tuned: Tuned, improvement: Improvement) -> Answer:
 def _remedy(tuned: Tuned) -> Step:
     if (headway := tuned.certifiable_headway) is not None:
         return Step(f"Tune again with --set platoon.headway={headway:g}.")
+    if "standards" in tuned.budgets and not tuned.budgets["standards"].met:
+        return Step("See which requirements fail with `jaxplatoon assess --suite standards`.")
     if missed := [each.key for each in tuned.budgets.values() if not each.met]:
         return Step(f"Raise {' and '.join(dict.fromkeys(missed))}, or tune.steps, and tune again.")
     return Step("Change the study as the failed claim's reason says, and tune again.")

@@ -32,7 +32,7 @@ from jaxplatoon.study.schema.tables import RunSpec, StudySpec
 from synthesis import scenarios
 from synthesis.tuning.training.members import DURATION, KNOT, KNOTS, Member, Role, halves_of
 
-SCENARIO_KEYS = ("attacks.", "leader.", "initial.", "run.")
+SCENARIO_KEYS = ("attacks.", "leader.", "initial.", "run.", "events.")
 """These keys of `[vary]` reach the study's own scenario only. The others reach every member."""
 TOLERANCE = 1e-6
 """Of an adaptive integrator in training. A gradient needs few digits."""
@@ -126,6 +126,7 @@ def _member_study(
         leader=Trace(leaf(KNOTS), leaf(speed)),
         attacks=(RecordedAttack(weights, leaf(0.0), leaf(NEVER), leaf(KNOTS), injected), *forged),
         initial=member.study.initial,
+        events=member.events() if member.meets_events else frame.events,
         run=dataclasses.replace(frame.run, lookback=lookback),
     )
 

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxplatoon.model.events import AbstractEvent
 from jaxplatoon.model.leader import Trace
 from jaxplatoon.model.study import Study
 from jaxplatoon.study.build.modules import build
@@ -53,6 +54,19 @@ class Member:
     role: Role
     study: Study
     shift: float = 0.0
+    meets_events: bool = False
+
+    def events(self) -> tuple[AbstractEvent, ...]:
+        """The study's, as times and places count from the `shift`."""
+        leader, platoon = self.study.leader, self.study.platoon
+        driven = _sampled(leader, leaf([self.shift]))[0, 0] + platoon.cruise_speed * self.shift
+        shifts = dict.fromkeys(("start", "end", "braking_start"), self.shift) | {"position": driven}
+        return tuple(
+            dataclasses.replace(
+                x, **{k: leaf(vars(x)[k] - shifts[k]) for k in shifts if k in vars(x)}
+            )
+            for x in self.study.events
+        )
 
     def speed(self) -> Float[np.ndarray, " knot"]:
         leader, times = self.study.leader, KNOTS + self.shift
@@ -104,6 +118,10 @@ def _manoeuvres(spec: StudySpec, quiet: Source, random: np.random.Generator) -> 
 def _own_scenario(source: Source) -> list[Member]:
     spec, members = source.spec, []
     is_attacked = bool(spec.attacks)
+    if spec.events:
+        study = build(source.changed({"noise.enabled": False, "initial": {}}))
+        first = min(each.start for each in spec.events)
+        members.append(Member(Role.OWN, study, max(first - 2, 0.0), meets_events=True))
     if spec.leader.kind == "cruise" and not is_attacked:
         return members
     role = (
