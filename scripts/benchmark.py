@@ -19,6 +19,7 @@ SECTIONS = (
     "varied",
     "real-world",
     "guarded",
+    "traffic",
     "gradient",
     "packet-gradient",
     "usual",
@@ -45,7 +46,15 @@ def main() -> None:
 
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", available_cores())
-    from scripts.benchmarks import arithmetic, commands, comparisons, gradients, growth, packets
+    from scripts.benchmarks import (
+        arithmetic,
+        commands,
+        comparisons,
+        gradients,
+        growth,
+        packets,
+        traffic,
+    )
 
     print(f"{platform.machine()}, {available_cores()} cores, JAX {jax.__version__}")
     against_peers = functools.partial(
@@ -58,6 +67,7 @@ def main() -> None:
         "varied": lambda: against_peers("varied"),
         "real-world": lambda: packets.sweeps("real-world", arguments.batches),
         "guarded": lambda: packets.sweeps("guarded", arguments.batches),
+        "traffic": traffic.steps,
         "packet-gradient": lambda: packets.gradients(arguments.batches),
         "gradient": lambda: gradients.gradients(arguments.batches),
         "usual": gradients.at_usual_tolerance,

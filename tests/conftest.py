@@ -21,12 +21,13 @@ gc.set_threshold(50_000, 20, 20)  # tracing makes millions of objects, and JAX k
 SHARED = Path(__file__).parents[2] / "shared"
 SLOW_FILES = {
     "certificates": "shaping soundness string_gain",
-    "cli": "attack reproduce tuning verdicts",
+    "cli": "attack reproduce standards tuning verdicts",
     "plugins": "sweeps",
     "rollout": "agreement diffrax gradients kernel linear_batches packets "
     "parts paths properties resolution road sumo vehicles",
     "safety": "filter monitor",
     "sweep": "processes run",
+    "traffic": "events fleet",
     "tuning": "as_studied attack own_parts tune",
 }
 """Their tests share compiled programs or a tuning, so each is slow as a whole, on one worker."""

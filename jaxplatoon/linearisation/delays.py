@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from scipy.linalg import matrix_balance
 from scipy.signal import tf2ss
 
-from jaxplatoon.model.study import Study
+from jaxplatoon.model.study import Actuator, Members, Study
 
 HIGHEST_ORDER = 8
 """Above this, the approximant's coefficients span too many digits to improve on it."""
@@ -46,17 +46,28 @@ def mean_delays(study: Study) -> dict[str, float]:
     A safety filter reads the law at the sensor's samples only, so the command is made from
     fresher signals than those that drive the law's own state. Theirs are the `sampled` paths.
     """
-    radio, sensor, actuator = study.radio, study.sensor, study.platoon.actuator_delay
-    delays = {"actuator": 0.0 if actuator is None else float(actuator)}
+    radio, sensor, holds = study.radio, study.sensor, study.having("safety").any()
+    delays = {_path_of(each): float(each.delay) for each in study.actuators()}
     if radio:
         delays["packet"] = float(radio.delay) + radio.period / 2
     if sensor:
         delays["reading"] = float(sensor.delay) + sensor.period / 2
-    if sensor and study.safety:
+    if sensor and holds:
         delays |= {"hold": sensor.period / 2, "sampled_reading": float(sensor.delay)}
-    if sensor and study.safety and radio:
+    if sensor and holds and radio:
         delays["sampled_packet"] = _sampled_age(float(radio.delay), radio.period, sensor.period)
     return {path: delay for path, delay in delays.items() if delay > 1e-9}
+
+
+def followers_on(study: Study, path: str) -> Members:
+    """Those whose commands pass through that delay."""
+    if path == "hold":
+        return np.flatnonzero(study.having("safety"))
+    return np.sort(np.concatenate([x.members for x in study.actuators() if _path_of(x) == path]))
+
+
+def _path_of(actuator: Actuator) -> str:
+    return actuator.name.replace("_delay", "").replace(".", "_group")
 
 
 def _sampled_age(delay: float, period: float, sample_period: float) -> float:

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxplatoon.linearisation.delays import Pade
+from jaxplatoon.linearisation.delays import Pade, followers_on
 from jaxplatoon.model import loop
 from jaxplatoon.model.sensor import Reading, scene_of
-from jaxplatoon.model.study import Study
+from jaxplatoon.model.study import Members, Study
 
 MOTION = ("position", "speed", "acceleration")
 Signals = dict[str, Any]
@@ -50,7 +50,12 @@ class Dynamics(eqx.Module):
         messages = loop.sent_messages(study, self._inputs(jnp.zeros(2), inputs), start)
         shapes = {"packet": messages.shape, "reading": (followers, 2)}
         filters = {
-            path: jnp.zeros((*shapes.get(path.removeprefix("sampled_"), [followers]), self.order))
+            path: jnp.zeros(
+                (
+                    *(shapes.get(path.removeprefix("sampled_")) or followers_on(study, path).shape),
+                    self.order,
+                )
+            )
             for path in self.delays
         }
         return {"leader": jnp.zeros(2), "loop": start, "pade": filters}, inputs
@@ -84,6 +89,10 @@ class Dynamics(eqx.Module):
             )
             return steady + change
 
+        def commanded(path: str, command: Array) -> Array:
+            members = followers_on(study, path)
+            return command.at[members].set(late(path, command[members]))
+
         received = loop.exchange(study, given, state, loop.Held()).received
         heard = received - loop.as_message(loop.estimates(study, state), received)
         scene = scene_of(formation, loop.ahead(study, given, state).motion.T, state.followers.T)
@@ -98,9 +107,14 @@ class Dynamics(eqx.Module):
             return loop.Held(heard=loop.as_track(study, stale).aged(age), reading=reading)
 
         seen = held("")
-        command = loop.flow(study, given, state, held("sampled_") if study.safety else seen).command
-        command = late("hold", command)
-        applied = loop.Delayed(late("actuator", command + inputs["disturbance"]))
+        command = loop.flow(study, given, state, seen).command
+        if (holds := study.having("safety")).any():
+            sampled = loop.flow(study, given, state, held("sampled_")).command
+            command = commanded("hold", jnp.where(holds, sampled, command))
+        applied = command + inputs["disturbance"]
+        for path in (path for path in self.delays if path.startswith("actuator")):
+            applied = commanded(path, applied)
+        applied = loop.Delayed(applied)
         driven = loop.flow(study, given, state, dataclasses.replace(seen, actuation=applied)).rate
         rate = dataclasses.replace(
             loop.vector_field(study, given, state),
@@ -130,22 +144,38 @@ class Dynamics(eqx.Module):
             size = array.size // len(owners)
             return _grid([name] if size == 1 else _numbered(name, size), owners)
 
-        def memory(path: Any, leaf: Any) -> Any:
-            words = re.findall(r"\w+", jax.tree_util.keystr(path))
-            return numbered("_".join(["controller", *words]), followers, leaf)
+        def numbers_of(members: Members) -> list[str]:
+            return [followers[k] for k in members]
 
+        def memory(owners: list[str], tree: PyTree) -> PyTree:
+            def named(path: Any, leaf: Any) -> Any:
+                words = re.findall(r"\w+", jax.tree_util.keystr(path))
+                return numbered("_".join(["controller", *words]), owners, leaf)
+
+            return jax.tree.map_with_path(named, tree)
+
+        def on_path(path: str) -> list[str]:
+            if "packet" in path or "reading" in path:
+                return links if "packet" in path else followers
+            return numbers_of(followers_on(study, path))
+
+        groups = [numbers_of(members) for members, _ in study.by_group()]
         named_states = {
             "leader": np.array(["leader_position", "leader_speed"]),
             "loop": loop.LoopState(
                 _grid(["position_error", "speed_error", "acceleration"], followers),
-                jax.tree.map_with_path(memory, state.memory),
+                tuple(map(memory, groups, state.memory))
+                if study.groups
+                else memory(followers, state.memory),
                 numbered("auxiliary_state", vehicles[:-1], state.senders),
                 numbered("observer", links, state.observers),
                 numbered("insider", links, state.insiders),
-                tuple(numbered("vehicle", followers, each) for each in state.vehicles),
+                tuple(
+                    numbered("vehicle", *each) for each in zip(groups, state.vehicles, strict=True)
+                ),
             ),
             "pade": {
-                path: numbered(f"{path}_delay", links if "packet" in path else followers, array)
+                path: numbered(f"{path}_delay", on_path(path), array)
                 for path, array in states["pade"].items()
             },
         }

@@ -56,11 +56,11 @@ def linearise(
     """
     study = study if isinstance(study, Study) else load(study, plugins=plugins)
     study.require_runnable()
-    if study.groups:
-        raise InputError("linearise: takes followers that are all alike. Leave out the groups.")
     estimator = None if study.auxiliary else study.observer
-    sampled = {"observer": estimator, "fallback": study.fallback, "safety": study.safety}
-    for name, part in sampled.items():
+    guards = [
+        (x, getattr(alike, x)) for _, alike in study.variants() for x in ("fallback", "safety")
+    ]
+    for name, part in [("observer", estimator), *guards]:
         if is_own(part):  # ours do nothing in steady cruising, and so are left out
             raise InputError(
                 f"linearise: has no linear model of your own {type(part).__name__}, which acts at "
@@ -118,6 +118,7 @@ def _smooth(study: Study, keep_observer: bool) -> Study:
         controller=law,
         observer=study.observer if keep_observer else None,
         attacks=(),
+        events=(),
         noise=None,
         source=None,  # so that studies which differ in their numbers share one compilation
     )

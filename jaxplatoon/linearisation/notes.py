@@ -24,7 +24,9 @@ def notes_on(
         notes.append("The powertrain mode is frozen. Stable modes do not prove stable switching.")
     if delays:
         treatment = f"Padé approximants of order {pade} stand for" if pade else "Left out are"
-        listed = "; ".join(_PATHS[path].format(delay) for path, delay in delays.items())
+        listed = "; ".join(
+            _PATHS[path.partition("_group")[0]].format(delay) for path, delay in delays.items()
+        )
         notes.append(f"{treatment} the delays: {listed}.")
     if pade and (periods := [part.period for part in (study.radio, study.sensor) if part]):
         notes.append(
@@ -45,11 +47,14 @@ def notes_on(
         "saturation": platoon.limits,
         "the speed limit": platoon.max_speed is not None,
         "the stop at zero speed": not platoon.reversing,
-        "the monitor": study.monitor,
-        "the safety filter": study.safety,
+        "the set speed": platoon.set_speed is not None and not study.has_humans,
+        "the jerk limit": platoon.max_jerk is not None,
+        "the monitor": study.having("monitor").any(),
+        "the safety filter": study.having("safety").any(),
     }
     absent = {
         "the study's own attacks": study.attacks,
+        "events": study.events,
         "noise": study.noise,
         "lost packets": study.radio and study.radio.may_lose(),
         "the sensor's errors": study.sensor and study.sensor.gap_error + study.sensor.speed_error,

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxplatoon
-from scripts.peers import sumo
+from scripts.peers import sumo, sumo_traffic
 
 STEPS = np.array([0.02, 0.01, 0.005])
 
@@ -41,3 +41,15 @@ def test_sumo_extrapolated_to_no_step_is_within_a_millimetre_a_second(runs):
 def test_a_step_that_sumo_cannot_take_is_refused():
     with pytest.raises(ValueError, match="whole milliseconds"):
         sumo.simulate_sumo("sine", step=0.0025)
+
+
+def test_unlike_human_drivers_meet_a_cut_in_as_sumos_do():
+    """Both sides are extrapolated: SUMO to no step, and ours to no lag."""
+
+    def ours(lag):
+        study = jaxplatoon.load("paper", sumo_traffic.study_overrides(lag))
+        return np.asarray(jaxplatoon.simulate(study).trajectory.state[:, 1:, 1])
+
+    theirs = 2 * sumo_traffic.simulate_sumo(0.01) - sumo_traffic.simulate_sumo(0.02)
+    assert np.ptp(theirs[:, 2]) > 3
+    np.testing.assert_allclose(2 * ours(0.01) - ours(0.02), theirs, rtol=0, atol=5e-3)
