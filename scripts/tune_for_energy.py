@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 import jaxplatoon
 
 jax.config.update("jax_enable_x64", True)
-STEPS, LEAST_FLOW = 60, 0.9
+STEPS, LEAST_FLOW = 25, 0.9
 """Dropping far back would save energy too, so the throughput must keep this share of its value."""
 
 
@@ -66,12 +66,10 @@ def tuned(law: jaxplatoon.AbstractLaw) -> jaxplatoon.AbstractLaw:
     for _ in range(STEPS):
         updates, state = optimiser.update(gradient(law), state)
         law = eqx.apply_updates(law, updates)
-        # The spacing error keeps a positive gain, which holds the loop stable.
-        law = eqx.tree_at(lambda each: each.gains, law, law.gains.at[..., 0].max(0.01))
     return law
 
 
-training = jaxplatoon.stack([jaxplatoon.load("mixed", stop_and_go(k, 120.0)) for k in range(8)])
+training = jaxplatoon.stack([jaxplatoon.load("mixed", stop_and_go(k, 80.0)) for k in range(8)])
 unseen = jaxplatoon.load("mixed", leader=sys.argv[1]) if sys.argv[1:] else jaxplatoon.load("mixed")
 linear = jax.tree.map(jnp.asarray, unseen.controller)
 before = measured(linear, training)

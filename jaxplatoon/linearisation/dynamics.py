@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxplatoon.linearisation.delays import Pade, followers_on
-from jaxplatoon.model import loop
+from jaxplatoon.model import fleet, loop
 from jaxplatoon.model.sensor import Reading, scene_of
 from jaxplatoon.model.study import Members, Study
 
@@ -160,6 +160,7 @@ class Dynamics(eqx.Module):
             return numbers_of(followers_on(study, path))
 
         groups = [numbers_of(members) for members, _ in study.by_group()]
+        alike = [numbers_of(members) for members, _ in fleet.by_vehicle(study).by_group()]
         named_states = {
             "leader": np.array(["leader_position", "leader_speed"]),
             "loop": loop.LoopState(
@@ -171,7 +172,7 @@ class Dynamics(eqx.Module):
                 numbered("observer", links, state.observers),
                 numbered("insider", links, state.insiders),
                 tuple(
-                    numbered("vehicle", *each) for each in zip(groups, state.vehicles, strict=True)
+                    numbered("vehicle", *each) for each in zip(alike, state.vehicles, strict=True)
                 ),
             ),
             "pade": {

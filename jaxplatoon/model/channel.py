@@ -3,6 +3,8 @@
 Random numbers are either drawn beforehand into a table, or by the step itself from a key.
 """
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -100,6 +102,14 @@ class Radio(eqx.Module):
         if self.losses is None:
             return not np.all(self.delivered)
         return bool(self.losses.chances[0] > 0 or np.any(self.losses.jammed))
+
+    def with_room(self, outages: int) -> "Radio":
+        """With idle outages up to that number, so that it stacks with radios that have more."""
+        if (losses := self.losses) is None or len(losses.outages) == outages:
+            return self
+        spare = (0, outages - len(losses.outages)), (0, 0)
+        padded = (np.pad(each, spare) for each in (losses.outages, losses.jammed))
+        return dataclasses.replace(self, losses=Losses(losses.key, losses.chances, *padded))  # pyright: ignore
 
     def delivers(
         self, was_lost: Bool[Array, " link"], number: Int[Array, ""]

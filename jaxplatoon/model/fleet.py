@@ -14,7 +14,7 @@ from jaxplatoon.model.fallback import SensorFollowing
 from jaxplatoon.model.onboard import Onboard
 from jaxplatoon.model.order import chosen
 from jaxplatoon.model.sensor import Calibration
-from jaxplatoon.model.study import Study
+from jaxplatoon.model.study import Group, Study
 from jaxplatoon.model.vehicle import Platoon, Surroundings, SwitchedLag
 
 Motions = Float[Array, "follower 3"]
@@ -126,13 +126,25 @@ def nominal_commands(study: Study, view: View) -> tuple[Float[Array, " follower"
     return commands, rate
 
 
+def by_vehicle(study: Study) -> Study:
+    """With only the groups whose dynamics differ. Fewer groups make a smaller, faster step."""
+    if not study.groups:
+        return study
+    groups = [
+        Group(each.followers, vehicle=each.vehicle, platoon=each.platoon)
+        for each in study.groups
+        if each.vehicle is not None or each.platoon.keys() & {"lags", "gain"}
+    ]
+    return dataclasses.replace(study, groups=tuple(groups))
+
+
 def initial_internals(study: Study, motion: Motions) -> ByGroup:
     """The vehicles' states beyond their motion."""
 
     def rest(_: Onboard, vehicle: Any, state: None, motion: Array) -> tuple[Array, None]:
         return jnp.asarray(vehicle.initial_state(motion), float)[3:], None
 
-    return each_follower(study, rest, None, motion)[0]
+    return each_follower(by_vehicle(study), rest, None, motion)[0]
 
 
 def wheel_powers(
@@ -143,7 +155,7 @@ def wheel_powers(
     ) -> tuple[None, Array]:
         return None, vehicle.wheel_power(study.platoon.cruise_speed + motion[1], motion[2], around)
 
-    return each_follower(study, power, None, motion, around)[1]
+    return each_follower(by_vehicle(study), power, None, motion, around)[1]
 
 
 def vehicle_rates(
@@ -168,7 +180,9 @@ def vehicle_rates(
         return rate[3:], rate[:3]
 
     modes = jnp.broadcast_to(mode, (len(motion), mode.shape[1]))
-    internals, rates = each_follower(study, rate, internals, modes, motion, command, around)
+    internals, rates = each_follower(
+        by_vehicle(study), rate, internals, modes, motion, command, around
+    )
     if type(platoon).rate is not Platoon.rate:
         rates = dataclasses.replace(platoon, reversing=True).rate(mode, motion, command)
     return platoon.braked(rates, motion, resting), internals

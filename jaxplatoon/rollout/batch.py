@@ -96,11 +96,13 @@ def stack(studies: Sequence[Study]) -> Batch:
         name: max(getattr(study, name).times.shape[-1] for study in studies)
         for name in ("switching", "auxiliary_switching")
     }
+    outages = max(len(x.radio.losses.outages) if x.radio and x.radio.losses else 0 for x in studies)
     aligned = [
         dataclasses.replace(
             study,
             run=run,
             source=None,
+            radio=study.radio and study.radio.with_room(outages),
             **{name: _padded(getattr(study, name), size) for name, size in room.items()},
         )
         for study in studies

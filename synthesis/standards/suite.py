@@ -101,8 +101,6 @@ def _member(bed: Source, scenario: Scenario) -> Study:
     settings["events"] = [given.get(x["kind"], x | {"start": AFTER_ANY_RUN}) for x in _IDLE]
     speed = np.interp(_KNOTS, settings["leader"]["time"], settings["leader"]["speed"])
     settings["leader"] = {"kind": "trace", "time": _KNOTS, "speed": speed}
-    if bed.spec.active_radio:
-        settings.setdefault("radio.outages", [{"start": AFTER_ANY_RUN, "end": 2 * AFTER_ANY_RUN}])
     return build(bed.changed(settings))
 
 

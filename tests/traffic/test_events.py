@@ -144,7 +144,9 @@ def test_a_restart_makes_the_observer_find_an_attack_again():
         "run.duration": 80.0,
     }
     estimate = simulate(load("paper", changes)).trajectory.estimate[:, :, 0]
-    np.testing.assert_allclose(estimate[np.array([1999, 2000, -1])], [[3, 3], [0, 3], [3, 3]], atol=0.01)
+    np.testing.assert_allclose(
+        estimate[np.array([1999, 2000, -1])], [[3, 3], [0, 3], [3, 3]], atol=0.01
+    )
 
 
 @pytest.mark.parametrize("preset", ["real-world", "guarded"])
