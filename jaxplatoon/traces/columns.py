@@ -10,7 +10,6 @@ from jaxplatoon.errors import InputError
 from jaxplatoon.traces import cells, headings
 from jaxplatoon.traces.clock import clock_seconds, is_stamp
 from jaxplatoon.traces.questions import Questions
-from jaxplatoon.traces.rows import spread
 from jaxplatoon.traces.table import Table
 from jaxplatoon.wording import nearest
 
@@ -35,6 +34,12 @@ def named_column(table: Table, name: str | int, setting: str) -> int:
         if found:
             numbers = " or ".join(str(column + 1) for column in found)
             raise table.error(f"several columns are named {name!r}. Set {setting} to {numbers}.")
+    found = [c for c, names in enumerate(table.aliases) if _loose(name) in map(_loose, names)]
+    found = likeliest(table, found)
+    if found[1:]:
+        raise table.error(f"{name!r} could be {listed(table, found)}. Set {setting} to one.")
+    if found:
+        return found[0]
     if not any(table.headings):
         raise table.error(f"has no headings. Set {setting} to a number from 1 to {count}.")
     meant = nearest(name, filter(None, table.headings))
@@ -46,7 +51,7 @@ def _loose(name: str) -> str:
 
 
 def holds_stamps(table: Table, column: int) -> bool:
-    sample = [row.cell(column) for row in spread(table.rows)]
+    sample = table.sample(column)
     stamps = [is_stamp(cell) for cell in sample]
     numbers = [cells.is_number(cell) and not is_stamp(cell) for cell in sample]
     return sum(stamps) > sum(numbers)
@@ -54,9 +59,10 @@ def holds_stamps(table: Table, column: int) -> bool:
 
 def raw(table: Table, column: int, most: int | None = None) -> Float[np.ndarray, " row"]:
     """The first `most` numbers, or clock stamps as seconds, with NaN for anything else."""
-    texts = [row.cell(column) for row in table.rows[:most]]
-    stamps = holds_stamps(table, column)
-    values = clock_seconds(texts, hours_first=False) if stamps else cells.numbers(texts)
+    if holds_stamps(table, column):
+        values = clock_seconds(table.cells(column, most), hours_first=False)
+    else:
+        values = table.numbers(column, most)
     return np.where(abs(values) < 1e30, values, np.nan)
 
 
@@ -125,7 +131,7 @@ def time_column(table: Table) -> int | None:
         first = [c for c in filled[:1] if not table.headings[c]]
         # Beside two more columns, one that seldom rises is more likely a vehicle's number.
         least = 0.3 if filled[2:] else 0.0
-        likely = [c for c in first if not table.rows[1:] or rising_share(raw(table, c)) > least]
+        likely = [c for c in first if table.size < 2 or rising_share(raw(table, c)) > least]
     if not likely:
         return None
 
@@ -158,7 +164,50 @@ def speed_columns(table: Table, taken: set[int]) -> list[int]:
         return [c for c, heading in enumerate(table.headings) if heading.lower() == name][:1]
     others = [c for c in table.filled_columns() if c not in taken and not holds_stamps(table, c)]
     named = [column for column in others if headings.names_speed(table.headings[column])]
-    return named or [c for c in others if not headings.series_kind(table.headings[c])] or others
+    if named := without_clocks(table, named, taken):
+        return likeliest(table, named)
+    others = [c for c in without_clocks(table, others, taken) if not _is_timing(table, c, taken)]
+    return [c for c in others if not headings.series_kind(table.headings[c])] or others
+
+
+def likeliest(table: Table, found: Sequence[int]) -> list[int]:
+    """Without the signals that only accompany a speed, such as its accuracy."""
+    return [c for c in found if not headings.is_beside_speed(table.headings[c])] or list(found)
+
+
+def without_clocks(table: Table, found: Sequence[int], taken: set[int]) -> list[int]:
+    """A lone speed may equal the time, since a start at 1 m/s² does."""
+    timeless = [
+        column
+        for column in found
+        if not (headings.names_clock(table.headings[column]) and _runs_on(table, column))
+    ]
+    return [c for c in timeless if not (timeless[1:] and copies_clock(table, c, taken))]
+
+
+def _runs_on(table: Table, column: int) -> bool:
+    return not (_steps(raw(table, column, 2000)) < 0).any() or advances(raw(table, column, 2000))
+
+
+def _is_timing(table: Table, column: int, taken: set[int]) -> bool:
+    """Whether its heading names a count or a time, or it shows the clock in another unit."""
+    heading = table.headings[column]
+    if is_counter(table, column) or (headings.time_unit(heading) and _runs_on(table, column)):
+        return True
+    return bool(heading) and table.size > 30 and copies_clock(table, column, taken, 1e3, 1e6, 1e9)
+
+
+def copies_clock(table: Table, column: int, taken: set[int], *scales: float) -> bool:
+    """Whether it equals a clock among `taken`, as it is or multiplied by one of `scales`."""
+    if table.size < 3 or not taken or headings.speed_unit(table.headings[column]):
+        return False
+    own = raw(table, column, 2000)
+    clocks = [raw(table, other, 2000) for other in taken - {column}]
+    return advances(own) and any(
+        np.allclose(own, scale * clock, rtol=1e-9, equal_nan=True)
+        for clock in clocks
+        for scale in (1, *scales)
+    )
 
 
 def stated_unit(table: Table, column: int) -> str | None:
@@ -168,7 +217,7 @@ def stated_unit(table: Table, column: int) -> str | None:
         return unit
     if is_openacc(table) and re.fullmatch(r"speed\d+", heading.lower()):
         return "m/s"
-    if is_fcd(table) and heading.lower() == "vehicle_speed":
+    if headings.names_si_speed(heading) or (is_fcd(table) and heading.lower() == "vehicle_speed"):
         return "m/s"
     beside = {
         headings.speed_unit(cell)
@@ -208,7 +257,7 @@ def speed_unit(
 def listed(table: Table, columns: Sequence[int]) -> str:
     """As alternatives. A column with no heading is shown with its first value."""
     labels = [
-        table.label(c) + ("" if table.headings[c] else f" (from {table.rows[0].cell(c)[:20]!r})")
+        table.label(c) + ("" if table.headings[c] else f" (from {table.cells(c, 1)[0][:20]!r})")
         for c in columns[:_MOST_LISTED]
     ]
     labels += [f"{len(columns) - _MOST_LISTED} more"] * (len(columns) > _MOST_LISTED)

@@ -1,36 +1,24 @@
 """SUMO's floating car data (FCD) in XML, with the headings that SUMO gives it as CSV."""
 
-import gzip
 import re
-import zlib
 from collections import Counter
 from pathlib import Path
-from typing import BinaryIO, NoReturn
+from typing import NoReturn
 from xml.parsers import expat
 
 from jaxplatoon import limits
 from jaxplatoon.errors import InputError
 from jaxplatoon.traces.cells import Where, matches
+from jaxplatoon.traces.packed import open_unpacked, read_start
 
-_GZIP = b"\x1f\x8b"
 _XML = re.compile(rb"\s*<(?:\?xml|!--|!DOCTYPE|[\w-]+-export\b)")
 _SAMPLE_ROWS, _SAMPLE_VEHICLES = 3, 10_000
 _MOST_ATTRIBUTES = 200
 
 
 def is_xml(path: Path) -> bool:
-    try:
-        with _open(path) as file:
-            start = file.read(400)
-    except (OSError, ValueError, EOFError, zlib.error):
-        return False  # the reader of text says what is wrong
+    start = read_start(path, 400)
     return _XML.match(start.translate(None, b"\0\xef\xbb\xbf\xff\xfe")) is not None
-
-
-def _open(path: Path) -> gzip.GzipFile | BinaryIO:
-    with path.open("rb") as file:
-        packed = file.read(2) == _GZIP
-    return gzip.GzipFile(path) if packed else path.open("rb")
 
 
 def fcd_records(path: Path, where: Where) -> list[tuple[int, list[str]]]:
@@ -41,11 +29,11 @@ def fcd_records(path: Path, where: Where) -> list[tuple[int, list[str]]]:
     """
     collector = _Collector(path, where)
     try:
-        with _open(path) as file:
+        with open_unpacked(path) as file:
             collector.parser.ParseFile(file)
     except InputError:
         raise
-    except (expat.ExpatError, OSError, EOFError, zlib.error, LookupError, ValueError) as error:
+    except (expat.ExpatError, LookupError, ValueError) as error:
         raise InputError(f"{path}: is damaged or unfinished XML ({error}).") from None
     if not collector.records:
         raise InputError(

@@ -24,11 +24,20 @@ _TIME_SPELLINGS = {
     "h": r"h|hrs?|hours?",
     "s": r"s|secs?|seconds?|sek|sekunden|secondes|segundos|с|сек|秒",
 }
-_TIME = r"t|\w*time|time(?:stamp|step)s?|stamp|elapsed|clock|utc|\w*zeit|temps|tiempo|tempo|tijd"
+_TIME = (
+    r"t|tout|\w*time|time(?:stamp|step)s?|stamp|elapsed|clock|utc|\w*zeit|temps|tiempo|tempo|tijd"
+)
 _TIME += r"|tid|czas|cas|время|时间|時間"
 _SPEED = r"vel|spd|\w*speed|velocity|\w*geschwindigkeit|vitesse|velocidade?|velocita"
 _SPEED += r"|snelheid|hastighet|predkosc|rychlost|скорость|速度|车速|車速"
+_SI_SPEED = r"twist linear x|car state[ /]v ego$"
+"""The forward speed in the messages of ROS and of openpilot, which is in m/s."""
 _OTHER_UNIT = r"rpm|rad|deg|1/min|u/min"
+_ASIDE = (
+    r"accuracy|valid\w*|status|quality|qf|std\w*|sigma|(?:co)?variance|error|fault|flag|checksum"
+)
+_ASIDE += r"|crc|counter|cnt|seq|header|layout|angular|accel\w*|units?"
+"""After a quantity's name, one of these marks a signal that only accompanies it."""
 _NOT_A_SPEED = r"volt\w*|batt\w*|length|width|class|type|id|acc|accel\w*"
 """Beside one of these, a lone v means volts or vehicle."""
 _SPAN = r"\w*headway|\w*gap|thw|ttc|collision|delta|dt|diff|delay|latency|remaining|zone|offset"
@@ -115,8 +124,31 @@ def series_kind(heading: str) -> str | None:
 
 def names_speed(heading: str) -> bool:
     symbol = has_word("v|vx", re.sub(r"[(\[]\s*[mk]?V\s*[)\]]", "", heading))
-    named = has_word(_SPEED, heading) or (symbol and not has_word(_NOT_A_SPEED, heading))
+    named = has_word(f"{_SPEED}|{_SI_SPEED}", heading) or (
+        symbol and not has_word(_NOT_A_SPEED, heading)
+    )
     return (named and not has_word(_OTHER_UNIT, heading)) or speed_unit(heading) is not None
+
+
+def names_si_speed(heading: str) -> bool:
+    return has_word(_SI_SPEED, heading)
+
+
+def is_aside(quantity: str, heading: str) -> bool:
+    """Such as `SpeedAccuracy` or `vel.header.seq`, beside the quantity that the pattern names."""
+    after = re.split(rf"\b(?:{quantity})\b", plain(heading))[1:]
+    return bool(after) and re.search(rf"\b(?:{_ASIDE})\b", after[-1]) is not None
+
+
+def is_beside_speed(heading: str) -> bool:
+    return is_aside(f"{_SPEED}|v", heading) or has_word("linear [yz]", heading)
+
+
+def names_clock(heading: str) -> bool:
+    """Such as `Speed_Time`, `header.stamp.secs` or `Epoch (s)`. `Time_Speed` is a speed."""
+    words = [word for word in plain(heading).replace("/", " ").split() if not is_unit(word)]
+    last = re.fullmatch(rf"{_TIME}|epoch|nanosec", words[-1]) if words else None
+    return last is not None and not (speed_unit(heading) or names_span(heading))
 
 
 def is_unit(cell: str) -> bool:

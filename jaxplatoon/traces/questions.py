@@ -14,6 +14,8 @@ class Questions:
     key: str
     asked: dict[str, str] = dataclasses.field(default_factory=dict)
     """From the option that answers a question to the reason for it."""
+    remarks: list[str] = dataclasses.field(default_factory=list)
+    """What may explain why a signal was not found, such as a file that could not be read."""
 
     def option(self, name: str, value: str) -> str:
         return f"--set {self.key}.{name}={value}"
@@ -28,4 +30,4 @@ class Questions:
             summary = f"needs {len(lines)} settings: {' '.join(self.asked)}"
             lines = [summary, *(f"  - {line[0].upper()}{line[1:]}" for line in lines)]
         if lines:
-            raise InputError(f"{self.path}: " + "\n".join(lines))
+            raise InputError(f"{self.path}: " + "\n".join([*lines, *self.remarks[:12]]))

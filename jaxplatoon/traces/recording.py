@@ -1,5 +1,6 @@
 """A recorded attack: what is added to the packets, never smoothed."""
 
+import contextlib
 import dataclasses
 import re
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 from jaxplatoon.limits import LARGEST
 from jaxplatoon.traces import cells, headings
 from jaxplatoon.traces.columns import time_column
-from jaxplatoon.traces.layout import read_table
+from jaxplatoon.traces.formats import open_table
 from jaxplatoon.traces.table import Column, Table
 from jaxplatoon.traces.timeline import LONGEST_RECORDING, mend_timeline, refuse_long_gaps
 from jaxplatoon.traces.times import read_times
@@ -34,7 +35,11 @@ def read_recording(
     path: Path, *, time_unit: str | None = None, key: str = "attacks.1"
 ) -> Recording:
     """Messages name `time_unit` as a key of the table `key`."""
-    table = read_table(path)
+    with contextlib.ExitStack() as stack:
+        return _recording(open_table(path, key, stack), time_unit, key)
+
+
+def _recording(table: Table, time_unit: str | None, key: str) -> Recording:
     if not table.has_headings:
         raise table.error("has no headings. Start it with a row such as time,position,speed.")
     clock = time_column(table)
@@ -55,7 +60,7 @@ def read_recording(
         raise table.error(f"a value passes the limit of {LARGEST:g}. Correct it.", row)
     names = ", ".join(list(signals)[:6]) + (f" and {len(signals) - 6} more" * (len(signals) > 6))
     notes = [
-        f"{path.name} ({table.form}): {names}; time from {times.description}.",
+        f"{table.path.name} ({table.form}): {names}; time from {times.description}.",
         f"{time.size:,} samples, from {time[0]:.7g} to {time[-1]:.7g} s after the attack's start"
         + ("." if own_time else ": the first row is taken as 0."),
         *map(table.warning, table.warnings),

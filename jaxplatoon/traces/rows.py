@@ -1,4 +1,4 @@
-"""A text file, a workbook, a MATLAB file or SUMO's XML as numbered rows of cells."""
+"""A text file, a workbook or SUMO's XML as numbered rows of cells."""
 
 import csv
 import dataclasses
@@ -12,18 +12,19 @@ from typing import NamedTuple
 
 from jaxplatoon import limits
 from jaxplatoon.errors import InputError
-from jaxplatoon.text import decode, read_bytes
+from jaxplatoon.text import decode
 from jaxplatoon.traces import headings
 from jaxplatoon.traces.cells import Where, is_number, is_unit, is_value
 from jaxplatoon.traces.clock import DATE
 from jaxplatoon.traces.fcd import fcd_records, is_xml
-from jaxplatoon.traces.matlab import matlab_records
+from jaxplatoon.traces.packed import read_start, read_unpacked
 from jaxplatoon.traces.workbook import sheets_of
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces", ",": "commas"}
 """Where two part a file equally well, the earlier wins: a comma may be a decimal one."""
 _WORD = re.compile(rf'"[^"]*"|{DATE} \d+:\S+(?: [AP]M\b)?|\S+')
 _WIDE_TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_PREVIEW_BYTES = 100_000
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 
 
@@ -51,12 +52,15 @@ class Rows:
     warnings: tuple[str, ...] = ()
 
 
-def read_rows(path: Path, where: Where) -> Rows:
+def read_rows(path: Path, where: Where, *, preview: bool = False) -> Rows:
+    """With `preview`, a long text is read only as far as shows its headings."""
     if is_xml(path):
         return Rows(_tidy(fcd_records(path, where), path), None, "XML")
-    data = read_bytes(path, limits.TRACE_BYTES)
-    if data.startswith(b"MATLAB") and b"\0" in data[:520]:
-        return _matlab_rows(data, path)
+    data = read_start(path, _PREVIEW_BYTES) if preview else b""
+    if len(data) == _PREVIEW_BYTES and b"\0" not in data:
+        data = data[: max(data.rfind(b"\n"), data.rfind(b"\r")) + 1]
+    else:
+        data = read_unpacked(path, limits.TRACE_BYTES)
     if data.startswith(_OLD_WORKBOOK):
         raise InputError(f"{path}: is an old or locked Excel file. Save it as .xlsx or CSV.")
     if data.startswith(b"PK\x03\x04"):
@@ -76,13 +80,6 @@ def read_rows(path: Path, where: Where) -> Rows:
 def spread(rows: Sequence[Row], most: int = 200) -> Sequence[Row]:
     """A sample from all over the file."""
     return rows[:: len(rows) // most + 1]
-
-
-def _matlab_rows(data: bytes, path: Path) -> Rows:
-    records, used, unused = matlab_records(data, path)
-    warning = f"left out {', '.join(list(unused)[:12])}, of another length than what is used."
-    form = f"MATLAB, {', '.join(list(used)[:12])}"
-    return Rows(_tidy(records, path), None, form, (warning,) if unused else ())
 
 
 def _workbook_rows(data: bytes, path: Path) -> Rows:

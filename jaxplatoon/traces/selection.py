@@ -1,6 +1,6 @@
 """One series out of a file that holds several: of vehicles, of runs or of signals."""
 
-import dataclasses
+import itertools
 import json
 import shlex
 from collections.abc import Sequence
@@ -9,9 +9,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxplatoon.traces import cells, columns, headings
-from jaxplatoon.traces.quantities import lift_units
 from jaxplatoon.traces.questions import Questions
-from jaxplatoon.traces.rows import spread
 from jaxplatoon.traces.table import Column, Table
 
 _MOST_LISTED = 12
@@ -38,7 +36,7 @@ def keep_rows(table: Table, where: cells.Where, key: str) -> tuple[Table, set[in
                     f"{_listed(present)}. Correct {key}.where."
                 )
             kept |= found
-        table = _rows_with(table, column, kept)
+        table = table.rows_with(column, kept)
         named.add(column)
     return table, named
 
@@ -49,7 +47,7 @@ def ask_which_series(
     """Asks for `where` if the rows mix series. The likeliest stands in for the other questions."""
     choice, reasons = {}, []
     while (column := _key_column(table, clock, signals, settled)) is not None:
-        labels = (row.cell(column) for row in table.rows if row.values)
+        labels = itertools.compress(table.cells(column), table.filled_rows())
         values = [label for label in dict.fromkeys(labels) if not cells.is_missing(label)]
         speeds = [each for each in values if headings.names_speed(each)]
         value = min(speeds, key=lambda each: headings.plain(each) != "vehicle speed", default=None)
@@ -57,7 +55,7 @@ def ask_which_series(
         name = name if name and table.headings.count(name) == 1 else str(column + 1)
         choice[name] = value or values[0]
         reasons.append(f"{table.label(column)} holds {_listed(values)}")
-        table, settled = _rows_with(table, column, {choice[name]}), settled | {column}
+        table, settled = table.rows_with(column, {choice[name]}), settled | {column}
     if choice:
         pairs = ", ".join(f"{_quoted(name)} = {_quoted(value)}" for name, value in choice.items())
         asks.ask(
@@ -78,26 +76,20 @@ def _listed(values: Sequence[str]) -> str:
     return f"{listed} and {more:,} more" if more > 0 else listed
 
 
-def _rows_with(table: Table, column: int, values: set[str]) -> Table:
-    rows = [row for row in table.rows if row.cell(column) in values]
-    # A column of several signals has one unit only now.
-    return dataclasses.replace(table, rows=rows, headings=lift_units(table.headings, rows))
-
-
 def _key_column(
     table: Table, clock: int | None, signals: Sequence[int], settled: set[int]
 ) -> int | None:
     """The column that tells the series apart, by its heading or by what parting the rows mends."""
-    keys = [
-        column
-        for column in range(len(table.headings))
-        if column != clock and column not in settled and _may_be_key(table, column)
-    ]
+    free = [c for c in range(len(table.headings)) if c != clock and c not in settled]
+    if table.reads_on_demand and (clock is None or _only_rises(columns.raw(table, clock))):
+        # Nothing hints at a mix, so it is not worth reading every column to find one.
+        free = [column for column in free if headings.series_kind(table.headings[column])]
+    keys = [column for column in free if _may_be_key(table, column)]
     if not keys:
         return None
     # A footer or a repeated row of headings has no time, and belongs to no series.
     if clock is None:
-        time = np.array([n if row.values else np.nan for n, row in enumerate(table.rows)], float)
+        time = np.where(table.filled_rows(), np.arange(table.size), np.nan)
     else:
         time = columns.raw(table, clock)
     values = {column: columns.raw(table, column) for column in signals[:3]}
@@ -117,13 +109,19 @@ def _key_column(
     return None
 
 
+def _only_rises(time: Column) -> bool:
+    """A stamp that repeats now and then is no sign of a second series."""
+    steps = np.diff(time)
+    return bool(not (steps < 0).any() and (steps == 0).sum() < time.size / 10)
+
+
 def _may_be_key(table: Table, column: int) -> bool:
     heading = table.headings[column]
     if headings.series_kind(heading):
         return True
     if headings.names_speed(heading) or columns.holds_stamps(table, column):
         return False
-    sample = [row.cell(column) for row in spread(table.rows)]
+    sample = table.sample(column) or table.cells(column)[:: table.size // 200 + 1]
     values = cells.numbers(sample)
     return len(set(sample)) > 1 and not (values[np.isfinite(values)] % 1).any()
 

@@ -1,39 +1,40 @@
-"""From a file to the rows of one series and their times. Leaders and logs both start here."""
+"""From a table to the rows of one series, and the times that its signals share."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-from jaxplatoon.traces import cells, columns, headings
-from jaxplatoon.traces.layout import read_table
+from jaxplatoon import limits
+from jaxplatoon.traces import columns, headings
 from jaxplatoon.traces.questions import Questions
 from jaxplatoon.traces.selection import ask_which_series, keep_rows
+from jaxplatoon.traces.signals import Reading, Signal, Signals, Wanted
 from jaxplatoon.traces.table import Table
 from jaxplatoon.traces.times import Times, counted_times, doubt_seconds, read_times
 
 
-@dataclasses.dataclass(frozen=True)
-class Series:
+@dataclasses.dataclass
+class Series(Signals):
     table: Table
     taken: set[int]
-    """The columns that give the time or pick the rows, and so hold no signal."""
     clock: int | None
     times: Times | None
     """None while a question about the time is open."""
     warnings: list[str]
 
+    def read(self, columns: Sequence[int]) -> list[Signal]:
+        assert self.times is not None
+        return [Signal(self.table, column, self.times, self.warnings) for column in columns]
 
-def read_series(
-    asks: Questions,
-    signals: Callable[[Table, set[int]], Sequence[int]],
-    *,
-    where: cells.Where | None,
-    time_column: str | int | None,
-    time_unit: str | None,
-    step: float | None,
-) -> Series:
-    """`signals` gives the columns that may be wanted, apart from the ones that are taken."""
-    key = asks.key
-    table, picked = keep_rows(read_table(asks.path, where), where or {}, key)
+
+def read_series(table: Table, asks: Questions, signals: Wanted, reading: Reading) -> Series:
+    key, step = asks.key, reading.step
+    time_column, time_unit = reading.time_column, reading.time_unit
+    table, picked = keep_rows(table, reading.where or {}, key)
+    if table.size > limits.TRACE_ROWS:
+        raise table.error(
+            f"has more than the limit of {limits.TRACE_ROWS:,} rows. Keep a part of it, "
+            f"as with {key}.where."
+        )
     if time_column is None:
         counter = columns.counter_column(table)
         clock = columns.time_column(table)

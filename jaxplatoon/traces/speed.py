@@ -2,14 +2,18 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from jaxplatoon.errors import InputError
 from jaxplatoon.traces import cells, columns, headings
+from jaxplatoon.traces.grade import Profile, choose_grade, grade_columns, grade_profile
+from jaxplatoon.traces.opening import open_signals
 from jaxplatoon.traces.questions import Questions
-from jaxplatoon.traces.series import Series, read_series
+from jaxplatoon.traces.series import Series
+from jaxplatoon.traces.signals import Reading, Signal, Signals
 from jaxplatoon.traces.smoothing import (
     Samples,
     accelerations,
@@ -33,11 +37,18 @@ ODD_ACCELERATION = 10.0
 
 @dataclasses.dataclass(frozen=True)
 class SpeedTrace:
-    """Seconds from 0, speeds in m/s, and lines that say what was understood and mended."""
+    """Seconds from 0, speeds in m/s, and lines that say what was understood and mended.
+
+    Attributes:
+        road: the grade along the way, if it was asked for and the file gives one.
+        unused_grade: otherwise the signals that could have given it, in words.
+    """
 
     time: list[float]
     speed: list[float]
     notes: list[str]
+    road: Profile | None = None
+    unused_grade: str = ""
 
 
 def read_speed_trace(
@@ -51,59 +62,93 @@ def read_speed_trace(
     max_gap: float | None = None,
     where: cells.Where | None = None,
     step: float | None = None,
+    dbc: str | Path | Sequence[str | Path] | None = None,
+    grade_column: str | int | None = None,
+    grade_unit: str | None = None,
+    with_grade: bool = False,
     key: str = "leader",
 ) -> SpeedTrace:
     """The settings are those of `[leader]`. Messages name them as keys of the table `key`."""
     asks = Questions(path, key)
+    by_number = isinstance(column, int) or isinstance(grade_column, int)
+    reading = Reading(where, time_column, time_unit, step, dbc, by_number)
 
     def candidates(table: Table, taken: set[int]) -> list[int]:
         if column is None:
             return columns.speed_columns(table, taken)
         return [columns.named_column(table, column, f"{key}.column")]
 
-    series = read_series(
-        asks, candidates, where=where, time_column=time_column, time_unit=time_unit, step=step
-    )
-    table, times = series.table, series.times
-    likely = candidates(table, series.taken)
-    chosen = _speed_column(series, likely, asks)
-    unit, unit_warnings = columns.speed_unit(table, likely, unit, asks)
-    if asks.asked and max_gap is None:
-        _ask_about_gaps(series, chosen, asks)
-    asks.require_none()
-    assert times is not None
-    values = table.signal(chosen, times.seconds) * headings.SPEED_UNITS[unit]
-    timeline = mend_timeline(table, times.seconds, np.isfinite(values), from_zero=True)
-    refuse_shared_stamps(table, times.seconds, values)
+    with open_signals(Path(path), asks, candidates, reading) as signals:
+        table = signals.table
+        likely = candidates(table, signals.taken)
+        chosen = [_speed_column(signals, likely, asks)]
+        unit, doubts = columns.speed_unit(table, likely, unit, asks)
+        if grade_column is None:
+            grades = grade_columns(table, signals.taken | set(chosen))
+        else:
+            grades = [columns.named_column(table, grade_column, f"{key}.grade_column")]
+        if with_grade and grades:
+            grade, grade_unit = choose_grade(table, grades, grade_unit, asks)
+            chosen.append(grade)
+        if asks.asked and max_gap is None and isinstance(signals, Series):
+            _ask_about_gaps(signals, chosen[0], asks)
+        asks.require_none()
+        if table.size > 30 and columns.copies_clock(table, chosen[0], signals.taken):
+            doubts.append(table.warning(f"the speed equals the time. Check {key}.column."))
+        speed, *slope = signals.read(chosen)
+        trace, start = _mended(table, speed, unit, doubts, smoothing, max_gap, key)
+        if not slope:
+            return dataclasses.replace(trace, unused_grade=columns.listed(table, grades))
+        time = start + np.array(trace.time)
+        road = grade_profile(slope[0], grade_unit, speed, time, np.array(trace.speed), key)
+    notes = list(dict.fromkeys([*trace.notes, *slope[0].warnings, *road.notes]))
+    return dataclasses.replace(trace, notes=notes, road=road)
+
+
+def _mended(
+    whole: Table,
+    signal: Signal,
+    unit: str,
+    doubts: list[str],
+    smoothing: float | None,
+    max_gap: float | None,
+    key: str,
+) -> tuple[SpeedTrace, float]:
+    """The trace, and when it starts on the recording's clock."""
+    table, values = signal.table, signal.values() * headings.SPEED_UNITS[unit]
+    timeline = mend_timeline(table, signal.seconds, np.isfinite(values), from_zero=True)
+    refuse_shared_stamps(table, signal.seconds, values)
     remedy = f"Keep one side of it, or allow it with --set {key}.max_gap=SECONDS."
     refuse_long_gaps(table, timeline, max_gap or timeline.longest_gap, remedy)
     time, recorded = timeline.time, values[timeline.kept]
     speed_warnings = _doubt_speed(table, timeline, recorded, key)
     speed, treatment = _smooth(time, recorded, smoothing, key)
-    first, last = (table.rows[index].number for index in timeline.kept[[0, -1]])
-    origin = "OpenACC, " if columns.is_openacc(table) else "SUMO FCD, " * columns.is_fcd(table)
+    first, last = map(table.row_number, timeline.kept[[0, -1]])
+    rows = f" from rows {first} to {last}" if table.noun == "row" else ""
+    origin = "OpenACC, " if columns.is_openacc(whole) else "SUMO FCD, " * columns.is_fcd(whole)
     notes = [
-        f"{path.name} ({origin}{table.form}): speed from {table.label(chosen)} in {unit}; "
-        f"time from {times.description}.",
-        f"{time.size:,} samples from rows {first} to {last}: duration {time[-1]:.7g} s, "
+        f"{whole.path.name} ({origin}{whole.form}): speed from {signal.label} in {unit}; "
+        f"time from {signal.times.description}.",
+        f"{time.size:,} samples{rows}: duration {time[-1]:.7g} s, "
         f"peak speed {speed.max():.3f} m/s, distance {np.trapezoid(speed, time):.1f} m.",
         treatment,
-        *map(table.warning, table.warnings),
-        *unit_warnings,
-        *series.warnings,
+        *map(whole.warning, whole.warnings),
+        *doubts,
+        *signal.warnings,
         *timeline.warnings,
         *warn_of_gaps(table, timeline),
         *speed_warnings,
         *_doubt_acceleration(table, timeline, speed, key),
     ]
-    return SpeedTrace(time.tolist(), speed.tolist(), notes)
+    start = float(signal.seconds[timeline.kept][0])
+    return SpeedTrace(time.tolist(), speed.tolist(), notes), start
 
 
-def _speed_column(series: Series, likely: list[int], asks: Questions) -> int:
-    table, key = series.table, asks.key
+def _speed_column(signals: Signals, likely: list[int], asks: Questions) -> int:
+    table, key = signals.table, asks.key
     if not likely:
         raise table.error("has no numbers beside the time. Add the speed.")
-    if likely == [series.clock]:
+    if isinstance(signals, Series) and likely == [signals.clock]:
         raise table.error(
             f"{table.label(likely[0])} cannot be both time and speed. "
             f"Set {key}.column and {key}.time_column apart."

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxplatoon.errors import InputError
-from jaxplatoon.traces import cells, headings
+from jaxplatoon.traces import headings
 from jaxplatoon.traces.clock import clock_seconds, unpack_hhmmss
 from jaxplatoon.traces.columns import counts_in_ones, holds_stamps, raw, rising_share
 from jaxplatoon.traces.questions import Questions
@@ -30,14 +30,14 @@ def read_times(table: Table, column: int, unit: str | None, key: str) -> Times:
     if unit is not None and unit not in headings.TIME_UNITS:
         units = ", ".join(headings.TIME_UNITS)
         raise InputError(f"{key}.time_unit: should be one of {units}, not {unit!r}.")
-    label, texts = table.label(column), table.cells(column)
+    label = table.label(column)
     if holds_stamps(table, column):
         hours_first = unit in ("min", "h") or headings.plain(label).endswith("hh mm")
-        seconds = clock_seconds(texts, hours_first=hours_first)
+        seconds = clock_seconds(table.cells(column), hours_first=hours_first)
         return Times(seconds, True, False, f"{label} as clock stamps")
-    values = cells.numbers(texts)
-    if cells.may_be_grouped(texts):  # 1,200 after 900 is twelve hundred
-        values = max(values, cells.numbers(texts, grouped=True), key=rising_share)
+    values = table.numbers(column)
+    if (grouped := table.grouped_numbers(column)) is not None:  # 1,200 after 900 is twelve hundred
+        values = max(values, grouped, key=rising_share)
     values = np.where(abs(values) < _LATEST, values, np.nan)
     may_be_packed = unit in (None, "ms")
     unit = unit or headings.time_unit(table.headings[column])
@@ -70,14 +70,7 @@ def counted_times(
     if not 0 < step < np.inf:
         raise InputError(f"{key}.step: should be a positive number of seconds, not {step!r}.")
     if counter is None:
-        # An empty line among lone values is a missing sample, unless every other line is empty.
-        lines = np.diff([row.number for row in table.rows], prepend=table.rows[0].number - 1)
-        skips = len(table.headings) == 1 and np.median(lines) == 1
-        is_sample = [
-            any(map(cells.is_value, r.cells)) or cells.is_missing(r.cells[0]) for r in table.rows
-        ]
-        count = np.cumsum((lines if skips else 1) * np.array(is_sample), dtype=float)
-        count[~np.array(is_sample)] = np.nan
+        count = table.places()
     else:
         count = raw(table, counter)
         steps = np.diff(count[np.isfinite(count)])

@@ -5,15 +5,20 @@ import math
 import re
 from collections.abc import Callable
 
+import numpy as np
+from jaxtyping import Float
+
+from jaxplatoon.errors import InputError
 from jaxplatoon.traces import cells, columns, headings
 from jaxplatoon.traces.headings import has_word
 from jaxplatoon.traces.questions import Questions
+from jaxplatoon.traces.signals import Signal
 from jaxplatoon.traces.table import Table
 from synthesis.identification.settings import KEY, Heading, LogSpec
 
 # The patterns match whole words of `headings.plain`.
 _COMMAND = r"cmd|command(?:ed)?|des|desired|demand(?:ed)?|req|request(?:ed)?|target|setpoint|set"
-_COMMAND += r"|ref|reference|soll\w*|u"
+_COMMAND += r"|ref|reference|soll\w*|u|actuators"
 _ACCELERATION = r"a|ax|acc|\w*accel\w*|lonacc|longacc|\w*beschleunigung|m/s 2|mps 2"
 _OTHER_AXIS = r"lat|lateral|vert|vertical|y|z|yaw|steer\w*|pedal|throttle|torque|pressure|gap"
 _OTHER_VEHICLE = r"rel|relative|ahead|lead|leader|front|pred|predecessor|preceding|v 2 ?v"
@@ -66,9 +71,25 @@ def _candidates(
 
 
 def speeds(table: Table, taken: set[int], spec: LogSpec) -> list[int]:
-    return _candidates(
+    found = _candidates(
         table, taken, spec.speed, "speed", lambda h: headings.names_speed(h) and _is_own(h)
     )
+    if spec.speed is not None:
+        return found
+    return columns.likeliest(table, columns.without_clocks(table, found, taken))
+
+
+def responses(table: Table, taken: set[int], spec: LogSpec) -> list[int]:
+    return speeds(table, taken, spec) or accelerations(table, taken, spec)
+
+
+def holds_both(table: Table, taken: set[int], spec: LogSpec) -> bool:
+    """Whether a file has a command and a response, and so is a log by itself."""
+    try:
+        commands = _candidates(table, taken, spec.command, "command", _is_command)
+        return bool(commands and set(responses(table, taken, spec)) - set(commands))
+    except InputError:  # a setting names a column of another file
+        return False
 
 
 def accelerations(table: Table, taken: set[int], spec: LogSpec) -> list[int]:
@@ -79,25 +100,34 @@ def accelerations(table: Table, taken: set[int], spec: LogSpec) -> list[int]:
             and not headings.names_speed(heading)
         )
 
-    return _candidates(table, taken, spec.acceleration, "acceleration", test)
+    found = _candidates(table, taken, spec.acceleration, "acceleration", test)
+    return _without_asides(table, found, _ACCELERATION)
+
+
+def _without_asides(table: Table, found: list[int], quantity: str) -> list[int]:
+    """Such as the counter and the checksum in a command's message."""
+    return [c for c in found if not headings.is_aside(quantity, table.headings[c])] or found
 
 
 def find_channels(table: Table, taken: set[int], spec: LogSpec, asks: Questions) -> Channels:
     """Raises every question that is open, those about the time included."""
     free = [column for column in table.filled_columns() if column not in taken]
     if len(free) < 2:
-        raise table.error("needs a column of commands and one of speeds or accelerations.")
+        lack = "needs a column of commands and one of speeds or accelerations."
+        raise table.error("\n".join([lack, *asks.remarks]))
 
     def choose(name: str, likely: list[int], what: str) -> int:
         if len(likely) != 1:
             doubt = "several columns could be" if likely else "no heading names"
-            reason = f"{doubt} {what}. Choose {columns.listed(table, likely or free)} with"
+            offered = likely or columns.without_clocks(table, free, taken) or free
+            reason = f"{doubt} {what}. Choose {columns.listed(table, offered)} with"
             asks.ask(asks.option(name, "NAME"), reason)
         return (likely or free)[0]
 
     commands = _candidates(table, taken, spec.command, "command", _is_command)
     commands = [c for c in commands if has_word(_ACCELERATION, table.headings[c])] or commands
-    command = choose("command", commands, "the acceleration command")
+    likeliest = _without_asides(table, commands, f"{_COMMAND}|{_ACCELERATION}")
+    command = choose("command", likeliest, "the acceleration command")
     taken = taken | set(commands)
     likely, measured = speeds(table, taken, spec), accelerations(table, taken, spec)
     speed = acceleration = None
@@ -139,10 +169,32 @@ def _named(
     table: Table, setting: Heading | list[Heading] | None, name: str, pattern: str
 ) -> list[int]:
     if setting is None:
-        bare = (headings.plain(re.split(r"[(\[]", heading)[0]) for heading in table.headings)
-        return [column for column, heading in enumerate(bare) if re.fullmatch(pattern, heading)]
+        return [c for c, heading in enumerate(table.headings) if _is_called(pattern, heading)]
     names = setting if isinstance(setting, list) else [setting]
     return [columns.named_column(table, each, f"{KEY}.{name}") for each in names]
+
+
+def _is_called(pattern: str, heading: str) -> bool:
+    """By its whole name, or by the end of one such as `/vehicle/cruise.active`.
+
+    A word such as `active` or `mode` says too little once what it belongs to is cut off.
+    """
+    parts = re.split(r"[./]", re.split(r"[(\[]", heading)[0].strip("/"))
+    endings = [headings.plain(" ".join(parts[start:])) for start in range(len(parts))]
+    telling = [each for each in endings[1:] if " " in each or each in ("gear", "override")]
+    return any(re.fullmatch(pattern, name) for name in [endings[0], *telling])
+
+
+def flag_states(signal: Signal) -> Float[np.ndarray, " row"]:
+    """1 or 0, and NaN for a blank. Of named states, those beside one such as `Active` are off."""
+    texts = signal.cells()
+    known = {text: flag_value(text) for text in set(texts)}
+    states = np.array([known[text] for text in texts])
+    if not signal.table.reads_on_demand:
+        return states
+    numbers = signal.table.numbers(signal.column)
+    others = 0.0 if any(text.lower() in _ON for text in known) else numbers != 0
+    return np.where(np.isnan(states) & np.isfinite(numbers), others, states)
 
 
 def flag_value(cell: str) -> float:

@@ -1,14 +1,21 @@
 """One log of a vehicle in SI units, by the reader of traces."""
 
 import dataclasses
+import functools
+import os
+from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
+from jaxplatoon.errors import InputError
 from jaxplatoon.traces import cells, headings
+from jaxplatoon.traces.joined import require_overlap
+from jaxplatoon.traces.opening import open_signals, preview
 from jaxplatoon.traces.questions import Questions
-from jaxplatoon.traces.series import read_series
+from jaxplatoon.traces.signals import Signal
 from jaxplatoon.traces.table import Table
 from jaxplatoon.traces.timeline import mend_timeline, refuse_shared_stamps
 from synthesis.identification import channels
@@ -42,45 +49,91 @@ class Log:
     notes: list[str]
 
 
-def read_log(path: Path, spec: LogSpec) -> Log:
-    def responses(table: Table, taken: set[int]) -> list[int]:
-        return channels.speeds(table, taken, spec) or channels.accelerations(table, taken, spec)
+def read_logs(paths: Sequence[Path], spec: LogSpec) -> list[Log]:
+    """A log for each file, unless the files hold a signal each. Those of one folder then join."""
+    if not _are_parts(paths, spec):
+        return [read_log(path, spec) for path in paths]
+    folders = defaultdict(list)
+    for path in paths:
+        folders[path.absolute().parent].append(path)
+    drives = list(folders.values()) if all(files[1:] for files in folders.values()) else [paths]
+    return [read_log(files, spec) for files in drives]
 
-    asks = Questions(path, KEY)
-    series = read_series(
-        asks,
-        responses,
-        **spec.model_dump(include={"where", "time_column", "time_unit", "step"}),
-    )
-    table, times = series.table, series.times
-    found = channels.find_channels(table, series.taken, spec, asks)
-    assert times is not None
-    seconds = times.seconds - times.seconds[np.isfinite(times.seconds)][:1].sum()
-    command = _signal(table, found.command, seconds)
-    speed = None if found.speed is None else _signal(table, found.speed, seconds, found.unit)
+
+def _are_parts(paths: Sequence[Path], spec: LogSpec) -> bool:
+    """No part is a log by itself. Files with the same several signals are separate drives."""
+    if len(paths) < 2 or any(map(os.path.isdir, paths)):
+        return False
+    contents = set()
+    for path in paths:
+        try:
+            table, taken = preview(path, spec.reading, KEY)
+        except InputError:  # reading it in full says why
+            continue
+        if channels.holds_both(table, taken, spec):
+            return False
+        contents.add(tuple(table.headings[c] for c in table.filled_columns() if c not in taken))
+    return len(contents) > 1 or any(len(signals) == 1 for signals in contents)
+
+
+def read_log(paths: Path | Sequence[Path], spec: LogSpec) -> Log:
+    """From a file, a folder, or the files that hold a signal each."""
+    whole = paths if isinstance(paths, Path) else paths[0].absolute().parent
+    asks = Questions(whole, KEY)
+    wanted = functools.partial(channels.responses, spec=spec)
+    with open_signals(paths, asks, wanted, spec.reading) as signals:
+        found = channels.find_channels(signals.table, signals.taken, spec, asks)
+        roles = (found.command, found.speed, found.acceleration, found.mode, *found.flags)
+        chosen = list(dict.fromkeys(column for column in roles if column is not None))
+        return _log(signals.table, dict(zip(chosen, signals.read(chosen), strict=True)), found)
+
+
+def _log(table: Table, signals: dict[int, Signal], found: channels.Channels) -> Log:
     column = found.speed if found.acceleration is None else found.acceleration
     assert column is not None
-    if speed is not None and column == found.speed:
-        response = speed
-    else:
-        response = _signal(table, column, seconds)
+    require_overlap(signals[column], signals[found.command])
+    firsts = [
+        signals[c].seconds[np.isfinite(signals[c].seconds)][:1] for c in (column, found.command)
+    ]
+    zero = min(np.concatenate(firsts), default=0.0)
+    signals = {each: signal.shifted(-zero) for each, signal in signals.items()}
+    asked, response = signals[found.command], signals[column]
+    command = _values(asked)
+    speed = None if found.speed is None else _values(signals[found.speed], found.unit)
+    measured = speed if speed is not None and column == found.speed else _values(response)
     timeline, commanded = (
-        mend_timeline(table, seconds, np.isfinite(values), from_zero=False)
-        for values in (response, command)
+        mend_timeline(signal.table, signal.seconds, np.isfinite(values), from_zero=False)
+        for signal, values in ((response, measured), (asked, command))
     )
-    rows, time, measured = timeline.kept, timeline.time, response[timeline.kept]
-    excluded = {"the command does not act": ~_acts(table, found.flags)[rows]}
-    if speed is not None:
-        refuse_shared_stamps(table, seconds, speed)
-        excluded["standstill"] = _latest(speed)[rows] < STANDSTILL
+    rows, time, measured = timeline.kept, timeline.time, measured[timeline.kept]
+    acts = np.ones(rows.size, bool)
+    for flag, wanted in found.flags.items():
+        acts &= _held(signals[flag], _states(signals[flag], wanted), response)[rows] == wanted
+    excluded = {"the command does not act": ~acts}
+    if found.speed is not None and speed is not None:
+        refuse_shared_stamps(signals[found.speed].table, signals[found.speed].seconds, speed)
+        excluded["standstill"] = _held(signals[found.speed], speed, response)[rows] < STANDSTILL
     if found.acceleration is not None:
         measured = np.cumsum([0, *(np.diff(time) * (measured[1:] + measured[:-1]) / 2)])
+    mode = [""] * rows.size
+    if found.mode is not None:
+        modes = _modes(signals[found.mode])
+        mode = [modes[row] for row in _rows_before(signals[found.mode], response)[rows].clip(0)]
+    mended = timeline.warnings + commanded.warnings
+    notes = [*_notes(table, signals, found, response), *dict.fromkeys(mended)]
+    command = command[commanded.kept]
+    return Log(table.path.name, time, measured, commanded.time, command, excluded, mode, notes)
+
+
+def _notes(
+    table: Table, signals: dict[int, Signal], found: channels.Channels, response: Signal
+) -> list[str]:
     roles = [
         f"command from {table.label(found.command)}",
-        f"speed from {table.label(column)} in {found.unit}"
+        f"speed from {response.label} in {found.unit}"
         if found.acceleration is None
-        else f"acceleration from {table.label(column)}",
-        f"time from {times.description}",
+        else f"acceleration from {response.label}",
+        f"time from {response.times.description}",
         *([] if found.mode is None else [f"mode from {table.label(found.mode)}"]),
         *(
             f"rows where {table.label(c)} is {'on' if on else 'off'}"
@@ -88,54 +141,53 @@ def read_log(path: Path, spec: LogSpec) -> Log:
         ),
     ]
     blind = "has no speed of a known unit, so standstill cannot be left out."
-    notes = [
-        f"{path.name} ({table.form}): {'; '.join(roles)}.",
-        *map(table.warning, [*table.warnings, *[blind] * (speed is None)]),
-        *series.warnings,
+    return [
+        f"{table.path.name} ({table.form}): {'; '.join(roles)}.",
+        *map(table.warning, [*table.warnings, *[blind] * (found.speed is None)]),
+        *dict.fromkeys(warning for signal in signals.values() for warning in signal.warnings),
         *found.warnings,
-        *dict.fromkeys(timeline.warnings + commanded.warnings),
     ]
-    modes = [""] * len(table.rows) if found.mode is None else _modes(table, found.mode)
-    mode = [modes[row] for row in rows]
-    command = command[commanded.kept]
-    return Log(path.name, time, measured, commanded.time, command, excluded, mode, notes)
 
 
-def _signal(table: Table, column: int, seconds: Samples, unit: str | None = None) -> Samples:
+def _values(signal: Signal, unit: str | None = None) -> Samples:
     """A speed in `unit`, or else an acceleration."""
-    heading = table.headings[column]
-    factor = headings.SPEED_UNITS[unit] if unit else channels.acceleration_factor(heading)
-    values = table.signal(column, seconds)
-    if (wild := np.isfinite(seconds) & (abs(values) > LARGEST_VALUE / factor)).any():
-        raise table.error(
-            f"{values[wild][0]:g} in {table.label(column)} is no speed or acceleration of a road "
+    factor = headings.SPEED_UNITS[unit] if unit else channels.acceleration_factor(signal.heading)
+    values, is_timed = signal.values(), np.isfinite(signal.seconds)
+    if (wild := is_timed & (abs(values) > LARGEST_VALUE / factor)).any():
+        raise signal.table.error(
+            f"{values[wild][0]:g} in {signal.label} is no speed or acceleration of a road "
             "vehicle. Check the column, or leave the cell empty.",
             wild.argmax(),
         )
-    return factor * np.where(np.isfinite(seconds), values, np.nan)
+    return factor * np.where(is_timed, values, np.nan)
 
 
-def _latest(values: Samples) -> Samples:
-    """Fills each blank with the value before it, as a signal that is logged on change needs."""
-    return values[np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(values.size)))]
+def _rows_before(signal: Signal, other: Signal) -> Int[np.ndarray, " row"]:
+    """For each row of `other`, the latest of `signal`, or -1 before its first."""
+    if np.array_equal(signal.seconds, other.seconds, equal_nan=True):
+        return np.arange(other.seconds.size)
+    order = np.argsort(signal.seconds, kind="stable")
+    return np.append(-1, order)[np.searchsorted(signal.seconds[order], other.seconds, "right")]
 
 
-def _acts(table: Table, flags: dict[int, bool]) -> Bool[np.ndarray, " row"]:
-    acts = np.ones(len(table.rows), bool)
-    for column, wanted in flags.items():
-        texts = table.cells(column)
-        states = {text: channels.flag_value(text) for text in set(texts)}
-        if np.isnan(list(states.values())).all():
-            raise table.error(
-                f"{table.label(column)} holds no flag such as 0 and 1. Name the flags with "
-                f"--set {KEY}.{'active' if wanted else 'overridden'}=NAME, or none with []."
-            )
-        acts &= _latest(np.array([states[text] for text in texts])) == wanted
-    return acts
+def _held(signal: Signal, values: Samples, other: Signal) -> Samples:
+    """At each row of `other`. A value lasts until the next, as a signal logged on change does."""
+    latest = np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(values.size)))
+    return np.append(values[latest], np.nan)[_rows_before(signal, other)]
 
 
-def _modes(table: Table, column: int) -> list[str]:
-    texts = table.cells(column)
+def _states(signal: Signal, wanted: bool) -> Samples:
+    states = channels.flag_states(signal)
+    if np.isnan(states).all():
+        raise signal.table.error(
+            f"{signal.label} holds no flag such as 0 and 1. Name the flags with "
+            f"--set {KEY}.{'active' if wanted else 'overridden'}=NAME, or none with []."
+        )
+    return states
+
+
+def _modes(signal: Signal) -> list[str]:
+    table, column, texts = signal.table, signal.column, signal.cells()
     distinct = [text for text in dict.fromkeys(texts) if not cells.is_missing(text)]
     # 3 and 3.0 are one gear, and eco and ECO are one mode.
     spellings = {text.casefold(): text for text in reversed(distinct)}

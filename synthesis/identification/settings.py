@@ -1,6 +1,7 @@
 """The `log.` settings, which say how a log is read. Every other setting is a key of the study."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
@@ -9,6 +10,7 @@ from jaxplatoon.errors import InputError
 from jaxplatoon.study.io.document import Document, set_key
 from jaxplatoon.study.schema.fields import Seconds, Table
 from jaxplatoon.study.schema.scenario import TimeUnit, Where
+from jaxplatoon.traces.signals import Reading
 from jaxplatoon.wording import nearest
 
 KEY = "log"
@@ -30,6 +32,21 @@ class LogSpec(Table):
     time_unit: TimeUnit | None = None
     step: Seconds | None = None
     where: Where | None = None
+    dbc: str | Path | list[str | Path] | None = None
+
+    @property
+    def reading(self) -> Reading:
+        named = (
+            self.command,
+            self.speed,
+            self.acceleration,
+            self.mode,
+            self.active,
+            self.overridden,
+        )
+        names = [name for each in named for name in (each if isinstance(each, list) else [each])]
+        by_number = any(isinstance(name, int) for name in names)
+        return Reading(self.where, self.time_column, self.time_unit, self.step, self.dbc, by_number)
 
 
 def split_settings(settings: Mapping[str, Any]) -> tuple[LogSpec, dict[str, Any]]:

@@ -231,7 +231,7 @@ def test_xml_is_streamed_past_the_limits_of_a_table(write, monkeypatch):
         ('<!DOCTYPE a [<!ENTITY b "9">]><a><vehicle speed="&b;"/></a>', "entities are not read"),
         ('<fcd-export><timestep time="0">', "unfinished XML"),
         ('<?xml version="1.0"?><routes><vehicle id="a"/></routes>', "--fcd-output"),
-        (b"MATLAB 7.3 MAT-file".ljust(512, b"\0"), "-v7"),
+        (b"MATLAB 7.3 MAT-file".ljust(512, b"\0"), "MATLAB file that is damaged"),
         ((TRACES / "cycle.mat").read_bytes()[:200], "not a readable MATLAB file"),
     ],
 )

@@ -13,6 +13,7 @@ Document = dict[str, Any]
 
 READING_KEYS = (
     "column", "time_column", "unit", "time_unit", "smoothing", "max_gap", "where", "step",
+    "dbc", "grade_column", "grade_unit",
 )  # fmt: skip
 """They say how a trace's file is read."""
 _ALTERNATIVES = {

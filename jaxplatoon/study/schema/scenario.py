@@ -68,6 +68,9 @@ class TraceSpec(Table):
     max_gap: Seconds | None = None
     where: Where | None = None
     step: Seconds | None = None
+    dbc: str | list[str] | None = None
+    grade_column: str | int | None = None
+    grade_unit: Literal["ratio", "%", "deg", "rad"] | None = None
     time: list[NonNegative] = []
     speed: list[Number] = []
 
