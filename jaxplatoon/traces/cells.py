@@ -72,6 +72,13 @@ def is_text(cell: str) -> bool:
     return not (is_missing(cell) or is_value(cell))
 
 
+def is_damaged_number(cell: str) -> bool:
+    """Such as `1O.5`, as opposed to a heading, which has a word or is a name such as `x1`."""
+    if not re.search(r"[\d\ufffd]", cell) or not is_text(cell):
+        return False
+    return not (re.search(r"[^\W\d_]{3}|^[^\W\d]+ ?\d+$", cell) or headings.names_quantity(cell))
+
+
 def may_be_grouped(cells: Sequence[str]) -> bool:
     """Whether every point or comma could mark thousands, as in 1,200 or 1.200."""
     marked = [cell for cell in cells if ("," in cell or "." in cell) and is_number(cell)]

@@ -198,16 +198,14 @@ def _is_timing(table: Table, column: int, taken: set[int]) -> bool:
 
 
 def copies_clock(table: Table, column: int, taken: set[int], *scales: float) -> bool:
-    """Whether it equals a clock among `taken`, as it is or multiplied by one of `scales`."""
+    """Whether it equals a clock among `taken`, or runs faster by one of `scales`."""
     if table.size < 3 or not taken or headings.speed_unit(table.headings[column]):
         return False
     own = raw(table, column, 2000)
     clocks = [raw(table, other, 2000) for other in taken - {column}]
-    return advances(own) and any(
-        np.allclose(own, scale * clock, rtol=1e-9, equal_nan=True)
-        for clock in clocks
-        for scale in (1, *scales)
-    )
+    pairs = [(own, clock) for clock in clocks]
+    pairs += [(np.diff(own), scale * np.diff(clock)) for clock in clocks for scale in scales]
+    return advances(own) and any(np.allclose(*pair, rtol=1e-9, equal_nan=True) for pair in pairs)
 
 
 def stated_unit(table: Table, column: int) -> str | None:

@@ -130,6 +130,10 @@ def names_speed(heading: str) -> bool:
     return (named and not has_word(_OTHER_UNIT, heading)) or speed_unit(heading) is not None
 
 
+def names_quantity(heading: str) -> bool:
+    return names_speed(heading) or names_time(heading)
+
+
 def names_si_speed(heading: str) -> bool:
     return has_word(_SI_SPEED, heading)
 

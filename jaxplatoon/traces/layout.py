@@ -1,6 +1,5 @@
 """Finds the headings and the data among a file's title, metadata and units."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -23,7 +22,7 @@ def read_table(path: Path, where: cells.Where | None = None, *, preview: bool = 
     sample = _data_sample(path, file.rows)
     width = Counter(len(row.cells) for row in sample).most_common(1)[0][0]
     start = _first_data_row(file.rows, sample, width, file.separator)
-    while width == 1 and start and _is_damaged_number(file.rows[start - 1]):
+    while width == 1 and start and all(map(cells.is_damaged_number, file.rows[start - 1].cells)):
         start -= 1
     names, heading_row = _headings(file.rows[:start][-_LOOK_BACK:], width, file.separator)
     # Below the headings, a row with a damaged time is still data, and gets its warning.
@@ -39,23 +38,11 @@ def read_table(path: Path, where: cells.Where | None = None, *, preview: bool = 
         _require_aligned(path, rows, len(names) or width, file.separator)
     names = lift_units(names + [""] * (width - len(names)), rows)
     warnings = file.warnings
-    if width == 1 and heading_row and not _names_a_quantity(names[0]):
+    if width == 1 and heading_row and not headings.names_quantity(names[0]):
         warnings += (f"row {heading_row.number}, {names[0][:60]!r}, is taken for a heading.",)
     return TextTable(
         path=path, form=form, preamble=preamble, headings=names, rows=rows, warnings=warnings
     )
-
-
-def _names_a_quantity(heading: str) -> bool:
-    return headings.names_speed(heading) or headings.names_time(heading)
-
-
-def _is_damaged_number(row: Row) -> bool:
-    """Such as `1O.5` above a lone series. A heading has a word, or is a name such as `x1`."""
-    cell = row.cells[0]
-    is_name = re.search(r"[^\W\d_]{3}|^[^\W\d]+ ?\d+$", cell) or _names_a_quantity(cell)
-    is_garbled = re.search(r"[\d\ufffd]", cell) and not is_name
-    return len(row.cells) == 1 and bool(is_garbled) and not _is_comment(row)
 
 
 def _data_sample(path: Path, rows: Sequence[Row]) -> list[Row]:

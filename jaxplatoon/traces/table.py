@@ -157,5 +157,8 @@ class TextTable(Table):
         # An empty line among lone values is a missing sample, unless every other line is empty.
         lines = np.diff([row.number for row in self.rows], prepend=self.rows[0].number - 1)
         skips = len(self.headings) == 1 and np.median(lines) == 1
-        is_sample = self.filled_rows() | [cells.is_missing(row.cells[0]) for row in self.rows]
+        is_sample = self.filled_rows()
+        for index in np.flatnonzero(~is_sample):
+            first = self.rows[index].cells[0]
+            is_sample[index] = cells.is_missing(first) or cells.is_damaged_number(first)
         return np.where(is_sample, np.cumsum((lines if skips else 1) * is_sample), np.nan)

@@ -62,7 +62,8 @@ def decode_log(
     names, messages = _read_databases(file)
     index = _Index(batches())
     counts = index.counts
-    matched = {a: message for a in sorted(counts) if (message := _message_at(a, messages))}
+    ordered = sorted(counts, key=lambda address: (bus_name(address >> 32), address))
+    matched = {a: message for a in ordered if (message := _message_at(a, messages))}
     if not matched:
         seen = ", ".join(f"0x{address & _IDENTIFIER:X}" for address, _ in counts.most_common(8))
         raise InputError(

@@ -69,11 +69,12 @@ class _Log:
     def _require_whole(self, ending: bytes, last: bytes) -> None:
         if self.has_end_mark and b"end triggerblock" not in ending.lower():
             raise ValueError("it lacks its last line, End TriggerBlock")
-        if self.base is None and b"#" in last:
+        if self.base is None and last.strip():
             # With no line break after it, only an earlier frame shows how long this one should be.
             name, _, data = last.partition(b")")[2].partition(b"#")
             earlier = re.findall(re.escape(name) + rb"#(\S*)[^\n]*\n", ending)
-            if len(data.strip()) < min(map(len, earlier), default=0):
+            is_short = len(data.strip()) < min(map(len, earlier), default=0)
+            if is_short or self.parsed([last + b"\n"]) is None:
                 raise ValueError("its last line is unfinished")
 
     def address(self, name: str) -> int | None:
@@ -93,12 +94,18 @@ class _Log:
             self.buses.append(bus)
         return self.buses.index(bus) << 32 | number | EXTENDED * is_long
 
-    def parse(self, lines: list[bytes]) -> list[Message]:
-        """Raises ValueError for a line that is no whole frame."""
+    def parsed(self, lines: list[bytes]) -> list[Message] | None:
+        """None if a line is no whole frame."""
+        try:
+            return self._parse(lines)
+        except (ValueError, IndexError):
+            return None
+
+    def _parse(self, lines: list[bytes]) -> list[Message]:
         if self.base is None:
             text = b"".join(lines).decode("utf-8-sig")
             text = _ON_SCREEN.sub(_as_logged, text) if "[" in text else text
-            if re.search(r"#(?:#\w)?(?:[\dA-Fa-f]{2})*+[\dA-Fa-f]\s", text):
+            if re.search(r"(?:(?<!#)#|##\w)(?:[\dA-Fa-f]{2})*+[\dA-Fa-f]\s", text):
                 raise ValueError("half a byte")
             return list(CanutilsLogReader(io.StringIO(text)))
         sent = [line for line in lines if b"TxRq" not in line]  # a request precedes its frame
@@ -169,17 +176,11 @@ class _Lines:
     def frames(self, rows: Int[np.ndarray, " chosen"]) -> Frames:
         spans = zip(self.starts[rows].tolist(), self.ends[rows].tolist(), strict=True)
         lines = [self.data[start:end] for start, end in spans]
-        if (messages := self._parsed(lines)) is None:
-            bad = next(row for row, x in zip(rows, lines, strict=True) if self._parsed([x]) is None)
+        if (messages := self.log.parsed(lines)) is None:
+            bad = rows[[self.log.parsed([line]) for line in lines].index(None)]
             raise ValueError(f"line {self.before + bad + 1:,} is no whole frame")
         length = np.array([len(message.data) for message in messages], int)
         width = int(length.max(initial=0))
         data = np.frombuffer(b"".join(m.data.ljust(width, b"\0") for m in messages), np.uint8)
         seconds = np.array([message.timestamp for message in messages], float)
         return Frames(seconds, data.reshape(len(messages), width), length)
-
-    def _parsed(self, lines: list[bytes]) -> list[Message] | None:
-        try:
-            return self.log.parse(lines)
-        except (ValueError, IndexError):
-            return None

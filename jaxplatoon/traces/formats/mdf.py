@@ -2,6 +2,8 @@
 
 import contextlib
 import logging
+import shutil
+import tempfile
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -30,13 +32,7 @@ _NUMBERS = v4_constants.INT_TYPES | v4_constants.FLOATS
 
 
 def load(file: File) -> Store:
-    with file.content.open("rb") as stream:
-        if stream.read(9).endswith(b"4"):
-            require_sound_blocks(file.path, stream)
-    file.stack.enter_context(_quiet())
-    options: Any = {"process_bus_logging": False}  # or it decodes every frame as it opens
-    mdf: Any = file.stack.enter_context(MDF(file.content, **options))
-    mdf.configure(read_fragment_size=_FRAGMENT_BYTES)
+    mdf = _open(file)
     start, form = mdf.header.start_time.timestamp(), f"MDF {mdf.version}"
     filled = [n for n, group in enumerate(mdf.groups) if group.channel_group.cycles_nr]
     for group in filled:
@@ -55,6 +51,23 @@ def load(file: File) -> Store:
     if not raw and file.reading.dbc is not None:
         doubts.append(f"{file.key}.dbc has no effect, since the file holds no raw CAN frames.")
     return Store(file.path, form, entries, samples, start=start, warnings=doubts)
+
+
+def _open(file: File) -> Any:
+    """From a stream, since with a path asammdf reads a large file whole for each of its parts."""
+    stream = file.stack.enter_context(file.content.open("rb"))
+    identification = stream.read(64)
+    if identification[8:9] == b"4":
+        require_sound_blocks(file.path, stream)
+    if any(identification[60:62]):  # a logger left it unfinalised, which asammdf mends in place
+        original, stream = stream, file.stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        original.seek(0)
+        shutil.copyfileobj(original, stream)
+    file.stack.enter_context(_quiet())
+    options: Any = {"process_bus_logging": False}  # or it decodes every frame as it opens
+    mdf: Any = file.stack.enter_context(MDF(stream, **options))
+    mdf.configure(read_fragment_size=_FRAGMENT_BYTES)
+    return mdf
 
 
 @contextlib.contextmanager
@@ -153,7 +166,10 @@ def _text(value: bytes | str) -> str:
 
 
 def _batches(mdf: Any, groups: Sequence[int]) -> Iterator["_Records"]:
+    # Without this hint, which is not public, asammdf loads all the data to find the longest frame.
+    longest = getattr(getattr(mdf, "_mdf", None), "vlsd_max_length", {})
     for group in groups:
+        longest[group, f"{_FRAME}.DataBytes"] = 64
         for first in range(0, mdf.groups[group].channel_group.cycles_nr, _BATCH_FRAMES):
             yield _Records(mdf, group, first)
 
