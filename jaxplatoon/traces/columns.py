@@ -43,7 +43,7 @@ def named_column(table: Table, name: str | int, setting: str) -> int:
     if not any(table.headings):
         raise table.error(f"has no headings. Set {setting} to a number from 1 to {count}.")
     meant = nearest(name, filter(None, table.headings))
-    raise table.error(f"has no column {name!r} for {setting}. Did you mean {meant!r}?")
+    raise table.lack(f"has no column {name!r} for {setting}. Did you mean {meant!r}?")
 
 
 def _loose(name: str) -> str:

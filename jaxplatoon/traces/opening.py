@@ -29,8 +29,8 @@ def open_signals(
 ) -> Iterator[Signals]:
     """Several paths, or the files of a folder, are the parts of one recording.
 
-    What a table leaves open about its rows and its time is added to `asks`. Call
-    `asks.require_none()` after choosing the columns, and before reading them.
+    What a table leaves open about its rows and its time is added to `asks`. So choose the
+    columns, then call `asks.require_none(signals.table.omissions)`, and then read them.
     """
     with contextlib.ExitStack() as stack:
         if not isinstance(paths, Path):
@@ -85,7 +85,6 @@ def _join_files(
     for name in reading.where or {}:
         if parts and not any(_has_column(part.table, name) for part in parts):
             raise InputError(f"{asks.path}: no file has a column {name!r} for {asks.key}.where.")
-    asks.remarks += faults
     return Joined(asks.path, counted(len(parts), "file"), parts, faults)
 
 

@@ -2,6 +2,7 @@
 
 import bz2
 import contextlib
+import errno
 import gzip
 import io
 import lzma
@@ -33,7 +34,7 @@ _OPENERS: dict[bytes, Callable[[Any], Any]] = {
 }
 
 
-def damaged(path: Path, kind: str, cause: object) -> InputError:
+def _damaged(path: Path, kind: str, cause: object) -> InputError:
     reason = " ".join(str(cause).split())[:200].rstrip(".") or type(cause).__name__
     return InputError(f"{path}: is {kind} that is damaged or cut short ({reason}). Save it again.")
 
@@ -47,7 +48,9 @@ def refusing_damage(path: Path, kind: str) -> Iterator[None]:
     except (InputError, ImportError):
         raise
     except Exception as error:
-        raise damaged(path, kind, error) from None
+        if getattr(error, "errno", None) == errno.ENOSPC:
+            raise InputError(f"{path}: cannot be unpacked, since the disk is full.") from None
+        raise _damaged(path, kind, error) from None
 
 
 def too_large(path: Path, limit: int) -> InputError:

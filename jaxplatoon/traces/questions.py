@@ -1,6 +1,7 @@
 """What a file leaves open. The questions are gathered, so that one refusal asks them all."""
 
 import dataclasses
+from collections.abc import Sequence
 from pathlib import Path
 
 from jaxplatoon.errors import InputError
@@ -14,8 +15,6 @@ class Questions:
     key: str
     asked: dict[str, str] = dataclasses.field(default_factory=dict)
     """From the option that answers a question to the reason for it."""
-    remarks: list[str] = dataclasses.field(default_factory=list)
-    """What may explain why a signal was not found, such as a file that could not be read."""
 
     def option(self, name: str, value: str) -> str:
         return f"--set {self.key}.{name}={value}"
@@ -24,10 +23,11 @@ class Questions:
         """`reason` ends where the option is to follow, as in "Give it with"."""
         self.asked[option] = reason
 
-    def require_none(self) -> None:
+    def require_none(self, remarks: Sequence[str] = ()) -> None:
+        """`remarks` follow the questions, and may explain them."""
         lines = [f"{reason} {option}" for option, reason in self.asked.items()]
         if len(lines) > 1:
             summary = f"needs {len(lines)} settings: {' '.join(self.asked)}"
             lines = [summary, *(f"  - {line[0].upper()}{line[1:]}" for line in lines)]
         if lines:
-            raise InputError(f"{self.path}: " + "\n".join([*lines, *self.remarks[:12]]))
+            raise InputError(f"{self.path}: " + "\n".join([*lines, *remarks[:12]]))

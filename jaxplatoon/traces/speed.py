@@ -87,12 +87,14 @@ def read_speed_trace(
             grades = grade_columns(table, signals.taken | set(chosen))
         else:
             grades = [columns.named_column(table, grade_column, f"{key}.grade_column")]
+        if with_grade and grade_unit and not grades:
+            raise table.lack(f"shows no grade for {key}.grade_unit. Set {key}.grade_column.")
         if with_grade and grades:
             grade, grade_unit = choose_grade(table, grades, grade_unit, asks)
             chosen.append(grade)
         if asks.asked and max_gap is None and isinstance(signals, Series):
             _ask_about_gaps(signals, chosen[0], asks)
-        asks.require_none()
+        asks.require_none(table.omissions)
         if table.size > 30 and columns.copies_clock(table, chosen[0], signals.taken):
             doubts.append(table.warning(f"the speed equals the time. Check {key}.column."))
         speed, *slope = signals.read(chosen)
@@ -147,7 +149,7 @@ def _mended(
 def _speed_column(signals: Signals, likely: list[int], asks: Questions) -> int:
     table, key = signals.table, asks.key
     if not likely:
-        raise table.error("has no numbers beside the time. Add the speed.")
+        raise table.lack("has no numbers beside the time. Add the speed.")
     if isinstance(signals, Series) and likely == [signals.clock]:
         raise table.error(
             f"{table.label(likely[0])} cannot be both time and speed. "

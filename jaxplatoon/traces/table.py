@@ -83,6 +83,15 @@ class Table(abc.ABC):
         """A unit that was taken from the cells, as in `(m/s)`, names nothing."""
         return any(heading and heading[0] != "(" for heading in self.headings)
 
+    @property
+    def omissions(self) -> list[str]:
+        """What could not be read, which may be why a signal is not found."""
+        return [self.warning(each) for each in self.warnings if each.startswith("left out")]
+
+    def lack(self, message: str) -> InputError:
+        """For a signal that is not found."""
+        return self.error("\n".join([message, *self.omissions[:12]]))
+
     def label(self, column: int) -> str:
         heading = self.headings[column]
         return repr(heading[: 200 if self.aliases else 60]) if heading else f"column {column + 1}"

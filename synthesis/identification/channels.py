@@ -113,8 +113,7 @@ def find_channels(table: Table, taken: set[int], spec: LogSpec, asks: Questions)
     """Raises every question that is open, those about the time included."""
     free = [column for column in table.filled_columns() if column not in taken]
     if len(free) < 2:
-        lack = "needs a column of commands and one of speeds or accelerations."
-        raise table.error("\n".join([lack, *asks.remarks]))
+        raise table.lack("needs a column of commands and one of speeds or accelerations.")
 
     def choose(name: str, likely: list[int], what: str) -> int:
         if len(likely) != 1:
@@ -144,7 +143,7 @@ def find_channels(table: Table, taken: set[int], spec: LogSpec, asks: Questions)
         unit, warnings = _speed_unit(table, likely or [speed], command, spec, asks)
     modes = _named(table, spec.mode, "mode", _MODE)
     mode = choose("mode", modes, "the powertrain mode") if modes else None
-    asks.require_none()
+    asks.require_none(table.omissions)
     if command in (speed, acceleration):
         raise table.error(f"{table.label(command)} cannot be both the command and the response.")
     flags = dict.fromkeys(_named(table, spec.active, "active", _ACTIVE), True)

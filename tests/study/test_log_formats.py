@@ -16,7 +16,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 from asammdf import MDF, Signal
-from mcap.writer import CompressionType, IndexType
+from mcap.writer import CompressionType, IndexType, Writer
 from pyarrow import parquet
 
 from jaxplatoon import InputError, limits
@@ -334,6 +334,29 @@ def test_mdf_leaves_out_invalid_samples_and_names_its_gears(tmp_path):
     assert (log.time.tolist(), log.speed) == ([0, 2, 4], pytest.approx([10, 11, 13]))
     assert log.mode == ["Low", "High", "High"]
     assert log.excluded["the command does not act"].tolist() == [True, False, False]
+
+
+def test_topics_that_cannot_be_decoded_are_named(tmp_path):
+    definition = "module car { module msg { struct State { float speed_mps; }; }; };"
+    topics = {
+        "/state": ("cdr", "car/msg/State", f"{'=' * 80}\nIDL: car/msg/State\n{definition}"),
+        "/count": ("cdr", "std_msgs/msg/Int32", ""),  # as ROS 2 Humble stores it
+        "/wheels": ("cdr", "car/msg/Wheels", ""),
+        "/odometry": ("protobuf", "Odometry", ""),
+        "/short": ("cdr", "geometry_msgs/msg/Twist", ""),
+    }
+    with (path := tmp_path / "a.mcap").open("wb") as file:
+        (writer := Writer(file)).start()
+        for name, (encoding, kind, text) in topics.items():
+            schema = writer.register_schema(kind, "", text.encode())
+            channel = writer.register_channel(name, encoding, schema)
+            for n in range(3):
+                writer.add_message(channel, n * 10**9, struct.pack("<2B2xf", 0, 1, 5 + n), 0)
+        writer.finish()
+    assert read_speed_trace(path).speed == [5, 6, 7]
+    assert len(read_all(path, ["/count"])[0][1]) == 3
+    with pytest.raises(InputError, match="(?s)protobuf.*/short.*does not define car/msg/Wheels"):
+        read_speed_trace(path, column="/wheels.speed")
 
 
 def test_parquet_takes_the_settings_of_a_table(tmp_path, monkeypatch):

@@ -1,11 +1,14 @@
 """ASAM MDF: its channels, or the raw CAN frames that a bus logger saves in it."""
 
 import contextlib
+import gc
+import io
 import logging
 import shutil
+import sys
 import tempfile
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from asammdf import MDF
@@ -13,7 +16,7 @@ from asammdf.blocks import v4_constants
 from jaxtyping import Float, Int, Shaped
 
 from jaxplatoon.traces.arrays import Values, as_values
-from jaxplatoon.traces.formats import File
+from jaxplatoon.traces.formats import File, mdf_blocks
 from jaxplatoon.traces.formats.can import (
     EXTENDED,
     NO_VALUE,
@@ -21,7 +24,6 @@ from jaxplatoon.traces.formats.can import (
     Frames,
     decode_log,
 )
-from jaxplatoon.traces.formats.mdf_blocks import require_sound_blocks
 from jaxplatoon.traces.signals import Entry, Samples, Store, require_few
 
 _FRAME = "CAN_DataFrame"
@@ -56,18 +58,31 @@ def load(file: File) -> Store:
 def _open(file: File) -> Any:
     """From a stream, since with a path asammdf reads a large file whole for each of its parts."""
     stream = file.stack.enter_context(file.content.open("rb"))
-    identification = stream.read(64)
-    if identification[8:9] == b"4":
-        require_sound_blocks(file.path, stream)
-    if any(identification[60:62]):  # a logger left it unfinalised, which asammdf mends in place
-        original, stream = stream, file.stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-        original.seek(0)
-        shutil.copyfileobj(original, stream)
+    if stream.read(9).endswith(b"4"):
+        last = mdf_blocks.require_sound_blocks(file.path, stream)
+        if mdf_blocks.unfinished_steps(stream):  # it is finalised in place, so in a copy
+            # asammdf then reads it whole, which would copy it again if a buffer held its start.
+            copy = file.stack.enter_context(tempfile.TemporaryFile(buffering=16))  # noqa: SIM115
+            stream.seek(0)
+            shutil.copyfileobj(stream, copy)
+            mdf_blocks.close_last_block(stream := copy, last)
     file.stack.enter_context(_quiet())
-    options: Any = {"process_bus_logging": False}  # or it decodes every frame as it opens
-    mdf: Any = file.stack.enter_context(MDF(stream, **options))
+    mdf = file.stack.enter_context(_parsed(stream))
     mdf.configure(read_fragment_size=_FRAGMENT_BYTES)
     return mdf
+
+
+def _parsed(stream: BinaryIO) -> Any:
+    options: Any = {"process_bus_logging": False}  # or it decodes every frame as it opens
+    try:
+        with contextlib.redirect_stdout(io.StringIO()):  # it prints some tracebacks
+            return MDF(stream, **options)
+    except Exception as error:
+        reason = str(error) or type(error).__name__
+        hook, sys.unraisablehook = sys.unraisablehook, lambda _: None
+    gc.collect()  # the half-made reader fails again as it goes, which Python would print
+    sys.unraisablehook = hook
+    raise ValueError(reason)
 
 
 @contextlib.contextmanager

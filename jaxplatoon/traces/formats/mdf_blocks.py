@@ -8,13 +8,14 @@ from typing import BinaryIO
 from jaxplatoon.traces.packed import BLOCK_BYTES, too_large
 
 _HEADER = struct.Struct("<2s2s4xQQ")
-_FIRST_BLOCK = 64
+_FLAGS, _FIRST_BLOCK = 60, 64
+_OPEN_DATA, _OPEN_LIST = 1 << 2, 1 << 4
 _LISTS = {b"DG", b"CG", b"CN", b"FH", b"AT", b"EV", b"DL", b"LD", b"SR", b"CH"}
 """The first link of each of these leads to the next of its list."""
 
 
-def require_sound_blocks(path: Path, stream: BinaryIO) -> None:
-    """Every link must lead to a whole block, and every list must end."""
+def require_sound_blocks(path: Path, stream: BinaryIO) -> int:
+    """Every link must lead to a whole block, and every list must end. Gives the last block."""
     size = stream.seek(0, os.SEEK_END)
     waiting, seen, following = [_FIRST_BLOCK], {0, _FIRST_BLOCK}, {}
     while waiting:
@@ -34,6 +35,24 @@ def require_sound_blocks(path: Path, stream: BinaryIO) -> None:
             after = following.pop(after, 0)
         if after:
             raise ValueError(f"the list of blocks at byte {after:,} never ends")
+    return max(seen)
+
+
+def unfinished_steps(stream: BinaryIO) -> int:
+    """The flags by which a logger says what it left for a reader to finalise."""
+    stream.seek(_FLAGS)
+    return int.from_bytes(stream.read(2), "little")
+
+
+def close_last_block(stream: BinaryIO, address: int) -> None:
+    """A logger's data runs to the end of the file. asammdf would load it twice to note that."""
+    flags, size = unfinished_steps(stream), stream.seek(0, os.SEEK_END)
+    is_open = flags & _OPEN_DATA and not flags & _OPEN_LIST
+    if is_open and _block(stream, address, size)[0] == b"DT":
+        stream.seek(address + 8)
+        stream.write(struct.pack("<Q", size - address))
+        stream.seek(_FLAGS)
+        stream.write(struct.pack("<H", flags - _OPEN_DATA))
 
 
 def _block(stream: BinaryIO, address: int, size: int) -> tuple[bytes, tuple[int, ...]]:

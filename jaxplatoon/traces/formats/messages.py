@@ -11,6 +11,7 @@ import numpy as np
 from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
 from rosbags.typesys.msg import normalize_msgtype
 
+from jaxplatoon.errors import InputError
 from jaxplatoon.traces.arrays import as_values
 from jaxplatoon.traces.formats import File
 from jaxplatoon.traces.packed import ZSTD, unpack_block
@@ -61,11 +62,11 @@ def decode_bags(file: File, form: str, bags: Sequence[Bag]) -> Store:
             if (first := next(bag.messages({name}), None)) is None:
                 continue
             try:
-                decoders[name] = _decoder(file, bag.topics[name])
+                decoders[name], fields = _first_look(file, bag.topics[name], first[2])
             except LookupError as error:
                 faults.append(f"left out {name}, since {error.args[0]}.")
                 continue
-            for steps, unit, value in _fields(decoders[name](first[2]), (), ""):
+            for steps, unit, value in fields:
                 field, is_number = ".".join(map(str, steps)), not isinstance(value, str)
                 owners.append((name, steps))
                 entries.append(field_entry(name, field, unit, is_number=is_number))
@@ -85,6 +86,19 @@ def decode_bags(file: File, form: str, bags: Sequence[Bag]) -> Store:
             return [_in_order(stamps[name], values[name, steps]) for name, steps in chosen]
 
     return Store(file.path, form, entries, samples, start=0.0, warnings=list(dict.fromkeys(faults)))
+
+
+def _first_look(
+    file: File, topic: Topic, data: bytes
+) -> tuple[Callable[[bytes], Any], list[tuple[Steps, str, Any]]]:
+    """One topic that cannot be decoded must not keep the others from use."""
+    decode = _decoder(file, topic)
+    try:
+        return decode, list(_fields(decode(data), (), ""))
+    except InputError:
+        raise
+    except Exception:
+        raise LookupError(f"its first message is damaged, or is no {topic.type}") from None
 
 
 def _in_order(stamps: list[int], entries: list[object]) -> Samples:
