@@ -1,8 +1,9 @@
 """Recorded speeds and attacks. `docs/traces.md` states the rules.
 
-A file becomes rows of cells (`rows`), then a table with headings (`layout`). `series` picks
-one vehicle's rows and their times, `columns` the speed, and `questions` gathers what is left
-open. `timeline` mends the stamps, and `smoothing` calms a noisy speed.
+`opening` gives any file or folder as named, timed `signals`. Text becomes rows of cells (`rows`),
+then a table with headings (`layout`); `formats` has the other kinds of file. In a table, `series`
+picks one vehicle's rows and their times. `columns` chooses the speed and `grade` the road's, while
+`questions` gathers what is left open. `timeline` mends the stamps, and `smoothing` calms a speed.
 """
 
 from jaxplatoon.traces.recording import Recording, read_recording

@@ -19,6 +19,7 @@ from jaxplatoon.traces.table import Table, TextTable
 from jaxplatoon.wording import counted
 
 MOST_FILES = 1000
+_MOST_NAMED = 8
 _FOR_TABLES = ("where", "time_column", "time_unit", "step")
 _ENDINGS = re.compile(r"(?i)(?:\.[a-z][a-z\d]{1,6})?(?:\.(?:gz|bz2|xz|zstd?|lz4|zip))?$")
 
@@ -85,7 +86,10 @@ def _join_files(
     for name in reading.where or {}:
         if parts and not any(_has_column(part.table, name) for part in parts):
             raise InputError(f"{asks.path}: no file has a column {name!r} for {asks.key}.where.")
-    return Joined(asks.path, counted(len(parts), "file"), parts, faults)
+    if len(faults) > _MOST_NAMED + 1:
+        faults[_MOST_NAMED:] = [f"left out {len(faults) - _MOST_NAMED:,} more files."]
+    folder = asks.path.resolve() if asks.path.name in ("", "..") else asks.path
+    return Joined(folder, counted(len(parts), "file"), parts, faults)
 
 
 def _file_part(path: Path, reading: Reading, key: str, stack: contextlib.ExitStack) -> Part:

@@ -19,7 +19,7 @@ from jaxplatoon.extras import needing_logs
 from jaxplatoon.text import read_bytes
 
 MOST_GROWTH = 200
-"""Past the limit for a text, a file may unpack to this many times its size. Logs reach about 20."""
+"""Past the limit for a text, a file may unpack to this many times its size."""
 BLOCK_BYTES = 256_000_000
 """What one compressed block within a file may unpack to."""
 ZSTD = b"\x28\xb5\x2f\xfd"

@@ -19,7 +19,8 @@ def identify(
         list[Path],
         typer.Argument(
             metavar="LOG...",
-            help="One vehicle's acceleration command, with its speed or its acceleration.",
+            help="One vehicle's acceleration command, with its speed or its acceleration: tables, "
+            "MDF files, CAN logs, ROS bags, or a folder with a file for each signal.",
         ),
     ],
     settings: Annotated[
@@ -27,8 +28,8 @@ def identify(
         typer.Option(
             "--set",
             metavar="KEY=VALUE",
-            help="How to read the logs, such as log.command=a_des or log.unit=km/h; or a key of "
-            "the study that is written, such as platoon.headway=1.0. Repeatable.",
+            help="How to read the logs, such as log.command=a_des or log.dbc=car.dbc; or a key "
+            "of the study that is written, such as platoon.headway=1.0. Repeatable.",
         ),
     ] = None,
     out: options.OutOption = None,

@@ -103,6 +103,14 @@ def test_each_format_gives_the_leader_and_the_log(logs, name):
     assert log.command == pytest.approx(COMMAND)
 
 
+@pytest.mark.parametrize("name", ["can.blf", "fd.asc", "can.log", "can.mf4", "unfinalised.MF4"])
+def test_a_log_is_the_same_in_small_batches(logs, name, monkeypatch):
+    monkeypatch.setattr("jaxplatoon.traces.formats.blf._BATCH_BYTES", 700)
+    monkeypatch.setattr("jaxplatoon.traces.formats.can_text._BATCH_BYTES", 700)
+    monkeypatch.setattr("jaxplatoon.traces.formats.mdf._BATCH_FRAMES", 70)
+    assert_is_the_drive(read_speed_trace(logs / name, dbc=logs / "car.dbc"))
+
+
 def zipped(data, path):
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("drive", data)

@@ -8,7 +8,7 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 from asammdf import MDF
@@ -72,7 +72,7 @@ def _open(file: File) -> Any:
     return mdf
 
 
-def _parsed(stream: BinaryIO) -> Any:
+def _parsed(stream: Any) -> Any:
     options: Any = {"process_bus_logging": False}  # or it decodes every frame as it opens
     try:
         with contextlib.redirect_stdout(io.StringIO()):  # it prints some tracebacks

@@ -3,7 +3,7 @@
 import os
 import struct
 from pathlib import Path
-from typing import BinaryIO
+from typing import IO
 
 from jaxplatoon.traces.packed import BLOCK_BYTES, too_large
 
@@ -14,7 +14,7 @@ _LISTS = {b"DG", b"CG", b"CN", b"FH", b"AT", b"EV", b"DL", b"LD", b"SR", b"CH"}
 """The first link of each of these leads to the next of its list."""
 
 
-def require_sound_blocks(path: Path, stream: BinaryIO) -> int:
+def require_sound_blocks(path: Path, stream: IO[bytes]) -> int:
     """Every link must lead to a whole block, and every list must end. Gives the last block."""
     size = stream.seek(0, os.SEEK_END)
     waiting, seen, following = [_FIRST_BLOCK], {0, _FIRST_BLOCK}, {}
@@ -38,13 +38,13 @@ def require_sound_blocks(path: Path, stream: BinaryIO) -> int:
     return max(seen)
 
 
-def unfinished_steps(stream: BinaryIO) -> int:
+def unfinished_steps(stream: IO[bytes]) -> int:
     """The flags by which a logger says what it left for a reader to finalise."""
     stream.seek(_FLAGS)
     return int.from_bytes(stream.read(2), "little")
 
 
-def close_last_block(stream: BinaryIO, address: int) -> None:
+def close_last_block(stream: IO[bytes], address: int) -> None:
     """A logger's data runs to the end of the file. asammdf would load it twice to note that."""
     flags, size = unfinished_steps(stream), stream.seek(0, os.SEEK_END)
     is_open = flags & _OPEN_DATA and not flags & _OPEN_LIST
@@ -55,7 +55,7 @@ def close_last_block(stream: BinaryIO, address: int) -> None:
         stream.write(struct.pack("<H", flags - _OPEN_DATA))
 
 
-def _block(stream: BinaryIO, address: int, size: int) -> tuple[bytes, tuple[int, ...]]:
+def _block(stream: IO[bytes], address: int, size: int) -> tuple[bytes, tuple[int, ...]]:
     if address + _HEADER.size > size:
         raise ValueError(f"it ends at byte {size:,}, before a block that it names")
     stream.seek(address)
