@@ -1,6 +1,7 @@
 """What a file leaves open. The questions are gathered, so that one refusal asks them all."""
 
 import dataclasses
+from collections.abc import Sequence
 from pathlib import Path
 
 from jaxplatoon.errors import InputError
@@ -22,10 +23,11 @@ class Questions:
         """`reason` ends where the option is to follow, as in "Give it with"."""
         self.asked[option] = reason
 
-    def require_none(self) -> None:
+    def require_none(self, remarks: Sequence[str] = ()) -> None:
+        """`remarks` follow the questions, and may explain them."""
         lines = [f"{reason} {option}" for option, reason in self.asked.items()]
         if len(lines) > 1:
             summary = f"needs {len(lines)} settings: {' '.join(self.asked)}"
             lines = [summary, *(f"  - {line[0].upper()}{line[1:]}" for line in lines)]
         if lines:
-            raise InputError(f"{self.path}: " + "\n".join(lines))
+            raise InputError(f"{self.path}: " + "\n".join([*lines, *remarks[:12]]))
