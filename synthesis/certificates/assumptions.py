@@ -148,7 +148,7 @@ _OTHER_KEYS = {
     "observer": "cycle dwell_sets dwells modes.A modes.B modes.C modes.Lz modes.Ly modes.Lx",
     "initial": "position speed acceleration",
     "leader": "kind amplitude omega start deceleration speed_drop rise time speed file column "
-    "time_column unit time_unit smoothing max_gap where step",
+    "time_column unit time_unit smoothing max_gap where step dbc grade_column grade_unit",
     "attacks": "kind links start end link_growth insider rise onset auxiliary amplitude omega "
     "slope state period file time_unit time columns",
     "noise": "enabled state auxiliary period correlation_time",

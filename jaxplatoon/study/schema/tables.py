@@ -229,9 +229,12 @@ class MetricSpec(FallbackSpec):
 
 
 class UncertaintySpec(Table):
-    """Each follower's lag may lie anywhere within this share of its nominal value, and drift."""
+    """How far the true vehicle may be from the study's. `lag` and `gain` are shares."""
 
     lag: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    gain: Annotated[float, Field(ge=0, lt=1)] | None = None
+    delay: Annotated[float, Field(ge=0, le=10)] | None = None
+    disturbance: NonNegative | None = None
 
 
 _Platoon = changes_to(PlatoonSpec, only=("lags", "headway", "standstill_gap"))
