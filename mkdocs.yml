@@ -34,6 +34,7 @@ nav:
       - Identify a vehicle: identify.md
       - Tune a design: tuning.md
       - Guard against a sender that lies: safety.md
+      - Drive in traffic: traffic.md
       - Sweep a study: sweeps.md
       - Export a controller: export.md
       - Work in Python: python.md

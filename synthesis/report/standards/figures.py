@@ -33,8 +33,8 @@ def envelope_figure(result: Standards, limits: StandardsSpec) -> Figure:
 
 def run_figure(run: Trajectory, limits: StandardsSpec, with_comfort: bool) -> Figure:
     """The limits are drawn at the first follower's speed."""
-    labels = ["Gap (m)", "Speed (m/s)", "Acceleration (m/s²)"]
-    labels += ["Mean braking (m/s²)", "Mean jerk (m/s³)"] * with_comfort
+    labels = ["Gap (m)", "Speed (m/s)", "Accel. (m/s²)"]
+    labels += ["Braking (m/s²)", "Jerk (m/s³)"] * with_comfort
     figure, panels = drawing.stacked_figure(labels, height=1.35, legend_rows=1)
     time, series = np.asarray(run.time), comfort(run)
     drawing.draw_followers(panels[0], time, np.asarray(run.gap))
