@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from jaxplatoon.linearisation.linearise import linearise
     from jaxplatoon.linearisation.system import Linearisation
     from jaxplatoon.model.attack import AbstractInjection
+    from jaxplatoon.model.car import Car
     from jaxplatoon.model.controller import AbstractController, AbstractLaw, Perception, View
     from jaxplatoon.model.estimator import AbstractEstimator, Packet
     from jaxplatoon.model.fallback import AbstractFallback
@@ -44,6 +45,7 @@ __all__ = [
     "Batch",
     "BatchedExpm",
     "Calibration",
+    "Car",
     "Conditions",
     "Diffrax",
     "Evidence",
@@ -80,6 +82,7 @@ __getattr__ = lazy_exports(
         "linearisation.linearise": ["linearise"],
         "linearisation.system": ["Linearisation"],
         "model.attack": ["AbstractInjection"],
+        "model.car": ["Car"],
         "model.controller": ["AbstractController", "AbstractLaw", "Perception", "View"],
         "model.estimator": ["AbstractEstimator", "Packet"],
         "model.fallback": ["AbstractFallback"],

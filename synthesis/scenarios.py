@@ -19,7 +19,7 @@ TUNED_STIFFNESS = 16.0
 AFTER_ANY_RUN = 1e8
 IDEAL = {
     **dict.fromkeys(("radio", "sensor", "safety", "monitor", "uncertainty", "road")),
-    **dict.fromkeys(("fleet", "events", "controller.set_speed")),
+    **dict.fromkeys(("fleet", "events", "controller.set_speed", "controller.sampled")),
     "vehicles": {},
     "tune.weights.energy": None,
     "switching.per_vehicle": False,

@@ -1,4 +1,4 @@
-"""Compiles a loop that is written in JAX to native code. It knows nothing of platoons.
+"""Compiles a loop that is written in JAX to native code, or a function to C. It knows nothing of platoons.
 
 graph       scalar operations, memory and statements
 arrays      arrays of those operations, and which of their axes become loops
@@ -10,4 +10,6 @@ llvm        that order as LLVM IR, with the members of a batch in vector lanes
 runtime     machine code, threads, and the call from XLA
 kernel      the JAX primitive, which `vmap` turns into lanes
 scan        the loop over time, with its derivatives
+outline     marks in the model for the parts that stay functions, and for bounded loops
+c           the same order as C99, which `c_text` spells
 """

@@ -88,12 +88,14 @@ class Arrays:
         rolled: the lengths of the axes that become loops.
         donated: buffers that nothing will read but the next loop or branch that takes them.
         undefined: those whose values do not matter, and so need never be copied.
+        outline: makes the call of an outlined part, if the graph is to be written as C.
     """
 
     def __init__(self, rolled: Collection[int]) -> None:
         self.graph, self.rolled = Graph(), {size for size in rolled if size > 1}
         self.donated: set[Buffer] = set()
         self.undefined: set[Buffer] = set()
+        self.outline: Callable[[Any, list[Value]], list[Value]] | None = None
         self.zero, self.true = self.constant(0, INDEX), self.constant(True, BOOL)
 
     def node_of(self, entry: Symbols | int) -> Node:

@@ -18,6 +18,7 @@ _BARE |= {"add_any": "add", "convert_element_type": "convert", "bitcast_convert_
 _BARE |= {"shift_left": "shl", "shift_right_logical": "lshr", "shift_right_arithmetic": "ashr"}
 _BARE |= {"round": "rint"}
 _MIRRORED = {"gt": "lt", "ge": "le"}
+_IN_LIBM = {"exp", "expm1", "log", "log1p", "tanh", "logistic", "sin", "cos"}
 ELEMENTWISE = {*_BARE, *_MIRRORED, *EXPANSIONS, *LIBRARY, "select_n"}
 
 
@@ -37,6 +38,8 @@ def elementwise(
         name = "round_half_away"
     elif name == "bitcast_convert_type" and kinds[0].itemsize != dtype.itemsize:
         raise Unsupported("reads a number's bits as a type of another width")
+    if arrays.outline and name in _IN_LIBM:  # C has these, and they are easier to read there
+        return _call(arrays, name, dtype, arrays.true, *operands)
     if name not in EXPANSIONS:
         return _bare(arrays, name, dtype, *operands)
     result = _inlined(arrays, _expansion(name, kinds, options), operands)

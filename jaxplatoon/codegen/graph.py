@@ -120,7 +120,14 @@ class If:
     body: Block
 
 
-Statement = Commit | Loop | Break | If
+@dataclasses.dataclass(eq=False)
+class Call:
+    """In C, of an outlined part. It reads and writes buffers that nothing else writes."""
+
+    text: str
+
+
+Statement = Commit | Loop | Break | If | Call
 
 
 class Graph:

@@ -14,7 +14,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from jaxplatoon.codegen.graph import BOOL, INDEX, Break, Buffer, Graph, Loop, Node, Offsets
+from jaxplatoon.codegen.graph import BOOL, INDEX, Break, Buffer, Graph, If, Loop, Node, Offsets
 from jaxplatoon.codegen.schedule import Control, Pass, Schedule
 
 ALIGNMENT = 64
@@ -190,7 +190,7 @@ class Module:
             elif isinstance(step.statement, Loop):
                 self._loop(step.statement, step.body)
             else:
-                assert step.test is not None
+                assert step.test is not None and isinstance(step.statement, Break | If)
                 condition = step.statement.condition
                 holds = self._any(self._pass(step.test)[condition])
                 certain = {condition} - self._wide - self._certain

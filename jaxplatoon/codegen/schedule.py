@@ -10,7 +10,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxplatoon.codegen.graph import Block, Break, Buffer, Commit, Graph, If, Loop, Node
+from jaxplatoon.codegen.graph import Block, Break, Buffer, Call, Commit, Graph, If, Loop, Node
 
 
 @dataclasses.dataclass
@@ -26,7 +26,7 @@ class Pass:
 class Control:
     """A loop or a branch. `test` ends with its condition."""
 
-    statement: Loop | Break | If
+    statement: Loop | Break | If | Call
     test: Pass | None
     body: list["Pass | Control"]
 
@@ -46,6 +46,9 @@ class Schedule:
         for statement in block.statements:
             if isinstance(statement, Commit):
                 steps += self._passes(block, statement.kept, statement.stores, outer)
+                continue
+            if isinstance(statement, Call):
+                steps.append(Control(statement, None, []))
                 continue
             body, needed = (
                 ([], set()) if isinstance(statement, Break) else self._block(statement.body)

@@ -13,6 +13,7 @@ from jaxplatoon.codegen.arrays import FEW, Arrays, Stored, Symbols, Value, only_
 from jaxplatoon.codegen.elementwise import ELEMENTWISE, elementwise
 from jaxplatoon.codegen.graph import BOOL, INDEX, Block, Break, Buffer, Graph, If, Loop, Unsupported
 from jaxplatoon.codegen.indexing import sparse_sum
+from jaxplatoon.codegen.outline import bound_of, part_p
 from jaxplatoon.codegen.primitives import (
     IDENTITIES,
     ON_SYMBOLS,
@@ -36,10 +37,10 @@ def translate(closed: ClosedJaxpr, rolled: Collection[int]) -> Graph:
     """
     arrays = Arrays(rolled)
     arguments = [
-        arrays.whole(_buffer(aval, "argument", place), aval.shape)  # pyright: ignore
+        arrays.whole(buffer_for(aval, "argument", place), aval.shape)  # pyright: ignore
         for place, aval in enumerate(closed.in_avals)
     ]
-    results = _evaluate(arrays, closed, *arguments)
+    results = evaluate(arrays, closed, *arguments)
     copied = []
     for place, (aval, value) in enumerate(zip(closed.out_avals, results, strict=True)):
         is_large = arrays.columns_in(value.shape) > FEW
@@ -47,12 +48,12 @@ def translate(closed: ClosedJaxpr, rolled: Collection[int]) -> Graph:
         if isinstance(value, Stored) and is_whole and value.buffer.kind == "scratch":
             value.buffer.kind, value.buffer.place = "result", place  # it is made where it is wanted
         else:
-            copied.append((_buffer(aval, "result", place), value))
+            copied.append((buffer_for(aval, "result", place), value))
     arrays.write(copied)
     return arrays.graph
 
 
-def _buffer(aval: Any, *role: Any) -> Buffer:
+def buffer_for(aval: Any, *role: Any) -> Buffer:
     return Buffer(_dtype(aval), size_of(aval), *role)
 
 
@@ -62,11 +63,15 @@ def _dtype(aval: Any) -> np.dtype:
     return aval.dtype
 
 
-def _evaluate(arrays: Arrays, program: ClosedJaxpr | Jaxpr, *arguments: Value) -> list[Value]:
-    jaxpr, consts = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+def evaluate(
+    arrays: Arrays, program: ClosedJaxpr | Jaxpr, *arguments: Value, consts: Sequence[Value] = ()
+) -> list[Value]:
+    """A closed jaxpr brings its own `consts`."""
+    jaxpr = getattr(program, "jaxpr", program)
     values: dict[Any, Value] = dict(zip(jaxpr.invars, arguments, strict=True))
-    for var, value in zip(jaxpr.constvars, consts, strict=True):
-        values[var] = arrays.literal(value, _dtype(var.aval))
+    closed = zip(jaxpr.constvars, getattr(program, "consts", ()), strict=False)
+    consts = consts or [arrays.literal(value, _dtype(var.aval)) for var, value in closed]
+    values.update(zip(jaxpr.constvars, consts, strict=True))
 
     def read(var: Any) -> Value:
         return (
@@ -84,10 +89,18 @@ def _apply(arrays: Arrays, equation: JaxprEqn, given: list[Value]) -> list[Value
     name, outs = primitive.name, [var.aval for var in equation.outvars]
     ins: list[Any] = [var.aval for var in equation.invars]
     is_one_search = params.get("name") == RANK and len(ins) == 2 and size_of(outs[0]) == 1
-    if is_one_search and size_of(ins[0]) > SHORT_TABLE:
+    if arrays.outline and primitive is part_p:
+        return arrays.outline(params["part"], given)
+    if arrays.outline and name == "while":
+        if (turns := bound_of(equation)) is None:
+            raise Unsupported(
+                "has a `while_loop`, which has no bound. Use `scan`, or `fori_loop` with fixed ends"
+            )
+        params = params | {"turns": turns}
+    if is_one_search and size_of(ins[0]) > SHORT_TABLE and not arrays.outline:
         return [_rank(arrays, ins, outs[0], *given)]
     if name in CALLS:
-        return _evaluate(arrays, params.get("jaxpr") or params["call_jaxpr"], *given)
+        return evaluate(arrays, params.get("jaxpr") or params["call_jaxpr"], *given)
     if name in _CONTROL:
         params = params | {"carries": carries_of(equation)} if name == "scan" else params
         return _CONTROL[name](arrays, outs, given, **params)
@@ -110,16 +123,16 @@ def _apply(arrays: Arrays, equation: JaxprEqn, given: list[Value]) -> list[Value
         return result if primitive.multiple_results else [result]
     if "hi_primitive" in name:  # JAX defines it in terms of others
         expanded = jax.make_jaxpr(functools.partial(primitive.to_lojax, **params))(*ins)  # pyright: ignore
-        return _evaluate(arrays, expanded, *given)
+        return evaluate(arrays, expanded, *given)
     raise Unsupported(f"uses the primitive {name!r}")
 
 
 def _rank(arrays: Arrays, ins: list, out: Any, table: Value, value: Value) -> Value:
     """The guess is whatever the same call left in memory, so it needs no first value."""
-    guess = arrays.whole(_buffer(out), ())
+    guess = arrays.whole(buffer_for(out), ())
     types = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in ins]
     walk = jax.make_jaxpr(walked_rank)(*types, jax.ShapeDtypeStruct((), out.dtype))
-    count = _evaluate(arrays, walk, table, value, guess)[0]
+    count = evaluate(arrays, walk, table, value, guess)[0]
     arrays.write([(guess.buffer, count)])
     return arrays.symbols(count).reshape(out.shape)
 
@@ -129,7 +142,7 @@ def _options(params: dict[str, Any]) -> dict[str, Any]:
 
 
 def _allocated(arrays: Arrays, avals: Sequence[Any]) -> list[Stored]:
-    return [arrays.whole(_buffer(aval), aval.shape) for aval in avals]
+    return [arrays.whole(buffer_for(aval), aval.shape) for aval in avals]
 
 
 def _pairs(targets: Sequence[Stored], values: Sequence[Value]) -> list[tuple[Buffer, Value]]:
@@ -175,7 +188,7 @@ def _scan(arrays: Arrays, outs: list, given: list[Value], **params: Any) -> list
                 view, shape=view.shape[1:], strides=view.strides[1:], shift=shift
             )
 
-        new = _evaluate(arrays, body, *given[:first], *results[:carries], *map(row, sequences))
+        new = evaluate(arrays, body, *given[:first], *results[:carries], *map(row, sequences))
         rows = [row(each) for each in results[carries:]]
         arrays.donated -= {each.buffer for each in results}
         arrays.write(_pairs(rows, new[carries:]), [each.shift for each in rows])
@@ -210,15 +223,15 @@ def _reuse(
 def _while(arrays: Arrays, outs: list, given: list[Value], **params: Any) -> list[Value]:
     """Members that have finished stay as they are, while the loop goes on for the others."""
     tests, first = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-    carry, loop = _allocated(arrays, outs), Loop(Block(), Buffer(INDEX, 1), None)
+    carry, loop = _allocated(arrays, outs), Loop(Block(), Buffer(INDEX, 1), params.get("turns"))
     arrays.write(_pairs(carry, given[first:]))
     with arrays.graph.inside(loop.body):
-        going = arrays.symbols(_evaluate(arrays, params["cond_jaxpr"], *given[:tests], *carry)[0])
+        going = arrays.symbols(evaluate(arrays, params["cond_jaxpr"], *given[:tests], *carry)[0])
         is_any = ON_SYMBOLS["reduce_or"](
             arrays, jax.ShapeDtypeStruct((), BOOL), going, range(going.ndim)
         )
         arrays.graph.append(Break(arrays.scalar(is_any)))
-        new = _evaluate(arrays, params["body_jaxpr"], *given[tests:first], *carry)
+        new = evaluate(arrays, params["body_jaxpr"], *given[tests:first], *carry)
         if going.ndim == 0:
             arrays.write(_pairs(carry, new), mask=going)
         else:  # under `vmap`, the condition has the leading axes of every value
@@ -241,7 +254,7 @@ def _cond(arrays: Arrays, outs: list, given: list[Value], **params: Any) -> list
     which, branches = arrays.symbols(given[0]), params["branches"]
     if (known := arrays.known(which)) is not None:
         _reuse(arrays, given, [], ())
-        return _evaluate(arrays, branches[int(known)], *given[1:])
+        return evaluate(arrays, branches[int(known)], *given[1:])
     results, kind = _allocated(arrays, outs), arrays.scalar(which).dtype
     unchanged = (
         (place, operand)
@@ -255,7 +268,7 @@ def _cond(arrays: Arrays, outs: list, given: list[Value], **params: Any) -> list
         is_taken = arrays.apply("eq", which, arrays.constant(number, kind), dtype=BOOL)
         statement = If(arrays.scalar(is_taken), Block())
         with arrays.graph.inside(statement.body):
-            arrays.write(_pairs(results, _evaluate(arrays, branch, *given[1:])), mask=is_taken)
+            arrays.write(_pairs(results, evaluate(arrays, branch, *given[1:])), mask=is_taken)
         arrays.graph.append(statement)
     return list(results)
 

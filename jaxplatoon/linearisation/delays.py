@@ -46,7 +46,7 @@ def mean_delays(study: Study) -> dict[str, float]:
     A safety filter reads the law at the sensor's samples only, so the command is made from
     fresher signals than those that drive the law's own state. Theirs are the `sampled` paths.
     """
-    radio, sensor, holds = study.radio, study.sensor, study.having("safety").any()
+    radio, sensor, holds = study.radio, study.sensor, study.holding().any()
     delays = {_path_of(each): float(each.delay) for each in study.actuators()}
     if radio:
         delays["packet"] = float(radio.delay) + radio.period / 2
@@ -62,7 +62,7 @@ def mean_delays(study: Study) -> dict[str, float]:
 def followers_on(study: Study, path: str) -> Members:
     """Those whose commands pass through that delay."""
     if path == "hold":
-        return np.flatnonzero(study.having("safety"))
+        return np.flatnonzero(study.holding())
     return np.sort(np.concatenate([x.members for x in study.actuators() if _path_of(x) == path]))
 
 

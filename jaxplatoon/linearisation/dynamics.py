@@ -78,6 +78,8 @@ class Dynamics(eqx.Module):
     def __call__(self, states: Signals, inputs: Signals) -> tuple[Signals, Signals]:
         """The states' rates, and the outputs."""
         study, state, rates = self.study, states["loop"], {}
+        # A sampled law's memory is taken to move on between readings too.
+        holds, study = study.holding(), dataclasses.replace(study, is_sampled=False)
         given, formation = self._inputs(states["leader"], inputs), study.formation()
 
         def late(path: str, signal: Array) -> Array:
@@ -90,7 +92,7 @@ class Dynamics(eqx.Module):
             return steady + change
 
         def commanded(path: str, command: Array) -> Array:
-            members = followers_on(study, path)
+            members = followers_on(self.study, path)
             return command.at[members].set(late(path, command[members]))
 
         received = loop.exchange(study, given, state, loop.Held()).received
@@ -108,7 +110,7 @@ class Dynamics(eqx.Module):
 
         seen = held("")
         command = loop.flow(study, given, state, seen).command
-        if (holds := study.having("safety")).any():
+        if holds.any():
             sampled = loop.flow(study, given, state, held("sampled_")).command
             command = commanded("hold", jnp.where(holds, sampled, command))
         applied = command + inputs["disturbance"]

@@ -119,6 +119,7 @@ def _smooth(study: Study, keep_observer: bool) -> Study:
         observer=study.observer if keep_observer else None,
         attacks=(),
         events=(),
+        radio=study.radio and dataclasses.replace(study.radio, drift=None, message=None),
         noise=None,
         source=None,  # so that studies which differ in their numbers share one compilation
     )

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxplatoon.model.counter import Key, normals, uniforms
+from jaxplatoon.model.message import Drift
 from jaxplatoon.model.signal import entry
 from jaxplatoon.model.vehicle import Motion
 
@@ -90,13 +91,15 @@ class Losses(eqx.Module):
 class Radio(eqx.Module):
     """Packet k is stamped k * `period`, and arrives `delay` later unless it is lost.
 
-    It has either the table `delivered` or `losses`.
+    It has either the table `delivered` or `losses`. `message` names a standard one.
     """
 
     delay: Float[Array, ""]
     delivered: Bool[Array, "packet link"] | None
     period: float = eqx.field(static=True)
     losses: Losses | None = None
+    drift: Drift | None = None
+    message: str | None = eqx.field(static=True, default=None)
 
     def may_lose(self) -> bool:
         if self.losses is None:

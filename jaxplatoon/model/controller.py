@@ -2,6 +2,7 @@
 
 import dataclasses
 from abc import abstractmethod
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any, ClassVar, Literal
 
@@ -164,6 +165,18 @@ class AbstractLaw(AbstractController):
         self, state: PyTree, own: Float[Array, "follower 3"], platoon: Platoon
     ) -> Float[Array, "follower word"]:
         return jax.vmap(lambda memory, own: self.words(memory, own, platoon))(state, own)
+
+
+def advanced(rate: Callable[[PyTree], PyTree], memory: PyTree, period: float) -> PyTree:
+    """A sampled law's memory a period later, by one classical Runge-Kutta step on what it saw."""
+
+    def moved(share: float, change: PyTree) -> PyTree:
+        return jax.tree.map(lambda x, y: x + share * period * y, memory, change)
+
+    rates = [rate(memory)]
+    for share in (0.5, 0.5, 1.0):
+        rates.append(rate(moved(share, rates[-1])))
+    return moved(1 / 6, jax.tree.map(lambda a, b, c, d: a + 2 * (b + c) + d, *rates))
 
 
 class LinkFeedback(AbstractLaw):

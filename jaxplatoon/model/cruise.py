@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jaxplatoon.model.order import larger, smaller
 from jaxplatoon.model.sensor import Calibration
 from jaxplatoon.model.tracker import Target
-from jaxplatoon.model.vehicle import Platoon
+from jaxplatoon.model.vehicle import NO_SET_SPEED, Platoon
 
 Scalar = Float[Array, ""]
 GENTLE = 1.5
@@ -48,6 +48,11 @@ def speed_ceiling(platoon: Platoon, own: Float[Array, "3"], period: float) -> Sc
     """The greatest command that keeps to the set speed."""
     assert platoon.set_speed is not None
     return larger(towards(platoon, platoon.set_speed, own, period), -GENTLE / platoon.gain)
+
+
+def _set_speed_or(platoon: Platoon, speed: Scalar) -> Scalar:
+    given = platoon.set_speed
+    return speed if given is None else jnp.where(given < NO_SET_SPEED, given, speed)
 
 
 class Cruise(eqx.Module):
@@ -97,7 +102,7 @@ class Cruise(eqx.Module):
     ) -> Scalar:
         """With nothing ahead, the command is the one that holds the set speed."""
         platoon, gentle = car.platoon, GENTLE / car.platoon.gain
-        wanted = self.held if platoon.set_speed is None else platoon.set_speed
+        wanted = _set_speed_or(platoon, self.held)
         free = smaller(larger(towards(platoon, wanted, own, car.sensor.period), -gentle), gentle)
         if eases:
             low, high = self._corridor(car, target, own)
@@ -116,8 +121,9 @@ class Cruise(eqx.Module):
         low = smaller(rate, 0.0) - needed - (closing + SPEED_DIFFERENCE) * (1 / OPENING_TIME)
         spare = larger(gap - platoon.standstill_gap - platoon.headway * speed, 0.0)
         fastest = target.speed + jnp.sqrt(SPEED_DIFFERENCE**2 + 2 * APPROACH * spare)
-        if platoon.set_speed is None:
-            fastest = smaller(fastest, larger(self.held, target.speed + SPEED_DIFFERENCE))
+        fastest = smaller(
+            fastest, _set_speed_or(platoon, larger(self.held, target.speed + SPEED_DIFFERENCE))
+        )
         high = towards(platoon, fastest, own, car.sensor.period)
         gentle = GENTLE / platoon.gain
         return smaller(low / platoon.gain, 0.0), smaller(larger(high, -2 * gentle), gentle)

@@ -39,9 +39,9 @@ class AbstractEstimator(AbstractPart):
         """Any pytree of arrays. By default it has no state."""
         return None
 
-    def joining(self, packet: Packet) -> PyTree:
-        """The state for this first packet, after a restart. By default, the initial one."""
-        return self.initial_state()
+    def joining(self, state: PyTree, packet: Packet) -> PyTree:
+        """The state for the first packet after a start, a sender's restart or a long silence."""
+        return state
 
     @abstractmethod
     def update(self, state: PyTree, packet: Packet) -> tuple[PyTree, Packet]:

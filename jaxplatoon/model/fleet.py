@@ -36,9 +36,19 @@ def onboard_of(
         longest_actuation=study.run.longest_actuation,
         has_traffic=study.has_traffic,
         hears_ahead=study.hears_ahead,
+        drift=study.radio and study.radio.drift and study.radio.drift.bounds,
+        is_single=jnp.result_type(float) == np.float32,
     )
     fallback = study.fallback or SensorFollowing()
-    return Onboard(study.controller, study.observer, study.monitor, fallback, study.safety, car)
+    return Onboard(
+        study.controller,
+        study.observer,
+        study.monitor,
+        fallback,
+        study.safety,
+        car,
+        study.is_sampled,
+    )
 
 
 def each_follower(
@@ -92,14 +102,14 @@ def initial_memory(study: Study) -> PyTree:
     return each_follower(study, lambda car, *_: (_law(car).initial_memory(), None), None)[0]
 
 
-def restarted_memory(study: Study, memory: PyTree, restarts: Bool[Array, " follower"]) -> PyTree:
+def for_followers(
+    study: Study, which: Bool[Array, " follower"] | np.ndarray, first: PyTree, second: PyTree
+) -> PyTree:
+    """Of two memories of the laws, the first for those followers, and the second for the others."""
     if not study.groups:
-        return chosen(restarts, initial_memory(study), memory)
-
-    def afresh(onboard: Onboard, _: Any, memory: PyTree, restarts: Array) -> tuple[PyTree, None]:
-        return chosen(restarts, _law(onboard).initial_memory(), memory), None
-
-    return each_follower(study, afresh, memory, restarts)[0]
+        return chosen(which, first, second)
+    parts = zip(study.by_group(), first, second, strict=True)
+    return tuple(chosen(which[members], x, y) for (members, _), x, y in parts)
 
 
 def messages(study: Study, memory: PyTree, own: Motions) -> Float[Array, "follower word"]:

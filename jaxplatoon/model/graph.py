@@ -25,6 +25,11 @@ class Graph(eqx.Module):
         return np.bincount(self.receivers - 1, minlength=self.followers)
 
     @property
+    def nearest(self) -> Int[np.ndarray, " follower"]:
+        """Each follower's link from the nearest sender."""
+        return np.cumsum(self.degrees) - 1
+
+    @property
     def is_chain(self) -> bool:
         return all(receiver == sender + 1 for receiver, sender in self.links)
 
@@ -44,7 +49,7 @@ class Graph(eqx.Module):
 
     def from_nearest(self, values: Float[Array, "link ..."]) -> Float[Array, "follower ..."]:
         """Each follower's value on its link from the nearest sender."""
-        return values if self.is_chain else values[np.cumsum(self.degrees) - 1]
+        return values if self.is_chain else values[self.nearest]
 
     def sum_incoming(self, values: Float[Array, "link ..."]) -> Float[Array, "follower ..."]:
         if self.is_chain:

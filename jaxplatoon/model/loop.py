@@ -15,9 +15,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxplatoon.model import fleet, lane
+from jaxplatoon.model.channel import extrapolate
 from jaxplatoon.model.controller import View
 from jaxplatoon.model.fleet import ByGroup
 from jaxplatoon.model.forgery import Forgery, Interception, Messages
+from jaxplatoon.model.message import STANDARDS
 from jaxplatoon.model.observer import Observer
 from jaxplatoon.model.onboard import Onboard, Slew, Track
 from jaxplatoon.model.order import chosen
@@ -102,7 +104,8 @@ class Held(eqx.Module):
         heard: the radio's newest corrected packets, carried forward to the present.
         recalled: for each forgery, the old message that it reuses.
         supervision: the states of the detectors and the fallbacks.
-        command: the one that the safety filter holds, for those that have one.
+        command: the one that is held, for those that hold theirs.
+        offset: how far the packets misplace the vehicle ahead of each.
         slew: for a jerk limit between readings.
         actuation: the command, as it leaves the actuator's delay.
         resting: those that stood still as the step began. The others run on through a stop.
@@ -116,6 +119,7 @@ class Held(eqx.Module):
     actuation: Delayed | None = None
     resting: Bool[Array, " follower"] | None = None
     slew: Slew | None = None
+    offset: Float[Array, " follower"] | None = None
 
 
 class Exchange(eqx.Module):
@@ -232,8 +236,20 @@ def surroundings(study: Study, inputs: Inputs, state: LoopState) -> Surroundings
 
 
 def sender_states(study: Study, inputs: Inputs, state: LoopState) -> Float[Array, "sender 3"]:
-    """The moving-frame state of every vehicle but the last."""
-    return (all_vehicles(study, inputs, state) + study.formation().offsets())[:-1]
+    """The moving-frame state of every vehicle but the last, as it would send it."""
+    states, radio = (
+        (all_vehicles(study, inputs, state) + study.formation().offsets())[:-1],
+        study.radio,
+    )
+    if radio and radio.drift:  # its clock shows the stamp when the true time is earlier
+        position, time = radio.drift.errors(inputs.time)[:, :-1]
+        states = (
+            extrapolate(states, -time).at[:, 0].add(position - study.platoon.cruise_speed * time)
+        )
+    if radio and radio.message:
+        frame = study.platoon.frame(inputs.time)
+        states = STANDARDS[radio.message].rounded(states + frame) - frame
+    return states
 
 
 def sent_messages(study: Study, inputs: Inputs, state: LoopState) -> Messages:
@@ -246,7 +262,10 @@ def sent_messages(study: Study, inputs: Inputs, state: LoopState) -> Messages:
         outputs = jnp.zeros((study.graph.followers, study.packet_size - 3))
     else:
         outputs = study.auxiliary.output(inputs.auxiliary_mode, state.senders)
-    messages = [sender_states(study, inputs, state), outputs, words]
+    motion = sender_states(study, inputs, state)
+    if study.radio and study.radio.message:  # the acceleration stands in for the command
+        words = jnp.zeros_like(words).at[:, 0].set(motion[:, 2] / platoon.gain)
+    messages = [motion, outputs, words]
     return study.graph.from_senders(jnp.concatenate(messages, axis=-1))
 
 
@@ -295,8 +314,15 @@ def corrected(study: Study, state: LoopState, received: Messages) -> Track:
     return as_track(study, received - as_message(estimates(study, state), received))
 
 
-def as_deviations(study: Study, heard: Track) -> Track:
+def as_deviations(study: Study, heard: Track, time: Float[Array, ""]) -> Track:
+    """As each receiver takes them, with its own errors of position and of time."""
     offsets = study.graph.from_senders(study.formation().offsets())
+    if study.radio and study.radio.drift:
+        position, early = (
+            study.graph.from_receivers(x[1:]) for x in study.radio.drift.errors(time)
+        )
+        heard = heard.aged(early)
+        offsets = offsets.at[:, 0].add(position - study.platoon.cruise_speed * early)
     return dataclasses.replace(heard, motion=heard.motion - offsets)
 
 
@@ -310,7 +336,9 @@ def view_of(study: Study, inputs: Inputs, state: LoopState, held: Held, heard: T
     if held.reading is not None:
         read = ahead_of(study.formation(), held.reading, own)
         seen = read if senses.all() else chosen(senses, read, seen)
-    motion, words = as_deviations(study, heard).motion, heard.words
+    motion, words = as_deviations(study, heard, inputs.time).motion, heard.words
+    if held.offset is not None:
+        motion = motion.at[study.graph.nearest, 0].add(-held.offset)
     if is_live is not None:
         motion, words = chosen(is_live, (motion, words), (study.graph.from_receivers(seen), 0.0))
     return View(
@@ -334,12 +362,12 @@ def limited(
 
     def one(onboard: Onboard, _: Any, supervision: Any, *given: Any) -> tuple[None, Array]:
         filtered, earlier, *rest = given
-        if onboard.safety is not None and filtered is not None:
+        if onboard.holds and filtered is not None:
             return None, filtered
         slew = held.slew and Slew(earlier, held.slew.elapsed)
         return None, onboard.command(supervision, *rest, slew)  # pyright: ignore[reportCallIssue]
 
-    if held.command is not None and study.having("safety").all():
+    if held.command is not None and study.holding().all():
         return held.command
     given = held.command, held.slew and held.slew.command, own, held.reading, nominal
     return fleet.each_follower(study, one, held.supervision, *given)[1]
@@ -366,6 +394,8 @@ def flow(study: Study, inputs: Inputs, state: LoopState, held: Held | None = Non
     if held.resting is not None and study.takes_long_steps:
         view = dataclasses.replace(view, own=state.followers)  # so the step stays smooth at a stop
     nominal, memory = fleet.nominal_commands(study, view)
+    if study.is_sampled:  # the readings move it on
+        memory = fleet.for_followers(study, study.having("sensor"), rate.memory, memory)
     command = limited(study, nominal, study.platoon.hold_at_rest(state.followers), held)
     applied = command if held.actuation is None else held.actuation.of(command)
     around = surroundings(study, inputs, state)

@@ -110,7 +110,11 @@ class Monitor(AbstractDetector):
             platoon.cruise_speed + ahead[1] - reading.speed,
             summed - reading.speed,
         ]
-        thresholds = self.thresholds(platoon, sensor, car.noise, doubt)
+        if car.drift is None:
+            thresholds = self.thresholds(platoon, sensor, car.noise, doubt)
+        else:
+            thresholds = self.thresholds(platoon, sensor, car.noise, doubt + 2 * car.drift[1])
+            thresholds[0] += car.misplacement(reading.speed)
         consistent = age - car.radio_delay <= self.patience
         for residual, threshold in zip(residuals, thresholds, strict=True):
             consistent &= abs(residual) <= threshold
@@ -122,6 +126,15 @@ class Monitor(AbstractDetector):
         return Watch(
             lasted, doubt, speed
         ), lasted < CLEARING_TIME - 1e-4  # periods add with rounding
+
+
+class Watchdog(AbstractDetector):
+    """It checks the stamps alone: the alarm is on while packets are overdue by `patience`."""
+
+    patience: Float[Array, ""]
+
+    def update(self, state: None, evidence: Evidence) -> tuple[None, Bool[Array, ""]]:
+        return None, ~(evidence.age - evidence.car.radio_delay <= self.patience)
 
 
 def _swing(platoon: Platoon) -> Float[Array, ""] | float:

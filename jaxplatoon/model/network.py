@@ -6,14 +6,16 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxplatoon.model import fleet, loop
+from jaxplatoon.model.controller import advanced
 from jaxplatoon.model.estimator import Packet
 from jaxplatoon.model.events import SensorOutage
 from jaxplatoon.model.fleet import ByGroup
 from jaxplatoon.model.forgery import Messages
 from jaxplatoon.model.loop import Exchange, Held, Inputs, LoopState
+from jaxplatoon.model.message import STANDARDS
 from jaxplatoon.model.observer import Observer
 from jaxplatoon.model.onboard import Guard, Link, Onboard, Track
 from jaxplatoon.model.order import chosen
@@ -29,6 +31,7 @@ class Network(eqx.Module):
     Attributes:
         was_lost: the state of each link's chain of losses.
         last: that packet's exchange.
+        announced: for messages that wait for a change, the motion in the last, and the time since.
     """
 
     links: Link
@@ -36,6 +39,7 @@ class Network(eqx.Module):
     insiders: Float[Array, "link z"]
     was_lost: Bool[Array, " link"]
     last: Exchange
+    announced: tuple[Float[Array, "link 3"], Float[Array, " link"]] | None
 
     def with_auxiliaries(self, state: LoopState) -> LoopState:
         return dataclasses.replace(state, senders=self.senders, insiders=self.insiders)
@@ -68,7 +72,10 @@ def initial_network(study: Study, software: Onboard, state: LoopState, sent: Mes
     if study.has_restarts:
         links = dataclasses.replace(links, is_joining=jnp.zeros(len(sent), bool))
     last = Exchange(sent, sent, jnp.zeros_like(sent[:, : study.packet_size]))
-    return Network(links, state.senders, state.insiders, jnp.zeros(len(sent), bool), last)
+    announced = (0 * sent[:, :3], jnp.ones(len(sent))) if study.radio.message else None
+    return Network(
+        links, state.senders, state.insiders, jnp.zeros(len(sent), bool), last, announced
+    )
 
 
 def after_packet(
@@ -84,6 +91,15 @@ def after_packet(
     period, size, mode = study.radio.period, study.packet_size, inputs.auxiliary_mode
     passed = loop.exchange(study, inputs, network.with_auxiliaries(state), held)
     was_lost, delivered = study.radio.delivers(network.was_lost, number)
+
+    if (announced := network.announced) is not None:
+        motion, waited = (
+            passed.sent[:, :3] + study.platoon.frame(inputs.time),
+            announced[1] + period,
+        )
+        is_due = STANDARDS[study.radio.message or ""].is_due(motion, announced[0], waited)
+        announced = chosen(is_due, (motion, 0 * waited), (announced[0], waited))
+        delivered &= is_due
 
     def received(software: Onboard) -> Link:
         def receive(link: Link, message: Float[Array, " message"], delivered: Array) -> Link:
@@ -103,6 +119,7 @@ def after_packet(
         transmit(network.insiders, inputs.lie, mode) if study.has_insider else network.insiders,
         was_lost,
         passed,
+        announced,
     )
 
 
@@ -126,32 +143,53 @@ def after_reading(
     inputs: Inputs,
     state: LoopState,
     heard: Track,
-) -> tuple[ByGroup, Guard]:
-    """The states of the detectors, fallbacks and trackers, and the guards."""
+) -> tuple[ByGroup, Guard, PyTree]:
+    """The states of the detectors, fallbacks and trackers, the guards, and the laws' memory."""
     assert study.sensor is not None
 
     def perceive(onboard: Onboard, _: Any, supervision: Any, *given: Any) -> tuple:
-        own, guard, restarts, scene, *chance = given
+        own, guard, ahead, restarts, scene, *chance = given
         if onboard.car.sensor is None:
-            return supervision, (guard, scene)
+            return supervision, dataclasses.replace(guard, reading=scene)
         sighting = onboard.car.sensor.sighting(scene, *chance)
         if restarts is not None:
             fresh = onboard.restarted(guard, supervision, own, sighting)
             guard, supervision = chosen(restarts, fresh, (guard, supervision))
-        supervision, reading = onboard.perceive(supervision, own, sighting)
-        return supervision, (guard, reading)
+        return onboard.perceive(guard, supervision, own, sighting, ahead)
 
     def sense(onboard: Onboard, _: Any, supervision: Any, guard: Guard, *given: Any) -> tuple:
         return onboard.sense(guard, supervision, *given)[::-1]
 
     chance = *study.sensor.draws(number), loop.concerned(study, inputs, SensorOutage) > 0
-    given = state.followers, guards[1], restarts, scene, *chance
-    supervision, (guard, reading) = fleet.each_follower(study, perceive, guards[0], *given)
-    view = loop.view_of(study, inputs, state, Held(reading=reading), heard)
+    ahead = _nearest(study, loop.as_deviations(study, heard, inputs.time))
+    given = state.followers, guards[1], ahead, restarts, scene, *chance
+    supervision, guard = fleet.each_follower(study, perceive, guards[0], *given)
+    view, memory = loop.view_of(study, inputs, state, held_by(study, guard), heard), state.memory
     nominal = fleet.nominal_commands(study, view)[0]
-    ahead = jax.tree.map(study.graph.from_nearest, loop.as_deviations(study, heard))
-    given = guard, state.followers, reading, ahead, nominal
-    return fleet.each_follower(study, sense, supervision, *given)
+    if study.is_sampled:
+
+        def rate(memory: PyTree) -> PyTree:
+            return fleet.nominal_commands(study, dataclasses.replace(view, memory=memory))[1]
+
+        moved = advanced(rate, memory, study.sensor.period)
+        memory = fleet.for_followers(study, study.having("sensor"), moved, memory)
+    given = guard, state.followers, ahead, nominal
+    return *fleet.each_follower(study, sense, supervision, *given), memory
+
+
+def held_by(study: Study, guard: Guard, supervision: ByGroup | None = None) -> Held:
+    command = guard.commands[:, 0] if study.holding().any() else None
+    offset = guard.offset if study.radio and study.radio.drift else None
+    return Held(reading=guard.reading, supervision=supervision, command=command, offset=offset)
+
+
+def _nearest(study: Study, heard: Track) -> Track:
+    """Each follower's track of its nearest sender, with the age of its oldest live link."""
+    ahead = jax.tree.map(study.graph.from_nearest, heard)
+    if study.graph.is_chain:
+        return ahead
+    ages = heard.age if study.live_links is None else jnp.where(study.live_links, heard.age, 0.0)
+    return dataclasses.replace(ahead, age=ages[study.graph.incoming()[0]].max(axis=1))
 
 
 def after_restart(
@@ -162,12 +200,15 @@ def after_restart(
     passed: Exchange,
 ) -> LoopState:
     """The laws' memories, and observers that run in continuous time, start afresh."""
-    state = dataclasses.replace(state, memory=fleet.restarted_memory(study, state.memory, restarts))
+    state = dataclasses.replace(
+        state,
+        memory=fleet.for_followers(study, restarts, fleet.initial_memory(study), state.memory),
+    )
     if study.radio or not isinstance(observer := study.observer, Observer):
         return state
-    inverse = observer.auxiliary.output_inverses()[inputs.auxiliary_mode]
-    fresh = jax.vmap(observer.explaining, (None, 0))(
-        inverse, passed.received[:, 3 : study.packet_size]
+    given = observer.auxiliary.output_inverses(), inputs.auxiliary_mode, observer.initial_state()
+    fresh = jax.vmap(lambda x: observer.explaining(*given, x))(
+        passed.received[:, : study.packet_size]
     )
     joins = study.graph.from_receivers(restarts)
     return dataclasses.replace(state, observers=chosen(joins, fresh, state.observers))

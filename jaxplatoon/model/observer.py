@@ -125,15 +125,23 @@ class Observer(AbstractEstimator):
     def initial_state(self) -> Float[Array, " chi"]:
         return jnp.zeros(self.states)
 
-    def joining(self, packet: Packet) -> Float[Array, " chi"]:
-        return self.explaining(self.auxiliary.output_inverses()[packet.mode], packet.auxiliary)
+    def joining(self, state: Float[Array, " chi"], packet: Packet) -> Float[Array, " chi"]:
+        given = jnp.concatenate([packet.motion, packet.auxiliary])
+        return self.explaining(self.auxiliary.output_inverses(), packet.mode, state, given)
 
-    def explaining(self, inverse: Float[Array, "..."], output: Float[Array, " y"]) -> Array:
-        """The state that explains an auxiliary output by the sender's state, and no false data.
+    def explaining(
+        self,
+        inverses: Float[Array, "mode ..."],
+        mode: Mode,
+        state: Float[Array, " chi"],
+        packet: Float[Array, " packet"],
+    ) -> Float[Array, " chi"]:
+        """With the sender's auxiliary state that leaves no innovation, and the same false data.
 
-        Any false data stays in the packets for the monitor to see, until the observer has found it.
+        Any more stays in the packets for the monitor to see, until the observer has found it.
         """
-        return self.initial_state().at[: self.auxiliary.states].set(_apply(inverse, output))
+        change = _apply(inverses[mode], self.innovation(mode, state, packet))
+        return state.at[: self.auxiliary.states].add(change)
 
     def update(self, state: Float[Array, " chi"], packet: Packet) -> tuple[Array, Packet]:
         return self.sampled(packet.period).update(state, packet)
@@ -183,8 +191,9 @@ class SampledObserver(AbstractEstimator):
     def initial_state(self) -> Float[Array, " chi"]:
         return self.observer.initial_state()
 
-    def joining(self, packet: Packet) -> Float[Array, " chi"]:
-        return self.observer.explaining(self.output_inverses[packet.mode], packet.auxiliary)
+    def joining(self, state: Float[Array, " chi"], packet: Packet) -> Float[Array, " chi"]:
+        given = jnp.concatenate([packet.motion, packet.auxiliary])
+        return self.observer.explaining(self.output_inverses, packet.mode, state, given)
 
     def driven(self, mode: Mode, state: Float[Array, " z"], motion: Float[Array, "3"]) -> Array:
         """The auxiliary system a period later."""

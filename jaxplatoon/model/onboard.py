@@ -2,31 +2,42 @@
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxplatoon.errors import InputError
+from jaxplatoon.codegen.outline import outlined
 from jaxplatoon.model.channel import extrapolate
-from jaxplatoon.model.controller import AbstractController, AbstractLaw, Perception
+from jaxplatoon.model.controller import (
+    AbstractController,
+    AbstractLaw,
+    LinkFeedback,
+    Perception,
+    advanced,
+)
 from jaxplatoon.model.cruise import Cruise, speed_ceiling
 from jaxplatoon.model.estimator import AbstractEstimator, Packet
 from jaxplatoon.model.fallback import AbstractFallback
-from jaxplatoon.model.monitor import AbstractDetector, Evidence
+from jaxplatoon.model.monitor import AbstractDetector, Evidence, Watchdog
 from jaxplatoon.model.observer import SampledObserver
 from jaxplatoon.model.order import chosen, larger, smaller
 from jaxplatoon.model.safety import AbstractSafetyFilter, Horizon
-from jaxplatoon.model.sensor import FAR_AWAY, Calibration, Reading, Sighting, ahead_of
-from jaxplatoon.model.tracker import Target, reading_told
-
-if TYPE_CHECKING:
-    from jaxplatoon.model.study import Study
+from jaxplatoon.model.sensor import Calibration, Reading, Sighting, ahead_of
+from jaxplatoon.model.tracker import Target, aligned, reading_told
 
 LARGEST_WORD = 1e15
 """A packet that holds a larger number, or one that is not finite, is discarded as if lost."""
+LONGEST_SILENCE = 15.0
+"""In s. After so long with no packet, predictions are worthless, and an estimator joins afresh."""
+BLIND_TIME, BLIND_BRAKING = 1.0, 3.0
+"""After so many seconds with no reading, a follower that needs one brakes at so many m/s²."""
+
+
+def is_word(numbers: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
+    return abs(numbers) < LARGEST_WORD
 
 
 class Track(eqx.Module):
@@ -66,10 +77,11 @@ class Guard(eqx.Module):
 
     Attributes:
         reading: as the law is shown it.
-        commands: those that the safety filter gave, the newest first.
-        desired: the newest that it was asked for.
-        intervening: whether it gave another.
+        commands: those that it has held, the newest first.
+        desired: the newest before the filter.
+        intervening: whether the filter gave another.
         on_sensor: whether the follower has set the link aside, for an alarm or another target.
+        offset: how far the packets misplace the vehicle ahead.
     """
 
     reading: Reading
@@ -78,12 +90,13 @@ class Guard(eqx.Module):
     desired: Float[Array, "*follower"]
     intervening: Bool[Array, "*follower"]
     on_sensor: Bool[Array, "*follower"]
+    offset: Float[Array, "*follower"]
 
     @staticmethod
     def first(reading: Reading, command: Float[Array, ""], delay: float, period: float) -> "Guard":
         """It keeps each command until that has left an actuator's `delay`."""
         no, ages = jnp.array(False), math.floor(delay / period + 1e-9) + 2
-        return Guard(reading, no, jnp.zeros(ages), command, no, no)
+        return Guard(reading, no, jnp.zeros(ages), command, no, no, jnp.zeros(()))
 
 
 class Supervision(eqx.Module):
@@ -94,6 +107,7 @@ class Supervision(eqx.Module):
     target: Target | None = None
     cruise: Cruise | None = None
     horizon: Horizon | None = None
+    is_alarmed: Bool[Array, ""] | None = None
 
 
 class Slew(eqx.Module):
@@ -104,11 +118,9 @@ class Slew(eqx.Module):
 
 
 class OnboardState(eqx.Module):
-    """All that `Onboard.step` keeps. `links` has a row for each vehicle that the car hears."""
+    """All that `Onboard.step` keeps. `memory` is the law's."""
 
     memory: PyTree
-    auxiliary: Float[Array, " z"]
-    links: Link
     guard: Guard
     supervision: Supervision
 
@@ -116,12 +128,12 @@ class OnboardState(eqx.Module):
 class Onboard(eqx.Module):
     """It has a handler for each event: `transmit`, `receive`, `perceive` and `sense`.
 
-    The simulator calls each when its event falls due, and `command` in between. `step` calls them
-    in turn, for a car whose packets and readings come together.
+    The simulator calls each when its event falls due, and `command` in between. `step` calls those
+    of a reading in turn, for one `Car`.
 
     Attributes:
         estimator: as it runs on packets.
-        offsets: of each vehicle's place in the formation. Only `step` reads them.
+        is_sampled: whether the law runs only at readings, as it does in a car.
     """
 
     law: AbstractController
@@ -130,22 +142,7 @@ class Onboard(eqx.Module):
     fallback: AbstractFallback
     safety: AbstractSafetyFilter | None
     car: Calibration
-    offsets: Float[Array, "vehicle 3"] | None = None
-
-    @staticmethod
-    def of(study: "Study", follower: int = 1) -> "Onboard":
-        """The software of that follower, from 1, in a study with a radio and a range sensor."""
-        from jaxplatoon.model.fleet import onboard_of  # which builds on this class
-
-        if not (study.radio and study.sensor and 1 <= follower <= study.graph.followers):
-            raise InputError("Onboard.of: needs a [radio], a [sensor] and one of the followers.")
-        period = study.radio.period
-        study = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, study)
-        alike = next(each for members, each in study.by_group() if follower - 1 in members)
-        onboard = onboard_of(alike, study.platoon.lag_factors[follower - 1], follower == 1)
-        if alike.sensor is None:
-            raise InputError(f"Onboard.of: follower {follower} has no range sensor.")
-        return dataclasses.replace(onboard.sampled(period), offsets=study.formation().offsets())
+    is_sampled: bool = eqx.field(static=True, default=False)
 
     def sampled(self, period: float) -> "Onboard":
         """With its estimator ready for packets of this period."""
@@ -164,11 +161,15 @@ class Onboard(eqx.Module):
         state = None if self.estimator is None else self.estimator.initial_state()
         return Link(track, jax.tree.map(jnp.asarray, state), jnp.zeros(3), jnp.zeros(outputs))
 
-    def receive(self, link: Link, packet: Packet) -> Link:
-        """A period after the last call. The prediction stands in for a packet that is lost."""
+    @outlined("estimator", "link", is_wide=True)
+    def receive(self, link: Link, packet: Packet, is_fresh: Bool[Array, ""] | bool = False) -> Link:
+        """Takes a packet, a period after the last. The prediction stands in for one that is lost.
+
+        `is_fresh` says that the estimator has lost step with the sender.
+        """
         predicted = link.track.aged(packet.period)
         numbers = jnp.concatenate([packet.motion, packet.auxiliary, packet.words])
-        delivered = packet.delivered & (abs(numbers) < LARGEST_WORD).all()
+        delivered = packet.delivered & is_word(numbers).all()
 
         def newest(new: PyTree, old: PyTree) -> PyTree:
             return chosen(delivered, new, old)
@@ -182,9 +183,11 @@ class Onboard(eqx.Module):
         )
         if self.estimator is not None:
             state, is_joining = link.estimator, link.is_joining
+            is_fresh |= predicted.age > LONGEST_SILENCE + packet.period / 2
             if is_joining is not None:
-                state = chosen(is_joining & delivered, self.estimator.joining(packet), state)
-                is_joining &= ~delivered
+                state = chosen(is_joining, self.estimator.initial_state(), state)
+                is_fresh, is_joining = is_fresh | is_joining, is_joining & ~delivered
+            state = chosen(is_fresh & delivered, self.estimator.joining(state, packet), state)
             state, corrected = self.estimator.update(state, packet)
             false = packet.motion - corrected.motion, packet.auxiliary - corrected.auxiliary
             false = newest(false, (link.false_motion, link.false_auxiliary))
@@ -196,6 +199,17 @@ class Onboard(eqx.Module):
     def may_fall_back(self) -> bool:
         is_listening = self.law.uses_link and self.car.hears_ahead
         return self.detector is not None or (self.car.has_traffic and is_listening)
+
+    @property
+    def holds(self) -> bool:
+        """Whether each command is held from one reading to the next."""
+        return self.safety is not None or (self.is_sampled and self.car.sensor is not None)
+
+    @property
+    def needs_readings(self) -> bool:
+        """Whether it drives on them even while its link is sound."""
+        checks = self.detector is not None and not isinstance(self.detector, Watchdog)
+        return checks or self.safety is not None or not isinstance(self.law, LinkFeedback)
 
     @property
     def is_automated(self) -> bool:
@@ -212,6 +226,7 @@ class Onboard(eqx.Module):
             Target.first(car, reading, own) if tracks else None,
             Cruise.first(car.platoon, own) if tracks and self.is_automated else None,
             Horizon.first(car, reading, own) if tracks and self.safety else None,
+            jnp.array(False) if tracks else None,
         )
 
     def restarted(
@@ -222,59 +237,94 @@ class Onboard(eqx.Module):
         fresh = dataclasses.replace(self.supervised(reading, own), horizon=supervision.horizon)
         return dataclasses.replace(guard, alarm=no, on_sensor=no), fresh
 
+    @outlined("track_target", "supervision", "guard")
     def perceive(
-        self, supervision: Supervision, own: Float[Array, "3"], sighting: Sighting
-    ) -> tuple[Supervision, Reading]:
-        """On a new sighting, which gives the reading for the law.
+        self,
+        guard: Guard,
+        supervision: Supervision,
+        own: Float[Array, "3"],
+        sighting: Sighting,
+        ahead: Track,
+    ) -> tuple[Supervision, Guard]:
+        """Makes the reading that the law is shown, from one that may be missed or empty.
 
-        In an empty lane that leaves a law no error to act on, since cruise control then drives.
+        In an empty lane it leaves a law no error to act on, since cruise control then drives.
+        `ahead` is in deviations, and is carried forward to the present.
         """
         car, target, horizon = self.car, supervision.target, supervision.horizon
         if target is None:
-            return supervision, sighting.reading
+            return supervision, dataclasses.replace(guard, reading=sighting.reading)
         target = target.updated(car, sighting, own)
         if self.safety is not None and horizon is not None:
             horizon = self.safety.horizon(car, horizon, sighting, own)
-        reading = target.reading
+        reading, offset = target.reading, guard.offset
         if self.is_automated:
             wanted = car.platoon.cruise_gap + car.platoon.headway * own[1]
             reading = reading._replace(gap=jnp.where(target.is_present, reading.gap, wanted))
-        return dataclasses.replace(supervision, target=target, horizon=horizon), reading
+        if car.drift is not None and car.sensor.finds_cut_ins:
+            offset = aligned(car, offset, reading_told(car, ahead.motion, own), target)
+        guard = dataclasses.replace(guard, reading=reading, offset=offset)
+        return dataclasses.replace(supervision, target=target, horizon=horizon), guard
 
     def sense(
         self,
         guard: Guard,
         supervision: Supervision,
         own: Float[Array, "3"],
-        reading: Reading,
         ahead: Track,
         nominal: Float[Array, ""],
     ) -> tuple[Guard, Supervision]:
-        """After `perceive`. `ahead` is in deviations, and is carried forward to the present."""
-        car = self.car
-        supervision, alarm = self._checked(supervision, guard.alarm, own, reading, ahead)
-        target, cruise, on_sensor = supervision.target, supervision.cruise, alarm
+        """After `perceive`, with the law's command."""
+        supervision, alarm = self._checked(supervision, guard.alarm, own, guard.reading, ahead)
+        supervision, on_sensor = self._supervised(supervision, guard, alarm, own, nominal)
+        guard = dataclasses.replace(guard, alarm=alarm, on_sensor=on_sensor)
+        if not self.holds:
+            return guard, supervision
+        slew, queue = Slew(guard.desired, self.car.sensor.period), guard.commands[:-1]
+        command = desired = self.command(supervision, own, guard.reading, nominal, slew)
+        if self.safety is not None:
+            bound = guard.reading if supervision.horizon is None else supervision.horizon.reading
+            command = self._filtered(bound, own, queue, desired)
+        given = {"commands": jnp.append(command, queue), "intervening": command != desired}
+        if self.car.platoon.max_jerk is not None:
+            given["desired"] = jnp.where(jnp.isnan(desired), guard.desired, desired)
+        return dataclasses.replace(guard, **given), supervision
+
+    @outlined("safety_filter", "command")
+    def _filtered(
+        self,
+        reading: Reading,
+        own: Float[Array, "3"],
+        queue: Float[Array, " age"],
+        desired: Float[Array, ""],
+    ) -> Float[Array, ""]:
+        """The command that the safety filter allows. `queue` holds the earlier ones, newest first."""
+        assert self.safety is not None
+        return self.safety(self.car, reading, own, queue, desired)
+
+    @outlined("supervise", "supervision", "on_sensor")
+    def _supervised(
+        self,
+        supervision: Supervision,
+        guard: Guard,
+        alarm: Bool[Array, ""],
+        own: Float[Array, "3"],
+        nominal: Float[Array, ""],
+    ) -> tuple[Supervision, Bool[Array, ""]]:
+        """Decides whether the link is of use, and moves the fallback and cruise control on."""
+        car, target, cruise, on_sensor = self.car, supervision.target, supervision.cruise, alarm
         if target is not None and self.law.uses_link and car.hears_ahead:
             on_sensor |= ~target.is_sender
         if self.may_fall_back:
             fallback = self.fallback.update(supervision.fallback, on_sensor, car)
             supervision = dataclasses.replace(supervision, fallback=fallback)
         if target is not None and cruise is not None:
-            following = self._following(supervision, own, reading, nominal)
+            following = self._following(supervision, own, guard.reading, nominal)
             cruise = cruise.updated(car, target, own, following, guard.on_sensor & ~on_sensor)
             supervision = dataclasses.replace(supervision, cruise=cruise)
-        guard = dataclasses.replace(guard, reading=reading, alarm=alarm, on_sensor=on_sensor)
-        if self.safety is None:
-            return guard, supervision
-        slew, queue = Slew(guard.desired, car.sensor.period), guard.commands[:-1]
-        desired = self.command(supervision, own, reading, nominal, slew)
-        bound = reading if supervision.horizon is None else supervision.horizon.reading
-        command = self.safety(car, bound, own, queue, desired)
-        given = {"commands": jnp.append(command, queue), "intervening": command != desired}
-        if car.platoon.max_jerk is not None:
-            given["desired"] = jnp.where(jnp.isnan(desired), command, desired)
-        return dataclasses.replace(guard, **given), supervision
+        return supervision, on_sensor
 
+    @outlined("detector", "supervision", "alarm")
     def _checked(
         self,
         supervision: Supervision,
@@ -298,11 +348,13 @@ class Onboard(eqx.Module):
             )
             alarm = jnp.asarray(alarm, bool)
             if target is not None:
-                waits = target.is_missed & was_alarmed  # no reading, so nothing can clear it
+                # With no reading, nothing can clear an alarm that the readings raise.
+                waits = target.is_missed & was_alarmed & self.needs_readings
                 state = chosen(waits, supervision.detector, state)
                 state = chosen(target.is_sender, state, self.detector.initial_state(reading))
                 alarm = (alarm | waits) & target.is_sender
-        return dataclasses.replace(supervision, detector=state, target=target), alarm
+        changes = {"detector": state, "target": target, "is_alarmed": target and alarm}
+        return dataclasses.replace(supervision, **changes), alarm
 
     def _following(
         self,
@@ -318,6 +370,17 @@ class Onboard(eqx.Module):
             command = platoon.saturate(command)
         return command
 
+    def is_blind(self, supervision: Supervision) -> Bool[Array, ""]:
+        """Whether it has had no reading for long, and would drive on them."""
+        target = supervision.target
+        if target is None:
+            return jnp.array(False)
+        has_fallen_back = (
+            jnp.array(self.needs_readings) | ~target.is_sender | supervision.is_alarmed
+        )
+        return (target.age > BLIND_TIME + 1e-4) & has_fallen_back
+
+    @outlined("limit_command", "command")
     def command(
         self,
         supervision: Supervision | None,
@@ -333,8 +396,11 @@ class Onboard(eqx.Module):
         car, platoon = self.car, self.car.platoon
         command = self._following(supervision, own, reading, nominal)
         if supervision is not None and supervision.target and supervision.cruise:
-            given = car, supervision.target, own, command, self.law.is_eased
-            command = platoon.saturate(supervision.cruise.bounded(*given))
+            eases = self.law.is_eased and car.sensor.finds_cut_ins
+            command = supervision.cruise.bounded(car, supervision.target, own, command, eases)
+            slowing = smaller(command, -BLIND_BRAKING / platoon.gain)
+            slowing = jnp.where(platoon.cruise_speed + own[1] > 0, slowing, smaller(command, 0.0))
+            command = platoon.saturate(jnp.where(self.is_blind(supervision), slowing, command))
         if platoon.set_speed is not None and self.is_automated:
             ceiling = speed_ceiling(platoon, own, car.sensor.period if car.sensor else 0.0)
             command = platoon.saturate(smaller(command, ceiling))
@@ -343,70 +409,91 @@ class Onboard(eqx.Module):
             command = smaller(larger(command, slew.command - reach), slew.command + reach)
         return platoon.governed(command, own)
 
-    def start(
-        self, reading: Reading, packets: Packet, own: Float[Array, "3"] | None = None
-    ) -> OnboardState:
-        """For a first `step` with these. Until then its neighbours moved as the packets show.
-
-        `own` is its motion, and by default that of steady cruising.
-        """
+    @property
+    def _law(self) -> AbstractLaw:
         assert isinstance(self.law, AbstractLaw)
-        car, own = self.car, jnp.zeros(3) if own is None else own
+        return self.law
 
-        def linked(packet: Packet) -> Link:
-            track = Track(extrapolate(packet.motion, -packet.period), packet.words, jnp.zeros(()))
-            return self.linked(track, packet.auxiliary.size)
-
-        estimator, size = self.estimator, 0
-        if isinstance(estimator, SampledObserver):
-            size = estimator.observer.auxiliary.states
-        states = self.law.initial_memory(), jnp.zeros(size), jax.vmap(linked)(packets)
+    def start(self, reading: Reading, own: Float[Array, "3"]) -> OnboardState:
+        """For a first `step` at this instant, of a sampled law."""
+        car, memory = (
+            self.car,
+            jax.tree.map(lambda x: jnp.asarray(x, float), self._law.initial_memory()),
+        )
         guard = Guard.first(
             reading, own[2] / car.platoon.gain, car.longest_actuation, car.sensor.period
         )
-        return OnboardState(*states, guard, self.supervised(reading, own))
+        return OnboardState(memory, guard, self.supervised(reading, own))
+
+    def words(self, memory: PyTree, own: Float[Array, "3"]) -> Float[Array, " word"]:
+        return self._law.words(memory, own, self.car.platoon)
 
     def step(
         self,
         state: OnboardState,
         own: Float[Array, "3"],
-        reading: Reading,
-        packets: Packet,
+        sighting: Sighting,
+        heard: Track,
+        places: Int[np.ndarray, " link"],
         mode: Float[Array, " mode"],
-        place: int,
-    ) -> tuple[OnboardState, Float[Array, ""], Packet]:
-        """One period of a car whose radio and sensor share it: its state, command and packet.
+    ) -> tuple[OnboardState, Float[Array, ""], Bool[Array, ""]]:
+        """One reading of one car: its state, its command, and whether it is blind.
 
         Args:
-            own: its motion, as deviations from steady cruising.
-            packets: one from each vehicle that it hears, the nearest first, along the first axis.
+            own, heard: as deviations from steady cruising. `heard` has a row for each link.
+            places: how many places ahead each sender is, the nearest first. 0 marks a dead link.
             mode: the powertrain's, one-hot.
-            place: its number in the platoon, from 1.
         """
-        law, platoon, auxiliary_mode = self.law, self.car.platoon, packets.mode[0]
-        assert isinstance(law, AbstractLaw) and self.offsets is not None
-        motion, outputs = own + self.offsets[place], jnp.zeros_like(packets.auxiliary[0])
-        if isinstance(self.estimator, SampledObserver):
-            outputs = self.estimator.observer.auxiliary.output(auxiliary_mode, state.auxiliary)
-        words = law.words(state.memory, own, platoon)
-        sent = Packet(motion, outputs, words, jnp.array(True), auxiliary_mode, packets.period)
-        links = jax.vmap(self.receive)(state.links, packets)
-        places = jnp.arange(1, len(packets.motion) + 1)
-        track = links.track
-        track = dataclasses.replace(track, motion=track.motion - self.offsets[place - places])
-        sighting = Sighting(reading, jnp.array(False), reading.gap > FAR_AWAY / 2)
-        supervision, reading = self.perceive(state.supervision, own, sighting)
-        ahead = ahead_of(platoon, reading, own)
-        nominal, rate = law.command(
-            Perception(own, ahead, track.motion, track.words, places, mode, state.memory, platoon)
+        ahead = jax.tree.map(lambda leaf: leaf[0], heard)
+        ahead = dataclasses.replace(ahead, age=jnp.where(places > 0, heard.age, -jnp.inf).max())
+        supervision, guard = self.perceive(state.guard, state.supervision, own, sighting, ahead)
+        nominal, memory = self._nominal(
+            state.memory, own, guard.reading, guard.offset, heard, tuple(places.tolist()), mode
         )
-        nearest = jax.tree.map(lambda leaf: leaf[0], track)
-        guard, supervision = self.sense(state.guard, supervision, own, reading, nearest, nominal)
-        command = guard.commands[0]
-        if self.safety is None:
-            slew = Slew(guard.desired, packets.period)
-            command = self.command(supervision, own, reading, nominal, slew)
-            guard = dataclasses.replace(guard, desired=command)
-        memory = jax.tree.map(lambda x, change: x + packets.period * change, state.memory, rate)
-        auxiliary = self.transmit(state.auxiliary, motion, auxiliary_mode)
-        return OnboardState(memory, auxiliary, links, guard, supervision), command, sent
+        guard, supervision = self.sense(guard, supervision, own, ahead, nominal)
+        is_lost = jnp.isnan(nominal) & ~guard.on_sensor
+        command = jnp.where(is_lost, jnp.nan, guard.commands[0])
+        return OnboardState(memory, guard, supervision), command, self.is_blind(supervision)
+
+    @outlined("law", "command", "memory")
+    def _nominal(
+        self,
+        memory: PyTree,
+        own: Float[Array, "3"],
+        reading: Reading,
+        offset: Float[Array, ""],
+        heard: Track,
+        places: tuple[int, ...],
+        mode: Float[Array, " mode"],
+    ) -> tuple[Float[Array, ""], PyTree]:
+        """The control law's command, and its memory a period later."""
+        platoon, rows = self.car.platoon, np.array(places)
+        ahead, motion = ahead_of(platoon, reading, own), heard.motion
+        motion = motion if self.car.drift is None else motion.at[0, 0].add(-offset)
+        motion, words = chosen(rows > 0, (motion, heard.words), (ahead[None], 0.0))
+        # The simulator lists the farthest first.
+        seen = Perception(
+            own, ahead, motion[::-1], words[::-1], jnp.asarray(rows[::-1]), mode, memory, platoon
+        )
+
+        def rate(memory: PyTree) -> PyTree:
+            return self._law.command(dataclasses.replace(seen, memory=memory))[1]
+
+        return self._law.command(seen)[0], advanced(rate, memory, self.car.sensor.period)
+
+    def interrupted(self, state: OnboardState) -> OnboardState:
+        """After a period whose inputs, or whose law, gave no number. What is ahead is then unknown."""
+        fresh, supervision = self._law.initial_memory(), state.supervision
+        memory = jax.tree.map(lambda x, y: jnp.where(jnp.isfinite(x), x, y), state.memory, fresh)
+        if supervision.horizon is not None:
+            supervision = eqx.tree_at(lambda x: x.horizon.reading.gap, supervision, jnp.zeros(()))
+        commands = jnp.append(state.guard.commands[0], state.guard.commands[:-1])
+        return OnboardState(
+            memory, dataclasses.replace(state.guard, commands=commands), supervision
+        )
+
+    def having_given(self, state: OnboardState, command: Float[Array, ""]) -> OnboardState:
+        """With this as the newest command, in place of the one that `step` gave."""
+        return eqx.tree_at(
+            lambda x: x.guard.commands, state, state.guard.commands.at[0].set(command)
+        )

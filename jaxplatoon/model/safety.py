@@ -16,12 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxplatoon.codegen.outline import bounded_while
 from jaxplatoon.constants import GRAVITY
 from jaxplatoon.model.order import larger, smaller
 from jaxplatoon.model.part import AbstractPart
 from jaxplatoon.model.sensor import FAR_AWAY, Calibration, Reading, Sighting
 from jaxplatoon.model.signal import safe_inverse
-from jaxplatoon.model.vehicle import Each
+from jaxplatoon.model.vehicle import Each, Uncertainty, highest_target
 
 STAIRS = ((1.0, 0.31), (0.5, 0.78), (0.2, 1.5))
 """Heights and widths of a staircase whose integral is never below that of exp(-x)."""
@@ -29,6 +30,8 @@ BISECTIONS = 36
 """They leave the command within 2e-11 of its range from the largest that passes."""
 FAR = 0.05
 """In m: the clearance that `_is_far` asks for. It is well above any rounding."""
+ROUNDING = 0.01, 1e-5
+"""Kept beyond the margin in single precision: in m, and for each metre of the position."""
 Tree = TypeVar("Tree")
 
 
@@ -38,7 +41,7 @@ class _Encounter(eqx.Module):
     Attributes:
         room: the least that the gap was, less the margin.
         speed, deceleration: the least speed that the vehicle ahead had, and its hardest braking.
-        braking: the follower's own steady deceleration under full braking.
+        braking: the steady deceleration that the follower is sure of under full braking.
         floor: zero if the follower may stop before it brakes fully, and else -`braking`. A stop
             resets the acceleration to zero, so the bound on it must then not go below that.
     """
@@ -137,10 +140,10 @@ class AbstractSafetyFilter(AbstractPart):
         """
         sensor, period, braking = car.sensor, car.sensor.period, self.hardest_ahead(car)
         speed = larger(last.reading.speed - sensor.speed_error, 0.0)
-        time, position = smaller(period, speed / braking), _rearmost(car, own)
-        gained = (speed - braking * time / 2) * time - car.platoon.cruise_speed * period
+        time, behind = smaller(period, speed / braking), _farthest(car, own, sensor.delay)
+        gained = (speed - braking * time / 2) * time - _farthest(car, own, period)
         older = Reading(
-            last.reading.gap + gained - (position - last.position),
+            last.reading.gap + gained + (behind - last.behind),
             speed - braking * time + sensor.speed_error,
         )
         reach = FAR_AWAY if sensor.range is None else sensor.range + sensor.gap_error
@@ -148,42 +151,42 @@ class AbstractSafetyFilter(AbstractPart):
         def chosen(older: Each, beyond: Each, read: Each) -> Each:
             return jnp.where(sighting.is_missed, older, jnp.where(sighting.is_empty, beyond, read))
 
-        return Horizon(Reading(*map(chosen, older, (reach, 0.0), sighting.reading)), position)
+        return Horizon(Reading(*map(chosen, older, (reach, 0.0), sighting.reading)), behind)
 
 
 class Horizon(eqx.Module):
-    """A reading that bounds what is ahead, and the follower's position that it counts from."""
+    """A reading that bounds what is ahead, and how far `behind` the follower it counts from."""
 
     reading: Reading
-    position: Each
+    behind: Each
 
     @staticmethod
     def first(car: Calibration, reading: Reading, own: Float[Array, "3"]) -> "Horizon":
-        """For a first `horizon` at the same instant. The gap is the least that it can have been."""
-        speed = car.platoon.cruise_speed
-        behind = (reading.speed + car.sensor.speed_error - speed) * car.sensor.period
-        return Horizon(reading, _rearmost(car, own) - behind)
+        """For a first `horizon` at the same instant, which then gives no more room than this."""
+        gained = (reading.speed + car.sensor.speed_error) * car.sensor.period
+        gap = reading.gap - gained + _farthest(car, own, car.sensor.period)
+        return Horizon(Reading(gap, reading.speed), _farthest(car, own, car.sensor.delay))
 
 
-def _rearmost(car: Calibration, own: Float[Array, "3"]) -> Each:
-    """The least position that the follower can have had in the scene of the present reading.
-
-    It is a deviation at that time. `SafetyFilter.problem` bounds the distance since then alike.
-    """
-    platoon, age = car.platoon, car.sensor.delay
-    assert platoon.limits is not None
-    speed = larger(platoon.cruise_speed + own[1], 0.0) - platoon.cruise_speed
-    return own[0] - (speed + platoon.gain * platoon.limits.braking * age / 2) * age
+def _farthest(car: Calibration, own: Float[Array, "3"], time: Each | float) -> Each:
+    """The most that the follower can have driven in that last time: it was braking hard."""
+    speed = larger(car.platoon.cruise_speed + own[1], 0.0)
+    return (speed + car.platoon.braking_range()[1] * time / 2) * time
 
 
 class _Problem(eqx.Module):
-    """`plan` reaches the present, and `queue` holds the commands that are yet to act."""
+    """`plan` reaches the present, and `queue` holds the commands that are yet to act.
+
+    `dead_time` is the longest, and `spread` how much shorter it may be, or None.
+    """
 
     worst: _Encounter
     plan: _Plan
     queue: Float[Array, " age"]
     gain: Float[Array, ""]
+    doubt: Uncertainty | None
     dead_time: Float[Array, ""]
+    spread: Float[Array, ""] | None
     period: float = eqx.field(static=True)
 
     def is_far(self, desired: Each) -> Bool[Array, ""]:
@@ -194,7 +197,7 @@ class _Problem(eqx.Module):
         that one's gap is least now or at rest.
         """
         worst, plan = self.worst, self.plan
-        highest = self.gain * jnp.maximum(self.queue.max(), desired)
+        highest = highest_target(self.gain, self.doubt, jnp.maximum(self.queue.max(), desired))
         level = jnp.maximum(jnp.maximum(plan.acceleration, highest), 0.0)
         time = self.dead_time + self.period + sum(x * y for x, y in STAIRS) * worst.longest_lag
         speed = plan.speed + level * time
@@ -202,10 +205,21 @@ class _Problem(eqx.Module):
         at_rest = worst.room + worst.speed**2 * (0.5 / larger(worst.deceleration, worst.braking))
         return (worst.room - plan.distance > FAR) & (at_rest - reach > FAR)
 
-    def committed(self) -> _Plan:
-        """Up to where the new command starts to act."""
-        left = self.dead_time - self.period * np.arange(len(self.queue))
-        given = self.gain * self.queue, smaller(self.period, larger(0.0, left))
+    def committed(self, command: Each) -> _Plan:
+        """Up to where the new command is sure to act. If the delay is known, it has no part yet.
+
+        Otherwise any of the commands that follow one may act in its place.
+        """
+        left, acting = self.dead_time - self.period * np.arange(len(self.queue)), self.queue
+        later = jnp.append(command, self.queue)
+        for shift in range(1, len(later)) if self.spread is not None else ():
+            early = later[np.maximum(np.arange(1, len(later)) - shift, 0)]
+            may_act = self.spread > (shift - 1 + 1e-9) * self.period  # pyright: ignore
+            acting = jnp.where(may_act & (early > acting), early, acting)
+        given = (
+            highest_target(self.gain, self.doubt, acting),
+            smaller(self.period, larger(0.0, left)),
+        )
         return jax.lax.scan(
             lambda plan, each: (plan.driven(*each, self.worst), None),
             self.plan,
@@ -214,7 +228,9 @@ class _Problem(eqx.Module):
         )[0]
 
     def whole(self, committed: _Plan, command: Each) -> _Plan:
-        return committed.driven(self.gain * command, self.period, self.worst).stopped(self.worst)
+        plan = committed if self.spread is None else self.committed(command)
+        target = highest_target(self.gain, self.doubt, command)
+        return plan.driven(target, self.period, self.worst).stopped(self.worst)
 
     def passes(self, committed: _Plan, command: Each) -> Bool[Array, ""]:
         """A piece that is NaN drops out of the plan's clearance, but not out of its distance."""
@@ -248,8 +264,7 @@ class SafetyFilter(AbstractSafetyFilter):
         return _largest_safe(self.problem(car, reading, own, queue), lowest, desired)
 
     def hardest_ahead(self, car: Calibration) -> Float[Array, ""]:
-        assert car.platoon.limits is not None
-        own = car.platoon.gain * car.platoon.limits.braking
+        own = car.platoon.braking_range()[1]
         return jnp.where(car.behind_leader, self.braking_ahead, larger(self.braking_ahead, own))
 
     def problem(
@@ -259,31 +274,32 @@ class SafetyFilter(AbstractSafetyFilter):
         own: Float[Array, "3"],
         queue: Float[Array, " age"],
     ) -> _Problem:
-        platoon, sensor = car.platoon, car.sensor
-        assert platoon.limits is not None
-        braking, period, age = platoon.gain * platoon.limits.braking, sensor.period, sensor.delay
-        speed, dead_time = (
-            larger(platoon.cruise_speed + own[1], 0.0),
-            jnp.asarray(platoon.dead_time),
-        )
+        platoon, sensor, doubt = car.platoon, car.sensor, car.platoon.uncertainty
+        (braking, hardest), period, age = platoon.braking_range(), sensor.period, sensor.delay
+        speed = larger(platoon.cruise_speed + own[1], 0.0)
+        dead_time = jnp.asarray(platoon.dead_time) + (0.0 if doubt is None else doubt.later)
+        room = reading.gap - sensor.gap_error - self.margin
+        if car.is_single:
+            room -= ROUNDING[0] + ROUNDING[1] * abs(jax.lax.stop_gradient(own[0]))
         worst = _Encounter(
-            reading.gap - sensor.gap_error - self.margin,
+            room,
             larger(reading.speed - sensor.speed_error, 0.0),
             self.hardest_ahead(car),
             braking,
             *platoon.lag_range(),
-            jnp.where(speed > braking * (dead_time + period), -braking, 0.0),
+            jnp.where(speed > hardest * (dead_time + period), -braking, 0.0),
         )
-        distance = (speed + braking * age / 2) * age
+        distance = _farthest(car, own, age)
         acceleration = jnp.where(own[2] < worst.floor, worst.floor, own[2])
         plan = _Plan(age, distance, speed, acceleration, worst.limit(age) - distance)
-        return _Problem(worst, plan, queue, platoon.gain, dead_time, period)
+        spread = doubt and doubt.earlier + doubt.later
+        return _Problem(worst, plan, queue, platoon.gain, doubt, dead_time, spread, period)
 
 
 def _only_if(condition: Bool[Array, ""], compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """Under `vmap` a `cond` runs both branches. A loop of one turn is skipped if none needs it."""
     start = condition, otherwise
-    return jax.lax.while_loop(lambda c: c[0], lambda _: (jnp.array(False), compute()), start)[1]
+    return bounded_while(1, lambda c: c[0], lambda _: (jnp.array(False), compute()), start)[1]
 
 
 @jax.custom_jvp
@@ -291,7 +307,7 @@ def _largest_safe(problem: _Problem, lowest: Each, desired: Each) -> Each:
     """It tries `desired`, and then bisects. The lower end has always passed, or is full braking."""
 
     def searched() -> Each:
-        committed = problem.committed()
+        committed = problem.committed(desired)
 
         def halve(carry: tuple[Array, Each, Each]) -> tuple[Array, Each, Each]:
             left, low, high = carry
@@ -301,7 +317,7 @@ def _largest_safe(problem: _Problem, lowest: Each, desired: Each) -> Each:
             return left, jnp.where(passes, middle, low), jnp.where(passes, high, middle)
 
         start = jnp.array(BISECTIONS + 1), lowest, desired
-        return jax.lax.while_loop(lambda carry: carry[0] > 0, halve, start)[1]
+        return bounded_while(BISECTIONS + 1, lambda carry: carry[0] > 0, halve, start)[1]
 
     return _only_if(~problem.is_far(desired), searched, desired)
 
@@ -313,7 +329,7 @@ def _largest_safe_jvp(primals: tuple, tangents: tuple) -> tuple[Each, Each]:
     command = _largest_safe(*primals)
 
     def clearance(problem: _Problem, command: Each) -> Each:
-        return problem.whole(problem.committed(), command).clearance
+        return problem.whole(problem.committed(command), command).clearance
 
     def sensitivities() -> _Problem:
         pushes, slope = jax.grad(clearance, (0, 1))(problem, command)

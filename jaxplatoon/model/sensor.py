@@ -39,6 +39,7 @@ class RangeSensor(eqx.Module):
         key: draws those shares uniformly as the run goes, in place of `errors`.
         range: beyond which it sees nothing, or None.
         dropout, dropout_key: the chance that a reading is missed, or None, and what draws that.
+        finds_cut_ins: whether a jump in the readings is taken for a new target.
     """
 
     delay: Float[Array, ""]
@@ -50,6 +51,7 @@ class RangeSensor(eqx.Module):
     range: Float[Array, ""] | None = None
     dropout: Float[Array, ""] | None = None
     dropout_key: Key | None = None
+    finds_cut_ins: bool = eqx.field(static=True, default=True)
 
     def draws(self, number: Int[Array, ""]) -> tuple[Reading, Float[Array, " follower"] | None]:
         """For each follower, that reading's errors as shares of their bounds, and its luck."""
@@ -88,6 +90,8 @@ class Calibration(eqx.Module):
         longest_actuation: the longest actuator delay to plan for, in s.
         has_traffic: whether the target may change, or be lost.
         hears_ahead: whether it and the vehicle ahead both have a radio.
+        drift: the bounds on each vehicle's errors of position and of time, or None.
+        is_single: whether it computes in single precision.
     """
 
     platoon: Platoon
@@ -98,6 +102,12 @@ class Calibration(eqx.Module):
     longest_actuation: float = eqx.field(static=True)
     has_traffic: bool = eqx.field(static=True, default=False)
     hears_ahead: bool = eqx.field(static=True, default=True)
+    drift: Float[Array, "2"] | None = None
+    is_single: bool = eqx.field(static=True, default=False)
+
+    def misplacement(self, speed: Float[Array, ""]) -> Float[Array, ""] | float:
+        """The most that two vehicles' errors of position and of time put a packet's gap off by."""
+        return 0.0 if self.drift is None else 2 * (self.drift[0] + self.drift[1] * abs(speed))
 
 
 def scene_of(platoon: Platoon | Formation, ahead: Motion, own: Motion) -> Reading:

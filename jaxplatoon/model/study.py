@@ -21,7 +21,7 @@ from jaxplatoon.model.forgery import Forgery
 from jaxplatoon.model.formation import Formation
 from jaxplatoon.model.graph import Graph
 from jaxplatoon.model.leader import AbstractLeader
-from jaxplatoon.model.monitor import AbstractDetector
+from jaxplatoon.model.monitor import AbstractDetector, Watchdog
 from jaxplatoon.model.observer import Auxiliary, Observer
 from jaxplatoon.model.part import is_own
 from jaxplatoon.model.road import LoadedLag, Road
@@ -142,6 +142,7 @@ class Study(eqx.Module):
         metrics: those to compute beside the built-in ones.
         road: its grade, or None if it is level.
         events: other traffic, and faults on board.
+        is_sampled: whether followers with a sensor run their law only at its readings.
         hears_ahead: false in the studies of `by_group` whose followers hear nothing from ahead.
         initial: each follower's offset from equilibrium.
         source: the validated file that this came from. Rollouts never read it.
@@ -171,6 +172,7 @@ class Study(eqx.Module):
     metrics: tuple["AbstractMetric", ...] = ()
     road: Road | None = None
     events: tuple[AbstractEvent, ...] = ()
+    is_sampled: bool = eqx.field(static=True, default=False)
     hears_ahead: bool = eqx.field(static=True, default=True)
 
     def variants(self) -> list[tuple[Members, "Study"]]:
@@ -229,6 +231,14 @@ class Study(eqx.Module):
             found[members] = getattr(alike, part) is not None
         return found
 
+    @property
+    def holds(self) -> bool:
+        """Whether each command is held from one reading to the next."""
+        return self.safety is not None or (self.is_sampled and self.sensor is not None)
+
+    def holding(self) -> Bool[np.ndarray, " follower"]:
+        return self.having("safety") | (self.having("sensor") & self.is_sampled)
+
     def per_follower(self, read: Callable[["Study"], Any]) -> Float[Array, "*follower"]:
         """A number of each follower's study. With no groups it is one number."""
         if not self.groups:
@@ -261,7 +271,7 @@ class Study(eqx.Module):
             if group.followers and "actuator_delay" in group.platoon
         }
         return [
-            Actuator(own.get(members[0], "actuator_delay"), delay, members, bool(alike.safety))
+            Actuator(own.get(members[0], "actuator_delay"), delay, members, alike.holds)
             for members, alike in self.variants()
             if (delay := alike.platoon.actuator_delay) is not None
         ]
@@ -289,7 +299,7 @@ class Study(eqx.Module):
             return "A safety filter plans with the brakes' limit. Give vehicles.max_braking."
         if (group.monitor or group.safety) and not group.sensor:
             return "A monitor or a safety filter needs a range sensor. Add a [sensor] table."
-        if group.monitor and not self.graph.is_chain:
+        if group.monitor and not (self.graph.is_chain or isinstance(group.monitor, Watchdog)):
             return "A monitor needs each follower to hear just the vehicle ahead."
         if group.fallback and not (group.monitor or self.monitor or group.has_traffic):
             return "A fallback runs only behind a monitor. Add a [monitor] table."
@@ -335,7 +345,12 @@ class Study(eqx.Module):
         """Whether a sensor may lose its target or find another, so that it is tracked."""
         if self.sensor is None:
             return False
-        limits = self.sensor.range, self.sensor.dropout, self.platoon.set_speed
+        limits = (
+            self.sensor.range,
+            self.sensor.dropout,
+            self.platoon.set_speed,
+            self.radio and self.radio.drift,
+        )
         return bool(self.events) or any(each is not None for each in limits)
 
     @property
@@ -346,7 +361,7 @@ class Study(eqx.Module):
     @property
     def slews(self) -> bool:
         """Whether some command is limited in its rate between readings."""
-        return any(x.platoon.max_jerk is not None and not x.safety for _, x in self.variants())
+        return any(x.platoon.max_jerk is not None and not x.holds for _, x in self.variants())
 
     @property
     def injections(self) -> tuple[AbstractInjection, ...]:
@@ -400,7 +415,7 @@ class Study(eqx.Module):
     def takes_long_steps(self) -> bool:
         """Between packets, a linear law's loop is linear but for its limits."""
         is_bounded = self.has_traffic or self.slews or self.platoon.set_speed is not None
-        is_smooth = self.controller.is_linear and (bool(self.safety) or not is_bounded)
+        is_smooth = self.controller.is_linear and (self.holds or not is_bounded)
         return bool(self.radio) and is_smooth and not self.has_other_dynamics
 
     @property

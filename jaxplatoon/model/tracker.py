@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxplatoon.model.channel import extrapolated
-from jaxplatoon.model.order import chosen, larger
+from jaxplatoon.model.order import chosen, larger, smaller
 from jaxplatoon.model.sensor import FAR_AWAY, Calibration, Reading, Sighting, scene_of
 
 HARDEST = 12.0
@@ -25,6 +25,8 @@ AGREEING_TIME = 1.0
 """In s: how long the link must agree with a new target before it is trusted."""
 FRESH = 0.5
 """In s past the radio's delay. An older packet agrees with nothing."""
+ALIGNING_TIME = 1.0
+"""In s: over which the sensor's noise is averaged out of the packets' offset."""
 BANDWIDTH = 4.0
 """In rad/s: of the filter that estimates the target's acceleration from its speeds."""
 
@@ -34,7 +36,7 @@ class Target(eqx.Module):
 
     Attributes:
         reading: the newest, carried forward at its speed over any that were missed.
-        position: the follower's own, as a deviation, in the scene of that reading.
+        own_speed: the follower's, in the scene of that reading.
         age: the time since the last reading that was not missed.
         is_present: whether that one showed anything.
         is_new: whether this one shows another target than the last, or none where there was one.
@@ -44,7 +46,7 @@ class Target(eqx.Module):
     """
 
     reading: Reading
-    position: Float[Array, ""]
+    own_speed: Float[Array, ""]
     age: Float[Array, ""]
     is_present: Bool[Array, ""]
     is_new: Bool[Array, ""]
@@ -57,10 +59,9 @@ class Target(eqx.Module):
     def first(car: Calibration, reading: Reading, own: Float[Array, "3"]) -> "Target":
         """For a first `updated` at the same instant. What is in view is taken for the sender."""
         zero, yes, period = jnp.zeros(()), jnp.array(True), car.sensor.period
-        position = extrapolated(own, -car.sensor.delay - period)[0]
-        closing = car.platoon.cruise_speed + own[1] - reading.speed
-        earlier = Reading(reading.gap + closing * period, reading.speed)
-        return Target(earlier, position, zero, yes, ~yes, reading.speed, zero, yes, zero)
+        speed = car.platoon.cruise_speed + extrapolated(own, -car.sensor.delay)[1]
+        earlier = Reading(reading.gap + (speed - reading.speed) * period, reading.speed)
+        return Target(earlier, speed, zero, yes, ~yes, reading.speed, zero, yes, zero)
 
     @property
     def is_missed(self) -> Bool[Array, ""]:
@@ -68,8 +69,11 @@ class Target(eqx.Module):
 
     def updated(self, car: Calibration, sighting: Sighting, own: Float[Array, "3"]) -> "Target":
         sensor, seen, period = car.sensor, sighting.reading, car.sensor.period
-        position, age = extrapolated(own, -sensor.delay)[0], self.age + period
-        closed = position - self.position + (car.platoon.cruise_speed - self.reading.speed) * period
+        own_speed = car.platoon.cruise_speed + extrapolated(own, -sensor.delay)[1]
+        age, closed = (
+            self.age + period,
+            ((own_speed + self.own_speed) / 2 - self.reading.speed) * period,
+        )
         expected = Reading(self.reading.gap - closed, self.reading.speed)
         doubt = 2 * sensor.speed_error + HARDEST * age
         drift = 2 * sensor.gap_error + doubt * (age + sensor.delay)
@@ -78,7 +82,9 @@ class Target(eqx.Module):
         )
         is_read = ~sighting.is_missed
         is_present = jnp.where(is_read, ~sighting.is_empty, self.is_present)
-        is_new = (is_present != self.is_present) | (is_read & is_present & jumps)
+        is_new = (is_present != self.is_present) | (
+            is_read & is_present & jumps & sensor.finds_cut_ins
+        )
         nothing = Reading(jnp.asarray(FAR_AWAY), car.platoon.cruise_speed + own[1])
         reading = chosen(is_present, chosen(is_read, seen, expected), nothing)
         # Both poles of this alpha-beta filter lie at 1 / (1 + BANDWIDTH period).
@@ -87,7 +93,7 @@ class Target(eqx.Module):
         return dataclasses.replace(
             self,
             reading=reading,
-            position=position,
+            own_speed=own_speed,
             age=jnp.where(is_read, 0.0, age),
             is_present=is_present,
             is_new=is_new,
@@ -101,9 +107,10 @@ class Target(eqx.Module):
     def associated(self, car: Calibration, told: Reading, age: Float[Array, ""]) -> "Target":
         """`told` is what the sensor would read if packets of that `age` were true."""
         sensor = car.sensor
-        drift = HARDEST / 4 * age
+        drift = HARDEST / 4 * (abs(age) + (0.0 if car.drift is None else 2 * car.drift[1]))
+        room = AGREEMENT.gap + sensor.gap_error + drift * abs(age) + car.misplacement(told.speed)
         agrees = self.is_present & ~self.is_new & (age - car.radio_delay < FRESH)
-        agrees &= abs(told.gap - self.reading.gap) < AGREEMENT.gap + sensor.gap_error + drift * age
+        agrees &= abs(told.gap - self.reading.gap) < room
         agrees &= (
             abs(told.speed - self.reading.speed) < AGREEMENT.speed + sensor.speed_error + drift
         )
@@ -111,6 +118,17 @@ class Target(eqx.Module):
         lasted = jnp.where(self.is_missed, self.agreed_for, lasted)
         is_sender = self.is_sender | (lasted > AGREEING_TIME - 1e-4)  # periods add with rounding
         return dataclasses.replace(self, is_sender=is_sender, agreed_for=lasted)
+
+
+def aligned(
+    car: Calibration, offset: Float[Array, ""], told: Reading, target: Target
+) -> Float[Array, ""]:
+    """How far the packets misplace the vehicle ahead, as far as the errors' bounds explain it."""
+    sensor, error, most = car.sensor, told.gap - target.reading.gap, car.misplacement(told.speed)
+    smooth = offset + (error - offset) * (sensor.period / (ALIGNING_TIME + sensor.period))
+    near = smaller(larger(smooth, error - 2 * sensor.gap_error), error + 2 * sensor.gap_error)
+    is_shown = target.is_present & target.is_sender & ~target.is_missed
+    return jnp.where(is_shown, smaller(larger(near, -most), most), offset)
 
 
 def reading_told(car: Calibration, received: Float[Array, "3"], own: Float[Array, "3"]) -> Reading:

@@ -16,6 +16,8 @@ from jaxplatoon.model.part import AbstractPart
 Each = Float[Array, "*follower"]
 Motion = Sequence[Each] | Float[Array, "3 *follower"]
 """Position, speed and acceleration, as deviations from steady cruising."""
+NO_SET_SPEED = 1e6
+"""In m/s. A set speed that may be given as the car drives has this value until it is."""
 
 
 class Surroundings(eqx.Module):
@@ -95,6 +97,29 @@ class Limits(eqx.Module):
     braking: Float[Array, ""]
 
 
+class Uncertainty(eqx.Module):
+    """How far the true vehicle may be from the nominal one. The safety filter allows for it.
+
+    Attributes:
+        gain: a share of the nominal gain.
+        earlier, later: than the nominal delay, in s.
+        push, drag: the most that a disturbance adds to K u, and takes from it, in m/s².
+    """
+
+    gain: Float[Array, ""]
+    earlier: Float[Array, ""]
+    later: Float[Array, ""]
+    push: Float[Array, ""]
+    drag: Float[Array, ""]
+
+
+def highest_target(gain: Float[Array, ""], doubt: Uncertainty | None, command: Each) -> Each:
+    """The most that a command can make the acceleration tend to."""
+    if doubt is None:
+        return gain * command
+    return gain * (command + doubt.gain * abs(command)) + doubt.push
+
+
 class Platoon(eqx.Module):
     """The followers and their spacing policy.
 
@@ -109,6 +134,7 @@ class Platoon(eqx.Module):
         lag_uncertainty: the share by which a true lag may differ. Runs use the nominal ones.
         set_speed: what a follower drives at with nothing ahead, and never asks to exceed.
         max_jerk: the limit on the rate of the law's command, in m/s³.
+        uncertainty: beyond that of the lags, or None. Runs use the nominal vehicle.
     """
 
     lags: Float[Array, " mode"]
@@ -125,6 +151,7 @@ class Platoon(eqx.Module):
     reversing: bool = eqx.field(static=True)
     set_speed: Float[Array, ""] | None = None
     max_jerk: Float[Array, ""] | None = None
+    uncertainty: Uncertainty | None = None
 
     @property
     def cruise_gap(self) -> Float[Array, ""]:
@@ -154,6 +181,13 @@ class Platoon(eqx.Module):
         shortest = self.lags.min() * (1 - self.lag_uncertainty)
         longest = self.lags.max() * (1 + self.lag_uncertainty)
         return shortest * self.lag_factors, longest * self.lag_factors
+
+    def braking_range(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """The steady deceleration that full braking is sure to give, and the most that it can."""
+        assert self.limits is not None
+        nominal, doubt = self.gain * self.limits.braking, self.uncertainty
+        hardest = nominal if doubt is None else nominal * (1 + doubt.gain) + doubt.drag
+        return -highest_target(self.gain, doubt, -self.limits.braking), hardest
 
     def unconstrained(self) -> "Platoon":
         """Without saturation, the speed limit and standstill: linear in state and command."""

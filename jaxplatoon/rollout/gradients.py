@@ -79,7 +79,7 @@ def _blind_leaves(batch: Batch) -> Iterator[Blind]:
     by_packets, by_ticks = (_STAIRCASE.format(each) for each in ("packets", "the sensor's ticks"))
     if study.radio and study.observer:
         yield places.auxiliary_switching.times, True, by_packets
-    if study.having("safety").any():
+    if study.holding().any():
         sampled = [places.mode_delay, places.radio and places.radio.delay]
         yield from ((place, True, by_ticks) for place in sampled if place is not None)
     sensors = [vars(places.sensor) if places.sensor else {}, *(x.sensor for x in places.groups)]
@@ -94,7 +94,7 @@ def _blind_leaves(batch: Batch) -> Iterator[Blind]:
             jumps = [own.start, getattr(own, "end", own.start)]
             yield from ((place, True, by_ticks) for place in set(jumps) if is_sampled)
             continue
-        if signal is study.leader or not (study.radio or (study.safety and not study.observer)):
+        if signal is study.leader or not (study.radio or (study.holds and not study.observer)):
             continue
         reason, names = by_packets if study.radio else by_ticks, signal.jump_times()
         if rise is not None and not isinstance(signal, Forgery):

@@ -83,6 +83,30 @@ OPTIONS = {
     "lag_uncertainty": Option(
         "lags that drift", "uncertainty.lag", lambda spec: spec.lag_uncertainty
     ),
+    "gain_uncertainty": Option(
+        "an uncertain gain", "uncertainty.gain", lambda spec: spec.gain_uncertainty
+    ),
+    "delay_uncertainty": Option(
+        "an uncertain delay", "uncertainty.delay", lambda spec: spec.delay_uncertainty
+    ),
+    "disturbance": Option(
+        "a disturbance",
+        "uncertainty.disturbance",
+        lambda spec: spec.uncertainty and spec.uncertainty.disturbance,
+    ),
+    "hold": Option(
+        "commands that are held from one step to the next",
+        "controller.sampled",
+        lambda spec: spec.controller.sampled and (not spec.active_safety or spec.is_baseline),
+    ),
+    "message_errors": Option(
+        "standard messages, or errors of position or of time",
+        "radio.message radio.position_error radio.clock_error",
+        lambda spec: (
+            (radio := spec.active_radio)
+            and (radio.message or radio.position_error or radio.clock_error)
+        ),
+    ),
     "per_vehicle": Option(
         "a mode signal for each vehicle",
         "switching.per_vehicle",
@@ -105,7 +129,9 @@ OPTIONS = {
         lambda spec: spec.active_safety,
     ),
     "monitor": Option(
-        "the monitor's fallback to the sensor", "monitor.enabled", lambda spec: spec.runs_monitor
+        "the monitor's fallback to the sensor",
+        "monitor.enabled monitor.checks",
+        lambda spec: spec.runs_monitor,
     ),
     "set_speed": Option(
         "a set speed", "controller.set_speed", lambda spec: spec.controller.set_speed
@@ -113,7 +139,7 @@ OPTIONS = {
     "max_jerk": Option("a limit on jerk", "vehicles.max_jerk", lambda spec: spec.vehicles.max_jerk),
     "missed_readings": Option(
         "a sensor with a range, or that misses readings",
-        "sensor.range sensor.dropout",
+        "sensor.range sensor.dropout sensor.cut_ins",
         lambda spec: (
             _has_event(spec, "sensor_outage")
             or (spec.active_sensor and (spec.active_sensor.range or spec.active_sensor.dropout))

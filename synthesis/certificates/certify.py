@@ -26,6 +26,7 @@ from synthesis.certificates.search import (
     frozen,
     observability,
     platoon,
+    sampled,
     spacing,
     string,
     string_gain,
@@ -48,6 +49,7 @@ SEARCHES: dict[str, Callable[[System, dict[str, Figures]], Iterator[Finding]]] =
     "auxiliary_stability": contraction.find_auxiliary,
     "loop_stability": frequency.find_stability,
     "string_gain": string_gain.find,
+    "sampled_stability": sampled.find,
 }
 
 

@@ -26,8 +26,30 @@ def export(
         typer.Option("--format", help="C99 sources, or an FMI 2.0 co-simulation unit."),
     ] = Format.C,
     follower: Annotated[
-        int, typer.Option("--follower", metavar="N", help="Its place behind the leader, from 1.")
+        int,
+        typer.Option(
+            "--follower",
+            metavar="N",
+            help="Its place behind the leader, or 0 for the leader's sender.",
+        ),
     ] = 1,
+    precision: Annotated[
+        str,
+        typer.Option(
+            "--precision",
+            metavar="double|single",
+            help="Of the arithmetic. Times and places on the road stay double.",
+        ),
+    ] = "double",
+    prefix: Annotated[
+        str | None,
+        typer.Option(
+            "--prefix", metavar="NAME", help="Of the symbols, so that several link together."
+        ),
+    ] = None,
+    strict: Annotated[
+        bool, typer.Option("--strict", help="Exit 1 if the loop as exported is not certified.")
+    ] = False,
     settings: options.SetOption = None,
     design: options.DesignOption = None,
     leader: options.LeaderOption = None,
@@ -40,7 +62,7 @@ def export(
     from synthesis.exporting.sampling import require_exportable
 
     source, files = read_source(study, settings, design, leader, plugins), FILES[form.value]
-    require_exportable(source.spec, follower)
+    require_exportable(source.spec, follower, precision, "platoon" if prefix is None else prefix)
     require_within_limits(source.spec)
     folder = claim_folder(context, out, force, files, source.name)
     start_jax()
@@ -52,7 +74,9 @@ def export(
 
     with terminal.stages() as progress:
         progress("Certifying and compiling", 0, 0)
-        exported = synthesis.export(source, form.value, follower)
+        exported = synthesis.export(
+            source, form.value, follower, precision=precision, prefix=prefix
+        )
     exported.save(folder)
 
     written = study_arguments(folder / "certificate.json", design=folder / "study.toml")
@@ -70,3 +94,5 @@ def export(
         terminal.warn(warning)
     warn_of_leftovers(folder, sorted({name for each in FILES.values() for name in each}), files)
     terminal.say(f"Controller: {folder / files[0]}")
+    if strict and not exported.certificate.passes():
+        raise typer.Exit(1)

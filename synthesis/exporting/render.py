@@ -10,9 +10,9 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from jaxplatoon.model.study import Study
-from jaxplatoon.study.schema.tables import StudySpec
-from synthesis.exporting.constants import Constant, private_constants, public_constants
+from jaxplatoon.model.car import Car
+from synthesis.exporting.constants import Constant, public_constants, require_finite
+from synthesis.exporting.program import generated
 
 WIDTH = 100
 
@@ -21,14 +21,22 @@ def render(template: str, **values: Any) -> str:
     return _environment().get_template(template).render(**values)
 
 
-def c_sources(study: Study, spec: StudySpec, follower: int, header: list[str]) -> dict[str, str]:
+def c_sources(car: Car, header: list[str], is_leader: bool = False) -> dict[str, str]:
     """The controller's files by name. `header` holds the paragraphs that open platoon.h."""
-    public, private = public_constants(study, follower), private_constants(study, spec, follower)
+    require_finite(car)
+    code = generated(car, car.onboard.car.is_single, is_leader)
+    public = public_constants(car, code.words)
     return {
-        "platoon.h": render("platoon.h", statement=header, public=public),
-        "platoon_design.h": render("platoon_design.h", sections=private),
-        "platoon.c": render("platoon.c"),
+        "platoon.h": render("platoon.h", statement=header, public=public, code=code),
+        "platoon_design.h": render("platoon_design.h", code=code),
+        "platoon.c": render("platoon.c", code=code),
     }
+
+
+def prefixed(text: str, prefix: str) -> str:
+    """With other names for the symbols, types and macros. The files keep theirs."""
+    text = re.sub(r"\bplatoon_(?!design\.h)", f"{prefix}_", text)
+    return re.sub(r"\bPLATOON_", f"{prefix.upper()}_", text)
 
 
 @functools.cache
@@ -71,30 +79,15 @@ def _number(value: Any) -> str:
     return repr(value + 0.0) if isinstance(value, float) else str(int(value))
 
 
-def _table(rows: list, depth: int) -> str:
-    """Its entries, between braces that are `depth` levels in."""
-    indent = "    " * (depth + 1)
-    if isinstance(rows[0], list):
-        body = ",\n".join(indent + _table(row, depth + 1) for row in rows)
-        return f"{{\n{body}\n{indent[4:]}}}"
-    entries = ", ".join(map(_number, rows))
-    lines = textwrap.wrap(entries, WIDTH - len(indent) - 2, break_on_hyphens=False)
-    if depth == 0 and len(entries) > WIDTH / 2:
-        return "{\n" + textwrap.indent("\n".join(lines), indent) + "\n}"
-    return "{" + f"\n{indent[3:]}".join(lines) + "}"
-
-
 def _definitions(constants: Iterable[Constant]) -> str:
     lines = []
     for constant in constants:
-        array, name = np.asarray(constant.value), constant.name
-        if array.ndim and not isinstance(constant.value, tuple):
-            kind = "double" if array.dtype.kind == "f" else "int"
-            shape = "".join(f"[{size}]" for size in array.shape)
-            table = f"static const {kind} {name}{shape} = {_table(array.tolist(), 0)};"
-            lines += [""] * bool(lines) + [f"/* {constant.meaning} */", table]
-            continue
-        value = _table(array.tolist(), 1) if array.ndim else _number(array.item())
-        macro = f"#define {name} {value}".replace("\n", " \\\n")
+        value = np.asarray(constant.value).tolist()
+        text = (
+            "{" + ", ".join(map(_number, value)) + "}"
+            if isinstance(value, list)
+            else _number(value)
+        )
+        macro = " \\\n    ".join(textwrap.wrap(f"#define {constant.name} {text}", WIDTH - 6))
         lines.append(f"{macro:<43} /* {constant.meaning} */" if constant.meaning else macro)
     return "\n".join(lines)

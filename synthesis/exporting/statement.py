@@ -4,22 +4,27 @@ import dataclasses
 import hashlib
 import json
 
+import numpy as np
+
 import jaxplatoon
+from jaxplatoon.model.safety import ROUNDING
 from jaxplatoon.study.io.reader import Source
+from jaxplatoon.study.schema.parts import own_parts
 from jaxplatoon.study.schema.tables import StudySpec
 from synthesis.certificates.assumptions import options_on
 from synthesis.certificates.checker.certificate import Certificate
+from synthesis.certificates.checker.collision import premises
 from synthesis.certificates.checker.coverage import holds_as_it_stands
 from synthesis.certificates.checker.design import bare_design
 from synthesis.certificates.checker.rules import RULES
 
 UNCERTIFIED = "WARNING: this design is NOT CERTIFIED. Do not run it on a vehicle."
 ABOUT_THE_MODEL = (
-    "The proofs are about the model in study.toml, in exact arithmetic: a first-order powertrain "
-    "with its lags, gain, delay and limits, a sensor within its error bounds, and exact knowledge "
-    "of the vehicle's own motion. They are not about this code, which tests hold to the "
-    "simulator, nor about any real vehicle. To recheck them: jaxplatoon verify certificate.json"
+    "The proofs are about the model in study.toml, in exact arithmetic, with each step on time. "
+    "This code is generated from that model. They are not about any real vehicle. To recheck "
+    "them: jaxplatoon verify certificate.json"
 )
+SINGLE = f"It computes in single precision, so the safety filter keeps {ROUNDING[0]:g} m more."
 
 
 def design_digest(spec: StudySpec) -> str:
@@ -35,10 +40,11 @@ class Statement:
     follower: int
     certificate: Certificate
     notes: list[str]
+    is_single: bool = False
 
     @property
     def title(self) -> str:
-        return f"Follower {self.follower} of {self.source.name}"
+        return f"{f'Follower {self.follower}' if self.follower else 'The leader'} of {self.source.name}"
 
     @property
     def digest(self) -> str:
@@ -46,9 +52,25 @@ class Statement:
 
     @property
     def warnings(self) -> list[str]:
-        spec, certificate, warnings = self.source.spec, self.certificate, []
-        if not certificate.certified:
+        spec, certificate, warnings = (
+            self.source.spec.of_follower(self.follower),
+            self.certificate,
+            [],
+        )
+        if not certificate.passes():
             warnings.append(f"{UNCERTIFIED} Not proved: {', '.join(certificate.failures)}.")
+        modes = spec.observer.modes if spec.runs_observer else []
+        outputs = [np.diag(x.C) if np.ndim(x.C) == 1 else np.array(x.C) for x in modes]
+        if any(np.linalg.matrix_rank(each) < each.shape[1] for each in outputs):
+            warnings.append(
+                "The auxiliary output does not show the whole auxiliary state, so a follower that "
+                "starts later than its sender has a false estimate until its observer converges."
+            )
+        if self.is_single and own_parts(spec, "controller", "monitor", "fallback", "safety"):
+            warnings.append(
+                "In single precision, positions count from the follower's own at each step. A part "
+                "of your own that keeps one from step to step would be misled."
+            )
         if not spec.active_safety:
             warnings.append("No safety filter runs, so a sender that lies can cause a collision.")
         keys = ("max_acceleration", "max_braking")
@@ -59,21 +81,15 @@ class Statement:
             )
         return warnings
 
-    @property
-    def not_covered(self) -> list[str]:
-        """Only with a safety filter does the model itself hold each command."""
-        spec = self.source.spec
-        held = [] if spec.active_safety else ["commands that are held from one step to the next"]
-        return self.certificate.not_covered + held
-
     def paragraphs(self) -> list[str]:
         """Those that start with a dash are entries of a list."""
         claims, spec = self.certificate.claims, self.source.spec
         proved = {name: claims[name].reason for name in self.certificate.proved}
-        figures = self.certificate.proved if spec.active_safety else {}
+        figures = self.certificate.proved
         whole = [name for name in figures if holds_as_it_stands(spec, name, figures)]
         lists = {
             "Proved for the study as it stands:": [f"{name}: {proved[name]}" for name in whole],
+            "The margin assumes:": premises(spec) if "collision_freedom" in proved else [],
             "Proved for a simpler model only:": [
                 f"{name}: {reason}{self._left_out(name)}"
                 for name, reason in proved.items()
@@ -84,7 +100,7 @@ class Statement:
                 for name, claim in claims.items()
                 if claim.status in ("refuted", "unknown") or name in self.certificate.failures
             ],
-            "The claims of stability and string stability do not cover:": self.not_covered,
+            "The claims of stability and string stability do not cover:": self.certificate.not_covered,
         }
         paragraphs = [
             f"{self.title}, exported by jaxplatoon {jaxplatoon.__version__}.",
@@ -92,6 +108,7 @@ class Statement:
             f"Design digest (SHA-256): {self.digest}",
             " ".join([f"Verdict: {self.certificate.verdict}.", *self.notes]),
             ABOUT_THE_MODEL,
+            *[SINGLE] * bool(self.is_single and spec.active_safety),
         ]
         for heading, entries in lists.items():
             paragraphs += [heading, *(f"- {entry}" for entry in entries)] if entries else []

@@ -217,7 +217,7 @@ def test_the_cheap_test_passes_nothing_that_the_whole_plan_would_refuse(seed):
 
         def verdict(reading, own, queue, desired):
             problem = study.safety.problem(car, reading, own, queue)
-            return problem.is_far(desired), problem.passes(problem.committed(), desired)
+            return problem.is_far(desired), problem.passes(problem.committed(desired), desired)
 
         return jax.vmap(verdict)(*encounters)
 

@@ -3,13 +3,13 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxplatoon.model import loop
 from jaxplatoon.model.channel import ticks_until
 from jaxplatoon.model.fleet import ByGroup
 from jaxplatoon.model.loop import Delayed, Held, Inputs, LoopState
-from jaxplatoon.model.network import after_reading, initial_guards
+from jaxplatoon.model.network import after_reading, held_by, initial_guards
 from jaxplatoon.model.onboard import Guard, Track
 from jaxplatoon.model.sensor import Reading, scene_of
 from jaxplatoon.model.study import Study
@@ -47,25 +47,32 @@ class Sensing(eqx.Module):
 
     def at(
         self, study: Study, time: Array, seen: Array, inputs: Inputs, state: LoopState, heard: Track
-    ) -> "Sensing":
-        """After any reading that is due by then. What is in view now will be read at `seen`."""
+    ) -> tuple["Sensing", PyTree]:
+        """With the laws' memory, after any reading that is due by then.
+
+        What is in view now will be read at `seen`.
+        """
         assert study.sensor is not None
         scene, number = (ticks_until(each, study.sensor.period) for each in (seen, time))
         ahead = loop.ahead(study, inputs, state).motion
         view = scene_of(study.formation(), ahead.T, state.followers.T)
         slot = jnp.where(scene > self.scene, scene, scene + 1)  # one that is not due is overwritten
         given = self.scenes.read(number, slot, view), number, self.restarts, inputs, state, heard
-        guards, is_due = (self.supervision, self.guard), number > self.reading
-        guards = jax.lax.cond(is_due, lambda: after_reading(study, guards, *given), lambda: guards)
+        before, is_due = (self.supervision, self.guard), number > self.reading
+        *guards, memory = jax.lax.cond(
+            is_due,
+            lambda: after_reading(study, before, *given),
+            lambda: (*before, state.memory),
+        )
         restarts = None if self.restarts is None else self.restarts & ~is_due
-        return Sensing(scene, number, self.scenes.with_value(slot, view), *guards, restarts)
+        sensing = Sensing(scene, number, self.scenes.with_value(slot, view), *guards, restarts)
+        return sensing, memory if study.is_sampled else state.memory
 
     def held(self, study: Study) -> Held:
-        command = self.guard.commands[:, 0] if study.having("safety").any() else None
-        return Held(reading=self.guard.reading, supervision=self.supervision, command=command)
+        return held_by(study, self.guard, self.supervision)
 
     def command_at(self, study: Study, time: Float[Array, ""]) -> Delayed:
-        """The one that each safety filter held at that earlier time."""
+        """The one that each follower held at that earlier time."""
         assert study.sensor is not None
         age = self.reading - ticks_until(time, study.sensor.period)
         return Delayed(jax.lax.dynamic_index_in_dim(self.guard.commands, age, 1, keepdims=False))

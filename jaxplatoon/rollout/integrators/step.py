@@ -293,7 +293,9 @@ class Moment:
             carry = dataclasses.replace(carry, air=air)
         if carry.sensing:
             given = self.now, run._seen(self.now), self.opening, state, self._heard(carry)
-            carry = dataclasses.replace(carry, sensing=carry.sensing.at(study, *given))
+            sensing, memory = carry.sensing.at(study, *given)
+            state = dataclasses.replace(state, memory=memory)
+            carry = dataclasses.replace(carry, sensing=sensing, state=state)
         return carry
 
     def _restarted(self, carry: Carry) -> Carry:

@@ -30,6 +30,7 @@ class Stream(enum.IntEnum):
     SENSOR = 7
     NOISE = 8
     DROPOUT = 9
+    DRIFT = 10
 
 
 def generator(seed: int, stream: Stream, index: int = 0) -> np.random.Generator:
@@ -180,6 +181,12 @@ def deliveries(spec: StudySpec, radio: RadioSpec) -> Bits:
         during = (stamps >= outage.start - 1e-9) & (stamps < outage.end - 1e-9)
         lost |= np.outer(during, link_mask(spec, outage.links))
     return ~lost
+
+
+def drifts(spec: StudySpec) -> Float[np.ndarray, "2 2 vehicle"]:
+    """The rates and phases of the errors of position and of time. A swing takes 2 to 10 minutes."""
+    shares = generator(spec.run.seed, Stream.DRIFT).random((spec.platoon.followers + 1, 2, 2)).T
+    return 2 * np.pi * np.stack([1 / (120 + 480 * shares[0]), shares[1]])
 
 
 def sensor_errors(spec: StudySpec) -> Float[np.ndarray, "reading follower 2"]:

@@ -9,16 +9,17 @@ from jaxtyping import Array, Float
 from jaxplatoon.limits import LARGEST
 from jaxplatoon.model.controller import AbstractController, LinkFeedback, Ploeg
 from jaxplatoon.model.drivers import CommercialAcc, IntelligentDriver
-from jaxplatoon.model.monitor import Monitor
+from jaxplatoon.model.monitor import Monitor, Watchdog
 from jaxplatoon.model.road import LoadedLag
 from jaxplatoon.model.safety import SafetyFilter
 from jaxplatoon.model.sensor import RangeSensor
 from jaxplatoon.model.study import Group
-from jaxplatoon.model.vehicle import Limits, Platoon
+from jaxplatoon.model.vehicle import Limits, Platoon, Uncertainty
 from jaxplatoon.study.build import draws
 from jaxplatoon.study.build.parts import build_part
 from jaxplatoon.study.build.scenario import leaf
 from jaxplatoon.study.io.reader import Source
+from jaxplatoon.study.schema.allowance import allowance, braking_ahead
 from jaxplatoon.study.schema.parts import group_parts
 from jaxplatoon.study.schema.tables import LOAD_KEYS, StudySpec
 
@@ -66,7 +67,15 @@ def build_platoon(spec: StudySpec) -> Platoon:
         reversing=vehicles.reversing,
         set_speed=unless_zero(spec.controller.set_speed or 0.0),
         max_jerk=unless_zero(vehicles.max_jerk or 0.0),
+        uncertainty=_uncertainty(spec),
     )
+
+
+def _uncertainty(spec: StudySpec) -> Uncertainty | None:
+    gain, delay, bounds = spec.gain_uncertainty, spec.delay_uncertainty, allowance(spec)
+    earlier = min(delay, spec.vehicles.actuator_delay)
+    numbers = gain, earlier, delay, *bounds
+    return Uncertainty(*map(leaf, numbers)) if any(numbers) else None
 
 
 def build_vehicle(spec: StudySpec) -> LoadedLag | None:
@@ -108,27 +117,41 @@ def build_sensor(spec: StudySpec) -> RangeSensor | None:
     luck = leaf(draws.counter_key(spec, draws.Stream.DROPOUT), np.uint32) if drops else None
     reach, dropout = (x if x is None else leaf(x) for x in (sensor.range, sensor.dropout))
     period = 1 / sensor.rate
-    return RangeSensor(delay, gap_error, speed_error, errors, period, key, reach, dropout, luck)
+    return RangeSensor(
+        delay,
+        gap_error,
+        speed_error,
+        errors,
+        period,
+        key,
+        reach,
+        dropout,
+        luck,
+        sensor.cut_ins is not False,
+    )
 
 
 def build_safety(spec: StudySpec, whole: StudySpec) -> SafetyFilter | None:
     """By default it allows the vehicle ahead the hardest braking of any group in the `whole`."""
     if (safety := spec.active_safety) is None:
         return None
-    return SafetyFilter(leaf(safety.margin), leaf(safety.braking_ahead or whole.hardest_braking))
+    return SafetyFilter(leaf(safety.margin), leaf(braking_ahead(spec, whole)))
 
 
-def build_monitor(spec: StudySpec) -> Monitor | None:
+def build_monitor(spec: StudySpec) -> Monitor | Watchdog | None:
     """It waits out any run of losses that an honest radio is likely to give."""
     if not spec.runs_monitor:
         return None
+    kind = Watchdog if spec.checks_stamps_only else Monitor
     if (radio := spec.active_radio) is None:
-        return Monitor(leaf(MOST_PATIENCE))
+        return kind(leaf(MOST_PATIENCE))
     again = 1 - 1 / radio.burst if radio.burst and radio.loss else radio.loss
     losses = 1.0 if again == 0 else math.inf
     if 0 < again < 1:
         losses = math.ceil(math.log(FALSE_OUTAGE_CHANCE) / math.log(again) - 1e-9)
-    return Monitor(leaf(min(losses / radio.rate, MOST_PATIENCE) + 1.25 / radio.rate))
+    interval = max(1 / radio.rate, 1.0 * (radio.message == "cam"))  # at rest, one CAM a second
+    patience = min(losses * interval, max(MOST_PATIENCE, interval)) + 1.25 * interval
+    return kind(leaf(patience + 2 * (radio.clock_error or 0.0)))
 
 
 def build_groups(source: Source) -> tuple[Group, ...]:
@@ -165,6 +188,9 @@ def _group(source: Source, number: int, alike: StudySpec) -> Group:
         for key, field in keys.items()
         if key in table.changes(name)
     ]
+    fields += ["uncertainty"] * bool(
+        table.uncertainty or table.vehicles or table.platoon or table.safety
+    )
     parts: dict[str, Any] = {}
     if table.changes("controller").keys() - {"set_speed"}:
         parts["controller"] = build_controller(alike)

@@ -14,6 +14,7 @@ from jaxplatoon.model.attack import AbstractInjection
 from jaxplatoon.model.channel import CounterNoise, Losses, Noise, Radio
 from jaxplatoon.model.forgery import Forgery
 from jaxplatoon.model.graph import Graph
+from jaxplatoon.model.message import Drift
 from jaxplatoon.model.observer import Auxiliary, Observer
 from jaxplatoon.model.road import Road
 from jaxplatoon.model.schedule import Schedule
@@ -82,6 +83,7 @@ def build(source: Source) -> Study:
         metrics=tuple(own_metrics(source).values()),
         road=_road(spec),
         groups=followers.build_groups(source),
+        is_sampled=bool(spec.controller.sampled),
         events=tuple(map(build_event, spec.events or [])),
     )
     own = {part.field: build_part(part, source) for part in own_parts(spec, *ONBOARD)}
@@ -171,8 +173,11 @@ def _noise(spec: StudySpec) -> Noise | None:
 def _radio(spec: StudySpec) -> Radio | None:
     if (radio := spec.active_radio) is None:
         return None
+    bounds = radio.position_error or 0.0, radio.clock_error or 0.0
+    drift = Drift(leaf(bounds), *map(leaf, draws.drifts(spec))) if any(bounds) else None
     if not spec.draws_in_step:
-        return Radio(leaf(radio.delay), leaf(draws.deliveries(spec, radio), bool), 1 / radio.rate)
+        delivered = leaf(draws.deliveries(spec, radio), bool)
+        return Radio(leaf(radio.delay), delivered, 1 / radio.rate, None, drift, radio.message)
     jammed = [draws.link_mask(spec, each.links) for each in radio.outages]
     losses = Losses(
         leaf(draws.counter_key(spec, draws.Stream.LOSS), np.uint32),
@@ -180,7 +185,7 @@ def _radio(spec: StudySpec) -> Radio | None:
         leaf([(each.start, each.end) for each in radio.outages]).reshape(-1, 2),
         leaf(jammed, bool).reshape(-1, len(spec.links)),
     )
-    return Radio(leaf(radio.delay), None, 1 / radio.rate, losses)
+    return Radio(leaf(radio.delay), None, 1 / radio.rate, losses, drift, radio.message)
 
 
 def _ceiling(rate: float) -> float:
@@ -189,7 +194,7 @@ def _ceiling(rate: float) -> float:
 
 def _run(spec: StudySpec, vehicles: float, observer: float, signals: list[AbstractSignal]) -> Run:
     delays = [attack.delay for attack in spec.attacks if attack.kind == "replay"]
-    actuation = max(each.vehicles.actuator_delay for each in spec.variants)
+    actuation = max(x.vehicles.actuator_delay + x.delay_uncertainty for x in spec.variants)
     delays += [actuation, spec.active_radio.delay if spec.active_radio else 0]
     delays.append(spec.any_sensor.delay if spec.any_sensor else 0)
     if max(delays) > max(spec.duration, 60):

@@ -64,7 +64,7 @@ def is_random(spec: StudySpec) -> bool:
         or isinstance(spec.switching.dwell, RandomDwellSpec)
         or spec.switching.per_vehicle
         or (spec.runs_estimator and spec.auxiliary_dwells == "random")
-        or (radio is not None and radio.loss > 0)
+        or (radio is not None and bool(radio.loss or radio.position_error or radio.clock_error))
         or (sensor is not None and sensor.errors == "random")
         or any(each.active_sensor and each.active_sensor.dropout for each in spec.variants)
         or any(attack.kind == "random" for attack in spec.attacks)

@@ -9,6 +9,7 @@ from typing import Any
 from jaxplatoon import limits
 from jaxplatoon.constants import GRAVITY
 from jaxplatoon.errors import InputError
+from jaxplatoon.study.schema.allowance import allowance
 from jaxplatoon.study.schema.parts import KINDS, ONBOARD, own_parts
 from jaxplatoon.study.schema.scenario import AttackSpec, LeaderSpec, RecordedAttackSpec
 from jaxplatoon.study.schema.tables import LOAD_KEYS, RandomDwellSpec, StudySpec
@@ -331,7 +332,16 @@ def _check_guard(spec: StudySpec) -> None:
         raise InputError(
             "safety: the filter plans with the brakes' limit. Give vehicles.max_braking."
         )
-    if spec.runs_monitor and not spec.is_chain:
+    if spec.controller.sampled and not (spec.any_sensor or spec.sensor):
+        raise InputError("controller.sampled: the law runs at each reading. Add a [sensor] table.")
+    if spec.active_safety and spec.vehicles.max_braking:
+        sure = spec.powertrain_gain * (1 - spec.gain_uncertainty) * spec.vehicles.max_braking
+        if sure <= allowance(spec).push:
+            raise InputError(
+                f"safety: the brakes are sure of {sure:.3g} m/s², and the disturbance and the road "
+                f"may push by {allowance(spec).push:.3g}, so a follower may never stop."
+            )
+    if spec.runs_monitor and not (spec.is_chain or spec.checks_stamps_only):
         raise InputError(
             "monitor: the sensor sees only the vehicle ahead, so no other link can be checked. "
             "Set platoon.predecessors = 1, or monitor.enabled = false."

@@ -5,7 +5,6 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from jaxplatoon import limits
-from jaxplatoon.constants import GRAVITY
 from jaxplatoon.study.schema.events import LANE_CHANGES, EventSpec, StandardsSpec
 from jaxplatoon.study.schema.fields import (
     AS_LIST,
@@ -135,6 +134,7 @@ class ControllerSpec(Table):
     kp: Number = 0.2
     kd: Number = 0.7
     mode_delay: NonNegative = 0.0
+    sampled: bool | None = None
     set_speed: Positive | None = None
     acceleration: Positive | None = None
     deceleration: Positive | None = None
@@ -191,6 +191,9 @@ class RadioSpec(Table):
     loss: Share = 0.0
     burst: Annotated[float, Field(ge=1, le=1e6)] | None = None
     outages: list[OutageSpec] = []
+    message: Literal["cam", "bsm"] | None = None
+    position_error: Annotated[float, Field(ge=0, le=100)] | None = None
+    clock_error: Annotated[float, Field(ge=0, le=0.5)] | None = None
 
 
 class SensorSpec(Table):
@@ -204,6 +207,7 @@ class SensorSpec(Table):
     errors: Literal["random", "worst"] = "random"
     range: Annotated[float, Field(gt=0, le=1e5)] | None = None
     dropout: Share | None = None
+    cut_ins: bool | None = None
 
 
 class SafetySpec(_Replaceable):
@@ -215,6 +219,7 @@ class SafetySpec(_Replaceable):
 
 class MonitorSpec(_Replaceable):
     enabled: bool = True
+    checks: Literal["all", "stamps"] | None = None
 
 
 class FallbackSpec(Table):
@@ -239,8 +244,8 @@ class UncertaintySpec(Table):
 
 _Platoon = changes_to(PlatoonSpec, only=("lags", "headway", "standstill_gap"))
 _Vehicles = changes_to(VehiclesSpec, but=("reversing", "lag_factors", "tuned"))
-_Controller = changes_to(ControllerSpec, but=("mode_delay",))
-_Sensor = changes_to(SensorSpec, but=("rate", "delay", "errors"))
+_Controller = changes_to(ControllerSpec, but=("mode_delay", "sampled"))
+_Sensor = changes_to(SensorSpec, but=("rate", "delay", "errors", "cut_ins"))
 _Safety, _Monitor, _Uncertainty = map(changes_to, (SafetySpec, MonitorSpec, UncertaintySpec))
 
 
@@ -432,16 +437,26 @@ class StudySpec(Table):
         return self.safety if self.safety and self.safety.enabled else None
 
     @property
-    def hardest_braking(self) -> float:
-        """Of the leader, which brakes as the study's vehicles do, or of any group."""
-        groups = [
-            x.powertrain_gain * (x.vehicles.max_braking or GRAVITY) for x in self.variants[1:]
-        ]
-        return max([self.vehicles.max_braking or GRAVITY, *groups])
-
-    @property
     def runs_monitor(self) -> bool:
         return self.monitor is not None and self.monitor.enabled
+
+    @property
+    def checks_stamps_only(self) -> bool:
+        return (
+            self.monitor is not None and self.monitor.checks == "stamps" and not self.monitor.model
+        )
+
+    @property
+    def holds_commands(self) -> bool:
+        return bool(self.active_safety or (self.controller.sampled and self.active_sensor))
+
+    @property
+    def gain_uncertainty(self) -> float:
+        return (self.uncertainty and self.uncertainty.gain) or 0.0
+
+    @property
+    def delay_uncertainty(self) -> float:
+        return (self.uncertainty and self.uncertainty.delay) or 0.0
 
     @property
     def has_road_load(self) -> bool:
@@ -480,6 +495,8 @@ class StudySpec(Table):
     @property
     def runs_estimator(self) -> bool:
         """Whether some follower does."""
+        if self.active_radio and self.active_radio.message and self.observer.model is None:
+            return False  # a standard message has no room for the observer's outputs
         return any(x.controller.defence == "observer" and not x.is_baseline for x in self.variants)
 
     @property

@@ -21,8 +21,8 @@ from jaxplatoon.study.schema.parts import beyond_theorems
 from jaxplatoon.text import read_text
 from jaxplatoon.wording import printable
 from synthesis.certificates.checker import coverage
-from synthesis.certificates.checker.design import FORMAT, ideal_model
-from synthesis.certificates.checker.rules import rules_of
+from synthesis.certificates.checker.design import FORMAT, Design, ideal_model
+from synthesis.certificates.checker.rules import RULES, rules_of
 
 DEEPEST = limits.NESTING + 1
 """The design lies one level down, and its parameters may nest as deeply as a study's."""
@@ -90,6 +90,13 @@ class Certificate(BaseModel):
         return not self.failures
 
     @property
+    def undecided(self) -> list[str]:
+        """The claims that apply to this design, and that its format does not hold."""
+        later = {name: rule for name, rule in RULES.items() if rule.since > self.format}
+        design = Design(validate(self.design)) if later and self.design else None
+        return [name for name, rule in later.items() if design and not rule.obstacle(design)]
+
+    @property
     def is_beyond_proof(self) -> bool:
         """Whether no claim fails, but no theorem of stability is about a loop like this."""
         is_own = bool(self.design and beyond_theorems(validate(self.design)))
@@ -100,10 +107,12 @@ class Certificate(BaseModel):
     def passes(self, strict: bool = False) -> bool:
         """Whether it is certified, or proves collision freedom for a user's own parts.
 
-        If `strict`, it must also leave nothing of the study out.
+        If `strict`, it must also leave nothing of the study out, and lack no claim.
         """
         is_guarded = self.is_beyond_proof and "collision_freedom" in self.proved
-        return (self.certified or is_guarded) and not (strict and self.not_covered)
+        return (self.certified or is_guarded) and not (
+            strict and (self.not_covered or self.undecided)
+        )
 
     @property
     def verdict(self) -> str:
@@ -114,6 +123,8 @@ class Certificate(BaseModel):
             )
         if not self.certified:
             return "Not certified"
+        if self.undecided:
+            return f"Incomplete: it makes no claim about {', '.join(self.undecided)}"
         if not self.not_covered:
             return "Certified"
         is_ideal = coverage.is_ideal_only(validate(self.design), self.proved, self.not_covered)

@@ -10,6 +10,8 @@ from collections.abc import Iterator
 
 from flint import arb, fmpq
 
+from jaxplatoon.constants import GRAVITY
+from jaxplatoon.study.schema.allowance import allowance, braking_ahead, top_speed
 from jaxplatoon.study.schema.tables import StudySpec
 from synthesis.certificates.assumptions import options_on
 from synthesis.certificates.checker.design import Design
@@ -41,37 +43,48 @@ class Pair:
 
     Attributes:
         lags: the follower's shortest and longest.
-        braking, braking_ahead: the hardest that each of the two can decelerate.
+        braking, hardest: the deceleration that its full braking is sure to give, and may give.
+        braking_ahead: the hardest that its filter allows the vehicle ahead.
+        push: the most that a disturbance adds to its acceleration.
+        delay: its actuator's longest.
     """
 
     lags: tuple[fmpq, fmpq]
     braking: fmpq
+    hardest: fmpq
     braking_ahead: fmpq
+    push: fmpq
+    delay: fmpq
+    margin: fmpq
 
     def gap_needed(
-        self, speed: fmpq, acceleration: fmpq, speed_ahead: fmpq, coasting: fmpq, age: fmpq = ZERO
+        self,
+        speed: fmpq,
+        acceleration: fmpq,
+        speed_ahead: fmpq,
+        coasting: fmpq,
+        age: fmpq = ZERO,
+        pull: fmpq = ZERO,
     ) -> fmpq:
         """The most that the gap can shrink by, if the follower coasts and then brakes fully.
 
-        The gap and `speed_ahead` are those of `age` ago.
+        The gap and `speed_ahead` are those of `age` ago. As it coasts, its powertrain gives `pull`.
         """
-        if speed <= self.braking * coasting:  # it may stop, which resets its acceleration to zero
-            acceleration = max(acceleration, ZERO)
-        shortest, longest = self.lags
-        left = (
-            max(1 - coasting / shortest, ZERO) if acceleration < 0 else 1 / (1 + coasting / longest)
-        )
-        excess = acceleration * left + self.braking
-        pieces: list[tuple[fmpq, fmpq | None]] = [
-            (max(acceleration, acceleration * left), coasting)
-        ]
+        may_stop = speed <= self.hardest * coasting  # which resets its acceleration to zero
+        acceleration = max(acceleration, ZERO if may_stop else -self.braking)
+        (shortest, longest), target = self.lags, pull + self.push
+        rises = acceleration < target
+        left = max(1 - coasting / shortest, ZERO) if rises else 1 / (1 + coasting / longest)
+        reached = target + (acceleration - target) * left
+        excess = reached + self.braking
+        pieces: list[tuple[fmpq, fmpq | None]] = [(max(acceleration, reached), coasting)]
         pieces += [(height * excess - self.braking, width * longest) for height, width in STAIRS]
 
         def ahead(time: fmpq) -> fmpq:
             time = min(time, speed_ahead / self.braking_ahead)
             return (speed_ahead - self.braking_ahead * time / 2) * time
 
-        time, distance = age, (speed + self.braking * age / 2) * age
+        time, distance = age, (speed + self.hardest * age / 2) * age
         needed = distance - ahead(time)
         for level, duration in [*pieces, (-self.braking, None)]:
             stop = speed / -level if level < 0 else None
@@ -92,20 +105,44 @@ def _padded(values: list[float], count: int, default: int) -> list[fmpq]:
     return [rational(value) for value in (values + [default] * count)[:count]]
 
 
-def pairs_of(spec: StudySpec) -> list[Pair]:
+def _pair(spec: StudySpec, whole: StudySpec, factor: fmpq, is_first: bool) -> Pair:
     assert spec.active_safety and spec.vehicles.max_braking
-    limit, doubt = spec.vehicles.max_braking, rational(spec.lag_uncertainty)
-    braking = rational(spec.powertrain_gain) * rational(limit)
-    assumed = rational(spec.active_safety.braking_ahead or limit)
-    lags = [rational(lag) for lag in spec.platoon.lags]
-    shortest, longest = min(lags) * (1 - doubt), max(lags) * (1 + doubt)
-    factors = _padded(spec.vehicles.lag_factors, spec.platoon.followers, 1)
-    return [
-        Pair(
-            (shortest * factor, longest * factor), braking, max(assumed, braking) if k else assumed
-        )
-        for k, factor in enumerate(factors)
+    nominal = rational(spec.powertrain_gain) * rational(spec.vehicles.max_braking)
+    share, doubt = rational(spec.gain_uncertainty), rational(spec.lag_uncertainty)
+    (push, drag), assumed = map(rational, allowance(spec)), rational(braking_ahead(spec, whole))
+    lags, hardest = (
+        [rational(lag) * factor for lag in spec.platoon.lags],
+        nominal * (1 + share) + drag,
+    )
+    return Pair(
+        (min(lags) * (1 - doubt), max(lags) * (1 + doubt)),
+        nominal * (1 - share) - push,
+        hardest,
+        assumed if is_first else max(assumed, hardest),
+        push,
+        rational(spec.vehicles.actuator_delay) + rational(spec.delay_uncertainty),
+        rational(spec.active_safety.margin),
+    )
+
+
+def _studies(spec: StudySpec) -> list[StudySpec]:
+    """Each follower's."""
+    homes = {k: number for number, group in enumerate(spec.fleet or [], 1) for k in group.followers}
+    variants = spec.variants
+    return [variants[homes.get(k, 0)] for k in range(1, spec.platoon.followers + 1)]
+
+
+def pairs_of(spec: StudySpec) -> list[Pair]:
+    factors, known = _padded(spec.vehicles.lag_factors, spec.platoon.followers, 1), {}
+    studies = _studies(spec)
+    keys = [
+        (id(own), factor, k == 0)
+        for k, (own, factor) in enumerate(zip(studies, factors, strict=True))
     ]
+    for own, key in zip(studies, keys, strict=True):
+        if key not in known:
+            known[key] = _pair(own, spec, *key[1:])
+    return [known[key] for key in keys]
 
 
 def leader_extremes(spec: StudySpec) -> tuple[fmpq, fmpq, fmpq]:
@@ -147,29 +184,44 @@ def broken_conditions(design: Design) -> Iterator[str]:
             f"The leader brakes at {_up(hardest)} m/s², harder than the filter allows for. "
             f"Raise safety.braking_ahead to {_up(hardest)}, or soften the manoeuvre."
         )
+    for number, (ahead, pair) in enumerate(itertools.pairwise(pairs), 2):
+        if ahead.hardest > pair.braking_ahead:
+            yield (
+                f"Follower {number - 1} may brake at {_up(ahead.hardest)} m/s², harder than follower "
+                f"{number} allows for. Raise its safety.braking_ahead."
+            )
+    if any(pair.braking <= 0 for pair in pairs):
+        yield "The disturbance can outweigh the brakes. Lower it, or raise vehicles.max_braking."
+        return
+    if any(x.has_road_load for x in spec.variants) and max(x.hardest for x in pairs) > 2 * rational(
+        GRAVITY
+    ):
+        yield "The bound on the road load is for braking of up to 2 g. Lower vehicles.max_braking."
     yield from _broken_starts(spec, pairs)
 
 
 def _broken_starts(spec: StudySpec, pairs: list[Pair]) -> Iterator[str]:
-    assert spec.active_safety
+    """A human driver, or a follower that hears nothing, starts further back than is taken here."""
     cruise, initial, count = rational(spec.cruise_speed), spec.initial, len(pairs)
-    cruise_gap = rational(spec.platoon.standstill_gap) + rational(spec.platoon.headway) * cruise
+    gaps = [
+        rational(x.platoon.standstill_gap) + rational(x.platoon.headway) * cruise
+        for x in _studies(spec)
+    ]
     positions = [ZERO, *_padded(initial.position, count, 0)]
     speeds = [cruise + each for each in [ZERO, *_padded(initial.speed, count, 0)]]
     accelerations = _padded(initial.acceleration, count, 0)
-    delay, margin = rational(spec.vehicles.actuator_delay), rational(spec.active_safety.margin)
     for number, (pair, acceleration) in enumerate(zip(pairs, accelerations, strict=True), 1):
         if speeds[number] < 0:
             yield f"Follower {number} starts backwards. Raise initial.speed.{number}."
-        elif acceleration < -pair.braking:
+        elif acceleration < -pair.hardest:
             yield (
                 f"Follower {number} starts by braking harder than its limit. "
                 f"Raise initial.acceleration.{number}."
             )
         else:
-            gap = cruise_gap + positions[number - 1] - positions[number]
+            gap = gaps[number - 1] + positions[number - 1] - positions[number]
             ahead = max(speeds[number - 1], ZERO)
-            needed = margin + pair.gap_needed(speeds[number], acceleration, ahead, delay)
+            needed = pair.margin + pair.gap_needed(speeds[number], acceleration, ahead, pair.delay)
             if gap < needed:
                 yield (
                     f"Follower {number} starts outside the safe set: its gap is {float(gap):g} m, "
@@ -184,27 +236,103 @@ def idle_headway(spec: StudySpec) -> fmpq | None:
     The readings are taken to err the other way from the worst case: short, and slow. A sensor
     that misses readings has no such headway.
     """
-    sensor, safety, speed = spec.active_sensor, spec.active_safety, leader_extremes(spec)[1]
-    assert sensor and safety
-    if speed == 0 or "missed_readings" in options_on(spec):
+    sensor, speed = spec.active_sensor, leader_extremes(spec)[1]
+    if speed == 0 or not (sensor and _reads_alike(spec)):
         return None
-    coasting = rational(spec.vehicles.actuator_delay) + 1 / rational(sensor.rate)
-    ahead = max(speed - 2 * rational(sensor.speed_error), ZERO)
-    shrinking = max(
-        pair.gap_needed(speed, ZERO, ahead, coasting, rational(sensor.delay))
+    period, ahead = 1 / rational(sensor.rate), max(speed - 2 * rational(sensor.speed_error), ZERO)
+    gap = 2 * rational(sensor.gap_error) + max(
+        pair.margin
+        + pair.gap_needed(speed, ZERO, ahead, pair.delay + period, rational(sensor.delay))
         for pair in set(pairs_of(spec))
     )
-    gap = rational(safety.margin) + 2 * rational(sensor.gap_error) + shrinking
     return max((gap - rational(spec.platoon.standstill_gap)) / speed, ZERO)
 
 
+def _reads_alike(spec: StudySpec) -> bool:
+    return not (spec.fleet or "missed_readings" in options_on(spec))
+
+
+def cut_in_gap(spec: StudySpec) -> fmpq | None:
+    """The least that is safe at the leader's top speed, and so at any lower one.
+
+    The follower may be at full throttle until it has seen the vehicle, and its brakes have acted.
+    """
+    sensor, speed, limit = (
+        spec.active_sensor,
+        leader_extremes(spec)[1],
+        spec.vehicles.max_acceleration,
+    )
+    if not (sensor and limit and _reads_alike(spec)):
+        return None
+    pull = rational(spec.powertrain_gain) * (1 + rational(spec.gain_uncertainty)) * rational(limit)
+    unseen = 1 / rational(sensor.rate) + rational(sensor.delay)
+    first = max([ZERO, *map(rational, spec.initial.acceleration)])
+    return max(
+        pair.margin
+        + pair.gap_needed(
+            speed, max(pull + pair.push, first), speed, unseen + pair.delay, pull=pull
+        )
+        for pair in set(pairs_of(spec))
+    )
+
+
+def premises(spec: StudySpec) -> list[str]:
+    """What the proof takes of the world, from the very numbers that it checks."""
+    pairs, points = pairs_of(spec), ["The initial gaps are the study's."]
+    groups: dict[str, list[int]] = {}
+    for number, (own, pair) in enumerate(zip(_studies(spec), pairs, strict=True), 1):
+        groups.setdefault(_own_premises(own, pair), []).append(number)
+    for words, numbers in groups.items():
+        listed = ", ".join(map(str, numbers[:12])) + " and others like them" * (len(numbers) > 12)
+        points.append(
+            f"{'Every follower' if len(groups) == 1 else f'Each of followers {listed}'} {words}."
+        )
+    allowed = sorted({pair.braking_ahead for pair in pairs[1:]})
+    others = f", and no other vehicle ahead harder than {_up(allowed[0])} m/s²" if allowed else ""
+    points.append(f"The leader brakes no harder than {_up(pairs[0].braking_ahead)} m/s²{others}.")
+    if any(each.has_road_load for each in spec.variants):
+        points.append(
+            f"The road and the loads are the study's, and no vehicle exceeds {top_speed(spec):g} m/s."
+        )
+    return [
+        *points,
+        "Each follower knows its own speed and acceleration, and nothing reverses or cuts in closer than is stated.",
+    ]
+
+
+def _own_premises(spec: StudySpec, pair: Pair) -> str:
+    sensor, (shortest, longest) = spec.active_sensor, pair.lags
+    assert sensor is not None
+    reach = (
+        f"sees everything within {sensor.range:g} m"
+        if sensor.range
+        else "sees the vehicle ahead at any distance"
+    )
+    push = (
+        f"no slope or load pushes it on by more than {_up(pair.push)} m/s²"
+        if pair.push
+        else "no slope pushes it on"
+    )
+    return (
+        f"has brakes that reach {_up(pair.braking + pair.push)} m/s², a lag from {float(shortest):.3g} to "
+        f"{float(longest):.3g} s and a delay of at most {_up(pair.delay)} s; {push}; its sensor {reach}, to "
+        f"within {sensor.gap_error:g} m and {sensor.speed_error:g} m/s"
+    )
+
+
 def prove(design: Design, witness: Witness, earlier: dict[str, Figures]) -> Figures:
-    assert design.spec.active_safety
     require(not witness, "it needs no witness")
     broken = next(broken_conditions(design), None)
     require(broken is None, str(broken))
-    headway = idle_headway(design.spec)
-    return {
-        "margin": at_least(rational(design.spec.active_safety.margin)),
+    pairs, headway, gap = pairs_of(design.spec), idle_headway(design.spec), cut_in_gap(design.spec)
+    figures: Figures = {
+        "margin": at_least(min(pair.margin for pair in pairs)),
         "min_headway": None if headway is None else at_most(headway),
+    }
+    if design.version < 3:
+        return figures
+    required = at_most(max(pair.braking + pair.push for pair in pairs))
+    return figures | {
+        "required_braking": required,
+        "cut_in_gap": None if gap is None else at_most(gap),
     }

@@ -16,7 +16,7 @@ from synthesis.certificates.checker.channel import Channel, channels_of
 from synthesis.certificates.checker.exact import blocks, matrix, rational
 from synthesis.certificates.checker.limits import require_within_limits
 
-FORMAT = 2
+FORMAT = 3
 """Of the certificates that this release writes. It reads the earlier ones too."""
 SCENARIO = ("initial", "leader", "attacks", "noise", "vary", "run", "events")
 """The tables that say what happens to a design. Format 1 holds none of them."""
@@ -72,7 +72,11 @@ def ideal_model(spec: StudySpec) -> Document:
     """The bare design with every option off."""
     bare = bare_design(spec)
     ideal = {key: bare[key] for key in ("format", "platoon", "observer") if key in bare}
-    law = {key: value for key, value in bare["controller"].items() if key != "set_speed"}
+    law = {
+        key: value
+        for key, value in bare["controller"].items()
+        if key not in ("set_speed", "sampled")
+    }
     return ideal | {
         "switching": bare["switching"] | {"per_vehicle": False},
         "controller": law | {"mode_delay": 0.0},

@@ -179,10 +179,22 @@ def _collision_freedom(figures: Stated) -> str:
         f"From this start and behind this leader, no gap ever falls below "
         f"{shown(figures['margin'], 'm')}, whatever the packets hold and however the lags switch."
     )
+    if figures.get("cut_in_gap") is not None:
+        reason += (
+            f" It also holds if a vehicle cuts in {shown(figures['cut_in_gap'], 'm')} ahead or "
+            "more, no slower than a follower that is at the top speed or below it."
+        )
     if figures["min_headway"] is None:
         return reason
     least = shown(figures["min_headway"], "s")
     return f"{reason} Steady cruising at the top speed passes the filter from a headway of {least}."
+
+
+def _sampled_stability(figures: Stated) -> str:
+    return (
+        "With its commands held and its delays in place, every follower is stable in each mode, "
+        "for any constant lag, gain and delay in range."
+    )
 
 
 PROMISES: dict[str, Callable[[Stated], str]] = {
@@ -200,4 +212,5 @@ PROMISES: dict[str, Callable[[Stated], str]] = {
     "auxiliary_stability": _auxiliary,
     "loop_stability": _loop_stability,
     "string_gain": _string_gain,
+    "sampled_stability": _sampled_stability,
 }

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from flint import ctx
 
-from jaxplatoon.study.schema.parts import beyond_theorems
+from jaxplatoon.study.schema.parts import all_own_parts, beyond_theorems
 from synthesis.certificates.assumptions import OPTIONS, OWN_OPTIONS, options_on
 from synthesis.certificates.checker import (
     balls,
@@ -17,6 +17,7 @@ from synthesis.certificates.checker import (
     frozen,
     observability,
     platoon,
+    sampled,
     spacing,
     string,
     string_gain,
@@ -34,6 +35,10 @@ VEHICLE_OPTIONS = LOOP_OPTIONS | {
     "saturation",
     "standstill",
     "max_speed",
+    "gain_uncertainty",
+    "delay_uncertainty",
+    "disturbance",
+    "hold",
     "set_speed",
     "max_jerk",
     "missed_readings",
@@ -77,15 +82,20 @@ def _no_radio(design: Design) -> str | None:
 
 
 def _no_filter(design: Design) -> str | None:
-    if design.spec.active_safety:
+    spec = design.spec
+    for part in all_own_parts(spec):
+        if part.field in ("vehicle", "safety"):
+            return f"No proof of this covers {part.words}."
+    numbers = range(1, spec.platoon.followers + 1) if spec.fleet else [1]
+    if (bare := next((k for k in numbers if not spec.of_follower(k).active_safety), None)) is None:
         return None
+    if spec.fleet:
+        return f"Follower {bare} has no safety filter, so nothing bounds its gap."
     return "No safety filter runs, so a sender that lies can cause a collision. Add [safety]."
 
 
-def _road_load(design: Design) -> str | None:
-    if not design.spec.has_road_load:
-        return None
-    return "The safety filter does not plan for road load or a grade, so no proof covers those."
+def _never_held(design: Design) -> str | None:
+    return None if design.spec.holds_commands else "No command is held between samples."
 
 
 def _other_traffic(design: Design) -> str | None:
@@ -165,12 +175,13 @@ class Rule:
 RULES = {
     "collision_freedom": Rule(
         "No gap falls below the margin, whatever the packets hold",
-        (_no_filter, _road_load, _other_traffic),
+        (_no_filter, _other_traffic),
         collision.prove,
         since=2,
         any_law=True,
         covers=VEHICLE_OPTIONS
         | {"packets", "link_delay", "loss", "outages", "monitor", "forgery"}
+        | {"road_load", "fleet", "message_errors"}
         # These only shape the nominal command, which the filter does not trust.
         | {"driver", "own_controller", "own_observer", "own_monitor", "own_fallback"},
         any_packets=True,
@@ -268,6 +279,17 @@ RULES = {
         since=2,
         any_law=True,
         covers=LOOP_OPTIONS | {"per_vehicle", "mode_delay", "link_delay"},
+    ),
+    "sampled_stability": Rule(
+        "Each follower is stable in each mode as it runs, with held commands and all its delays",
+        (_nonlinear, _never_held),
+        sampled.prove,
+        sampled.refute,
+        since=3,
+        any_law=True,
+        covers=LOOP_OPTIONS
+        | {"gain_uncertainty", "delay_uncertainty", "hold", "per_vehicle", "mode_delay"}
+        | {"packets", "link_delay"},
     ),
 }
 

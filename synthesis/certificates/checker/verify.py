@@ -133,10 +133,10 @@ def _for_study(
     """The certificate for another scenario of the same design."""
     if certificate.format == 1:
         return certificate
-    document, claims = design_document(study), dict(certificate.claims)
+    document, claims = design_document(study, certificate.format), dict(certificate.claims)
     if document == certificate.design:
         return certificate
-    design, proved = Design(validate(document)), dict(proved)
+    design, proved = Design(validate(document), certificate.format), dict(proved)
     for name, rule in rules_of(certificate.format).items():
         if rule.reads_scenario and name in proved:
             try:

@@ -48,7 +48,7 @@ def settling_time(design: Design, mode: int, lag: fmpq) -> float:
     return -9 / min(_growth_rate(loops.loop_of(design, mode, 0, (lag, lag))), -1e-3)
 
 
-def _candidates(design: Design) -> Iterator[tuple[int, int, fmpq]]:
+def candidates(design: Design) -> Iterator[tuple[int, int, fmpq]]:
     """Modes, followers and lags. The extremes of each kind of follower come first."""
     for mode in design.modes:
         for kind in loops.kinds_of_follower(design):
@@ -60,7 +60,7 @@ def _candidates(design: Design) -> Iterator[tuple[int, int, fmpq]]:
 
 
 def instability(design: Design) -> Finding | None:
-    for mode, follower, lag in _candidates(design):
+    for mode, follower, lag in candidates(design):
         loop = loops.loop_of(design, mode, follower, (lag, lag))
         with contextlib.suppress(Rejected):
             if frequency.is_stable(loop):

@@ -1,21 +1,41 @@
-/* The follower, on a made-up powertrain, behind vehicles that slow from 20 to 15 m/s.
+{% if is_leader %}
+/* The leader's packets, as it slows from 20 m/s.
+{% else %}
+/* The follower, on a first-order powertrain, behind vehicles that slow from 20 to 15 m/s.
+{% endif %}
  *
  *     cc -std=c99 -O2 example.c platoon.c -lm -o example && ./example
  */
+#include <math.h>
 #include <stdio.h>
 
 #include "platoon.h"
 
+/* Exact for a command that is held, so a loop that the hold makes unstable shows here too. */
 static void move(platoon_motion *car, double command)
 {
     const double step = PLATOON_PERIOD, lag = PLATOON_FIRST_LAG;
-    car->position += (car->speed + car->acceleration * step / 2) * step;
-    car->speed += car->acceleration * step;
-    car->acceleration += (command - car->acceleration) * step / (lag + step);
+    const double excess = car->acceleration - command, gone = -expm1(-step / lag);
+    car->position += (car->speed + command * step / 2) * step + excess * lag * (step - lag * gone);
+    car->speed += command * step + excess * lag * gone;
+    car->acceleration -= excess * gone;
 }
 
 int main(void)
 {
+{% if is_leader %}
+    platoon_motion own = {0, 20, 0};
+    platoon_sender sender;
+
+    platoon_sender_init(&sender, 0);
+    for (long step = 0; step * PLATOON_PERIOD < 1; step++) {
+        platoon_packet packet;
+        if (platoon_send(&sender, (double)step * PLATOON_PERIOD, &own, &packet))
+            printf("%.2f s: %5.2f m, %5.2f m/s\n", packet.time, packet.motion.position,
+                   packet.motion.speed);
+        move(&own, -1);
+    }
+{% else %}
     const int hops[PLATOON_LINKS] = PLATOON_HOPS;
     const double spacing = PLATOON_LENGTH + PLATOON_STANDSTILL_GAP + PLATOON_HEADWAY * 20;
     platoon_motion own = {0, 20, 0}, ahead[PLATOON_LINKS];
@@ -30,7 +50,7 @@ int main(void)
     for (long step = 0, second = 0; second <= 30; step++) {
         const double time = (double)step * PLATOON_PERIOD;
         const double gap = (ahead[0].position - own.position) / hops[0] - PLATOON_LENGTH;
-        const platoon_inputs inputs = {time, own, 1, gap, ahead[0].speed};
+        const platoon_inputs inputs = {time, own, 1, gap, ahead[0].speed, 0, 0};
         platoon_outputs outputs;
         platoon_packet packet;
 
@@ -47,5 +67,6 @@ int main(void)
         move(&own, outputs.command);
         for (int k = 0; k < PLATOON_LINKS; k++) move(&ahead[k], time >= 2 && time < 7 ? -1 : 0);
     }
+{% endif %}
     return 0;
 }

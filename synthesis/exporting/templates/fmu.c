@@ -1,5 +1,6 @@
 /* FMI 2.0 co-simulation around platoon.c. modelDescription.xml lists the variables. */
 #include <math.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -19,6 +20,7 @@
 #endif
 
 #define GUID "{{ guid }}"
+#define MOST_SAMPLES 100 /* in one step */
 #define STEP_SLACK (1e-3 * PLATOON_PERIOD)
 
 /* Value references. A packet's variables follow its time, in the order of platoon_packet. */
@@ -27,8 +29,14 @@ enum {
     {{ variable.name | upper }},
 {% endfor %}
     VARIABLES,
-    INPUTS = COMMAND,
-    PACKET_SIZE = 4 + PLATOON_AUXILIARY_OUTPUTS
+    PACKET_SIZE = 4 + PLATOON_AUXILIARY_OUTPUTS,
+    EXTRAS_SIZE = PLATOON_WORDS + 1
+};
+
+static const bool IS_OUTPUT[VARIABLES] = {
+{% for variable in variables if variable.is_output %}
+    [{{ variable.name | upper }}] = true,
+{% endfor %}
 };
 
 static const double STARTS[VARIABLES] = {
@@ -41,7 +49,10 @@ typedef struct {
     double values[VARIABLES];
     double start;
     long long steps;
+    bool has_warned;
+{% if not is_leader %}
     platoon_controller controller;
+{% endif %}
     platoon_sender sender;
 } snapshot;
 
@@ -72,42 +83,70 @@ static void write_motion(double *values, platoon_motion motion)
     values[2] = motion.acceleration;
 }
 
-static void step(snapshot *state, double time)
+{% if not is_leader %}
+/* The inputs are of `since` before this sample, so they are carried forward to it. */
+static void follow(snapshot *state, double time, platoon_motion own, double since)
 {
     double *values = state->values;
     const double mode = floor(values[MODE] + 0.5);
     const platoon_inputs inputs = {
-        time, read_motion(values + POSITION), mode >= 1 && mode <= PLATOON_MODES ? (int)mode : 0,
-        values[SENSOR_GAP], values[SENSOR_SPEED]};
+        time, own, mode >= 1 && mode <= PLATOON_MODES ? (int)mode : 0,
+        values[SENSOR_GAP] + (values[SENSOR_SPEED] - values[SPEED]) * since, values[SENSOR_SPEED],
+        values[NO_TARGET] > 0.5, values[SET_SPEED]};
     platoon_outputs outputs;
     platoon_packet packet;
 
-    if (state->steps++ == 0) {
-        state->start = time;
-        platoon_init(&state->controller, time);
-        platoon_sender_init(&state->sender, time);
-    }
+    if (state->steps == 0) platoon_init(&state->controller, time);
     /* A packet that is still there from the last step is dropped as a repeat. */
     for (int k = 0; k < PLATOON_LINKS; k++) {
         const double *given = values + PACKET_TIME + k * PACKET_SIZE;
+        const double *extras = values + PACKET_WORD1 + k * EXTRAS_SIZE;
         packet.time = given[0];
         packet.motion = read_motion(given + 1);
         memcpy(packet.auxiliary, given + 4, sizeof packet.auxiliary);
-        if (packet.time >= 0)
-            platoon_receive(&state->controller, k, time, &packet);
+        memcpy(packet.words, extras, sizeof packet.words);
+        packet.sequence = extras[PLATOON_WORDS];
+        if (packet.time >= 0) platoon_receive(&state->controller, k, time, &packet);
     }
     platoon_step(&state->controller, &inputs, &outputs);
+    platoon_share(&state->controller, &state->sender);
     values[COMMAND] = outputs.command;
     values[ALARM] = outputs.alarm;
     values[INTERVENING] = outputs.intervening;
     values[FAULT] = outputs.fault;
+    values[ON_SENSOR] = outputs.on_sensor;
     for (int k = 0; k < PLATOON_LINKS; k++)
         write_motion(values + ESTIMATE_POSITION + 3 * k, outputs.estimate[k]);
-    if (platoon_send(&state->sender, time, &inputs.own, &packet)) {
+}
+
+{% endif %}
+/* The sample at `time`, from inputs that were set at `given`. */
+static void sample(snapshot *state, double time, double given)
+{
+    double *values = state->values;
+    const double since = fabs(time - given) > STEP_SLACK ? time - given : 0;
+    platoon_motion own = read_motion(values + POSITION);
+    platoon_packet packet;
+
+    own.position += (own.speed + own.acceleration * since / 2) * since;
+    own.speed += own.acceleration * since;
+    if (state->steps == 0) platoon_sender_init(&state->sender, time);
+    if (platoon_send(&state->sender, time, &own, &packet)) {
         values[SEND_TIME] = packet.time;
         write_motion(values + SEND_POSITION, packet.motion);
         memcpy(values + SEND_AUXILIARY1, packet.auxiliary, sizeof packet.auxiliary);
+        memcpy(values + SEND_WORD1, packet.words, sizeof packet.words);
+        values[SEND_SEQUENCE] = packet.sequence;
     }
+{% if not is_leader %}
+    follow(state, time, own, since);
+{% endif %}
+    state->steps++;
+}
+
+static double next_sample(const snapshot *state)
+{
+    return state->start + (double)state->steps * PLATOON_PERIOD;
 }
 
 FMI2_Export const char *fmi2GetTypesPlatform(void) { return "default"; }
@@ -119,6 +158,7 @@ FMI2_Export fmi2Status fmi2Reset(fmi2Component component)
     instance *self = component;
     if (!self) return fmi2Error;
     self->state.steps = 0;
+    self->state.has_warned = false;
     memcpy(self->state.values, STARTS, sizeof STARTS);
     return fmi2OK;
 }
@@ -145,7 +185,8 @@ FMI2_Export fmi2Component fmi2Instantiate(fmi2String name, fmi2Type type, fmi2St
     return self;
 }
 
-/* A shorter step is taken too if it passes over no sample: the outputs then hold. */
+/* It takes every sample that has fallen due, and its outputs hold in between. The proofs allow for
+ * a period from a sample to the end of its step, so it warns once of a step that takes longer. */
 FMI2_Export fmi2Status fmi2DoStep(fmi2Component component, fmi2Real time, fmi2Real length,
                                   fmi2Boolean is_final)
 {
@@ -153,13 +194,22 @@ FMI2_Export fmi2Status fmi2DoStep(fmi2Component component, fmi2Real time, fmi2Re
     (void)is_final;
     if (!self) return fmi2Error;
     snapshot *state = &self->state;
-    const double due = state->steps ? state->start + (double)state->steps * PLATOON_PERIOD : time;
-    const int is_due = time >= due - STEP_SLACK;
-    const double next = due + (is_due ? PLATOON_PERIOD : 0);
-    if (!(length > 0 && time <= due + STEP_SLACK && time + length <= next + STEP_SLACK))
-        return fail(self, "A step passes over a sample. Set the step to {{ period }} s.");
-    if (is_due) step(state, due);
-    return fmi2OK;
+    if (state->steps == 0) state->start = time;
+    const double due = next_sample(state), added = time + length - due - PLATOON_PERIOD;
+    if (!(length > 0 && time + length - due < MOST_SAMPLES * PLATOON_PERIOD))
+        return fail(self, "A step must be positive, and is best {{ period }} s.");
+    for (int k = 0; k < MOST_SAMPLES && next_sample(state) <= time + STEP_SLACK; k++)
+        sample(state, next_sample(state), time);
+    if (added <= STEP_SLACK || state->has_warned) return fmi2OK;
+    state->has_warned = true;
+    if (self->logger) {
+        char message[160];
+        snprintf(message, sizeof message,
+                 "This step adds %.3g s of delay that the proofs leave out. Take steps that divide "
+                 "{{ period }} s.", added);
+        self->logger(self->environment, self->name, fmi2Warning, "logStatusWarning", message);
+    }
+    return fmi2Warning;
 }
 
 FMI2_Export fmi2Status fmi2GetReal(fmi2Component component, const fmi2ValueReference references[],
@@ -179,7 +229,7 @@ FMI2_Export fmi2Status fmi2SetReal(fmi2Component component, const fmi2ValueRefer
     instance *self = component;
     for (size_t i = 0; i < count; i++) {
         /* An output's start value may be set too, until the first step. */
-        if (!self || references[i] >= (self->state.steps ? INPUTS : VARIABLES))
+        if (!self || references[i] >= VARIABLES || (self->state.steps && IS_OUTPUT[references[i]]))
             return fail(component, "No such input.");
         self->state.values[references[i]] = values[i];
     }

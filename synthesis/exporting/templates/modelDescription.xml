@@ -8,7 +8,7 @@
   variableNamingConvention="flat">
   <CoSimulation
     modelIdentifier="{{ identifier }}"
-    canHandleVariableCommunicationStepSize="false"
+    canHandleVariableCommunicationStepSize="true"
     canNotUseMemoryManagementFunctions="true"
     canGetAndSetFMUstate="true">
     <SourceFiles>
@@ -23,6 +23,7 @@
     <Unit name="m/s2"><BaseUnit m="1" s="-2"/></Unit>
   </UnitDefinitions>
   <LogCategories>
+    <Category name="logStatusWarning"/>
     <Category name="logStatusError"/>
   </LogCategories>
   <DefaultExperiment startTime="0" stopTime="{{ stop }}" stepSize="{{ period }}"/>

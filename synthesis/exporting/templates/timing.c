@@ -20,7 +20,7 @@ static double seconds_per_step(double gap)
     /* Reading the clock costs as much as a step, so it is read seldom. */
     for (; steps % 1000 != 0 || clock() - start < CLOCKS_PER_SEC / 20; steps++) {
         const double time = (double)steps * PLATOON_PERIOD;
-        const platoon_inputs inputs = {time, {20 * time, 20, 0}, 1, gap, 20};
+        const platoon_inputs inputs = {time, {20 * time, 20, 0}, 1, gap, 20, 0, 0};
         const platoon_motion ahead = {20 * time + hops[0] * (gap + PLATOON_LENGTH), 20, 0};
         if (platoon_send(&sender, time, &ahead, &packet))
             for (int k = 0; k < PLATOON_LINKS; k++) platoon_receive(&controller, k, time, &packet);

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Sequence
 
 from jaxplatoon.study.io.reader import validate
-from jaxplatoon.study.schema.parts import IN_THE_LOOP, ONBOARD, beyond_theorems, own_parts
+from jaxplatoon.study.schema.parts import IN_THE_LOOP, beyond_theorems, own_parts
 from jaxplatoon.wording import counted
 from synthesis.certificates.checker.certificate import Certificate
+from synthesis.certificates.checker.collision import premises
 from synthesis.certificates.checker.coverage import holds_as_it_stands
 from synthesis.certificates.checker.reasons import bound_words
-from synthesis.certificates.checker.rules import RULES, rules_of
 from synthesis.report.certify.claims import in_full, not_covered_words, over_platoon
 from synthesis.report.core.page import Answer, Answers, Step, Verdict
 
@@ -44,12 +44,12 @@ def certificate_verdict(
             f"the place of {', '.join(idle)}, which the ideal model does not pass at a gain of 1."
         )
     details = [*caution, tally]
-    if later := [name for name in RULES if name not in rules_of(certificate.format)]:
+    if later := certificate.undecided:
         details.append(
             f"This certificate has format {certificate.format}, which makes no claim about "
             f"{', '.join(later)}. Certify the design again to have those decided."
         )
-    return Verdict("caution" if caution else "good", certificate.verdict, details, answers)
+    return Verdict("caution" if caution or later else "good", certificate.verdict, details, answers)
 
 
 def safety(certificate: Certificate) -> Answer:
@@ -110,15 +110,8 @@ def string_stability(certificate: Certificate) -> Answer:
 
 
 def margin_assumptions(certificate: Certificate) -> list[str]:
-    spec = validate(certificate.design)
-    if "collision_freedom" not in certificate.proved or not (guard := spec.active_safety):
-        return []
-    own = spec.vehicles.max_braking
-    return [
-        "The margin needs the study's start, a sensor within its error bounds, exact own speed and "
-        f"acceleration, brakes that reach {own:g} m/s², at most {guard.braking_ahead or own:g} "
-        "m/s² of braking by the leader, and no cut-in."
-    ]
+    is_proved = "collision_freedom" in certificate.proved
+    return premises(validate(certificate.design)) if is_proved else []
 
 
 def assumptions(certificate: Certificate) -> list[str]:
@@ -146,6 +139,4 @@ def certified_steps(certificate: Certificate, command: Callable[..., str]) -> li
     steps = [] if spec.active_safety or own_parts(spec, "vehicle") else [guard]
     if certificate.not_covered:
         steps.append(Step("Run it with what the proofs leave out:", command("simulate")))
-    if not (spec.is_baseline or own_parts(spec, *ONBOARD)):
-        steps.append(Step("Export the controller:", command("export", "--format", "fmu")))
-    return steps
+    return [*steps, Step("Export the controller:", command("export", "--format", "fmu"))]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from jaxplatoon.study.schema.allowance import braking_ahead
 from jaxplatoon.study.schema.events import EventSpec
 from jaxplatoon.study.schema.parts import KINDS, own_parts
 from jaxplatoon.study.schema.scenario import AttackSpec, LeaderSpec
@@ -118,9 +119,12 @@ def _guard_rows(spec: StudySpec) -> list[tuple[str, str]]:
         rows.append(("Range sensor", f"{sensor.rate:g} Hz, {sensor.delay:g} s of delay, {errors}"))
     if spec.monitor and spec.runs_monitor:
         words = "Checks each packet against the sensor, and falls back on it"
+        words = (
+            "Falls back on the sensor while the link is out" if spec.checks_stamps_only else words
+        )
         rows.append(("Monitor", _own(spec.monitor.model) if spec.monitor.model else words))
     if safety := spec.active_safety:
-        ahead = safety.braking_ahead or spec.hardest_braking
+        ahead = braking_ahead(spec, spec)
         words = f"Keeps {safety.margin:g} m behind a vehicle that brakes at up to {ahead:g} m/s²"
         rows.append(("Safety filter", _own(safety.model) if safety.model else words))
     return rows
@@ -132,6 +136,7 @@ def controller_words(spec: StudySpec) -> str:
     if spec.is_baseline:
         return ", ".join([_BASELINES[law], *guard])
     on_links = {"observer": ["attack observer"], "none": [], "msr": ["MSR filter"]}[defence]
+    on_links = on_links if spec.runs_estimator or defence == "msr" else []
     on_links = [part.words for part in own_parts(spec, "observer")] or on_links
     name = f"Your own law {law}" if spec.has_own_law else f"{law.capitalize()} law"
     return ", ".join([name, *(on_links + guard or ["no defence"])])
