@@ -1,4 +1,4 @@
-"""Tunes the cooperative cars of `mixed` to cut the whole fleet's energy: a linear law, and a network.
+"""Tunes a linear law and a network in the cooperative cars of `mixed`, for the fleet's energy.
 
 python scripts/tune_for_energy.py [RECORDING]
 

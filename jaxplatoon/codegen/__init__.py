@@ -1,4 +1,4 @@
-"""Compiles a loop that is written in JAX to native code, or a function to C. It knows nothing of platoons.
+"""Compiles a loop in JAX to native code, or a function to C. It knows nothing of platoons.
 
 graph       scalar operations, memory and statements
 arrays      arrays of those operations, and which of their axes become loops

@@ -91,8 +91,8 @@ class Arrays:
         outline: makes the call of an outlined part, if the graph is to be written as C.
     """
 
-    def __init__(self, rolled: Collection[int]) -> None:
-        self.graph, self.rolled = Graph(), {size for size in rolled if size > 1}
+    def __init__(self, rolled: Collection[int], graph: Graph | None = None) -> None:
+        self.graph, self.rolled = graph or Graph(), {size for size in rolled if size > 1}
         self.donated: set[Buffer] = set()
         self.undefined: set[Buffer] = set()
         self.outline: Callable[[Any, list[Value]], list[Value]] | None = None

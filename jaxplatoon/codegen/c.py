@@ -7,7 +7,7 @@ import dataclasses
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -18,7 +18,18 @@ from jaxtyping import PyTree
 from jaxplatoon.codegen import c_text
 from jaxplatoon.codegen.arrays import Arrays, Stored, Value
 from jaxplatoon.codegen.c_text import Expression, Line, Place
-from jaxplatoon.codegen.graph import Break, Buffer, Call, If, Loop, Node, Unsupported
+from jaxplatoon.codegen.graph import (
+    BOOL,
+    Break,
+    Buffer,
+    Call,
+    Graph,
+    If,
+    Loop,
+    Node,
+    Unsupported,
+    folded,
+)
 from jaxplatoon.codegen.outline import Part, leaf_names, outlining
 from jaxplatoon.codegen.schedule import Control, Pass, Schedule
 from jaxplatoon.codegen.translate import buffer_for, evaluate
@@ -52,7 +63,7 @@ class Program:
         self._design = list(self.tables)
 
     def body(self, function: Callable[..., PyTree], given: PyTree, results: PyTree) -> str:
-        """The statements that set `results` to `function(constants, *given)`. Leaves are `Place`s."""
+        """Statements that set `results` to `function(constants, *given)`. Leaves are `Place`s."""
         inputs, outputs = jax.tree.leaves(given), jax.tree.leaves(results)
         shapes = jax.tree.map(lambda each: jax.ShapeDtypeStruct(each.shape, each.dtype), given)
         with outlining():
@@ -76,9 +87,34 @@ class Program:
         return name
 
 
+class _DesignGraph(Graph):
+    """It decides each comparison of the design's constants, so that no branch is dead."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._fixed: dict[Node, np.ndarray | None] = {}
+
+    def apply(self, op: str, dtype: np.dtype, *operands: Node, data: Any = None) -> Node:
+        node = super().apply(op, dtype, *operands, data=data)
+        value = self._value(node) if node.dtype == BOOL else None
+        return node if value is None else self.constant(value, BOOL)
+
+    def _value(self, node: Node) -> np.ndarray | None:
+        if node.op == "constant":
+            return node.data
+        if node.buffer is not None:
+            table = None if node.operands else node.buffer.data
+            return None if table is None else table.ravel()[node.data]
+        if node not in self._fixed:
+            values: list[Any] = [self._value(each) for each in node.operands]
+            is_fixed = all(each is not None for each in values)
+            self._fixed[node] = folded(node.op, node.dtype, values) if is_fixed else None
+        return self._fixed[node]
+
+
 class _Function:
     def __init__(self, program: Program, real: str) -> None:
-        self.program, self.real, self.arrays = program, real, Arrays(())
+        self.program, self.real, self.arrays = program, real, Arrays((), _DesignGraph())
         self.arrays.outline = self._called
         self.places: dict[Buffer, Place] = {}
         self.lines: list[Line] = []
@@ -121,15 +157,20 @@ class _Function:
             kind = c_text.type_of(aval.dtype, callee.real)
             return Place(f"{holder}{name}", kind, aval.dtype, aval.shape)
 
-        variables, arguments = [*part.jaxpr.constvars, *part.jaxpr.invars], []
+        closed = list(zip(part.jaxpr.constvars, part.known, strict=True))
+        variables, arguments = [var for var, x in closed if x is None] + part.jaxpr.invars, []
         for name, variable, value in zip(part.inputs, variables, given, strict=True):
             is_named = isinstance(value, Stored) and value.buffer in self.program.tables
             if isinstance(value, Stored) and is_named and self.arrays.is_whole(value):
                 arguments.append(callee.arrays.whole(value.buffer, value.shape))
             else:
                 arguments.append(callee.argument(place("in->", name, variable.aval)))
-        count = len(part.jaxpr.constvars)
-        found = evaluate(callee.arrays, part.jaxpr, *arguments[count:], consts=arguments[:count])
+        rest = iter(arguments)
+        consts = [
+            next(rest) if x is None else callee.arrays.literal(x, var.aval.dtype)  # pyright: ignore
+            for var, x in closed
+        ]
+        found = evaluate(callee.arrays, part.jaxpr, *rest, consts=consts)
         handed = {id(argument): value for argument, value in zip(arguments, given, strict=True)}
         made = [
             (name, variable.aval, value)
@@ -198,9 +239,13 @@ class _Function:
 
     def _pass(self, step: Pass, depth: int) -> None:
         written = {node.buffer for node in step.own if node.op in ("store", "increase")}
+        guarded = {inner: value for node in step.own for inner, value in self._guards(node)}
         for node in (each for each in step.order if each in step.own):
             if node.op in ("store", "increase"):
                 self._store(node, depth)
+                continue
+            if node in guarded:
+                self._values[node] = self._values[guarded[node]]
                 continue
             value, buffer = self._expression(node), node.buffer
             is_lasting = node.op == "constant" or (
@@ -214,6 +259,16 @@ class _Function:
                 self.lines.append(Line(depth, f"const {kind} {name} = {value.text};", name))
                 value = Expression(name)
             self._values[node] = value
+
+    def _guards(self, node: Node) -> Iterator[tuple[Node, Node]]:
+        """In `where(c, 1 / where(c, x, 1), 0)` the inner choice only serves gradients. It is x."""
+        for side in (1, 2) if node.op == "select" else ():
+            quotient = node.operands[side]
+            inner = quotient.operands[1] if quotient.op == "div" else quotient
+            is_guard = inner.op == "select" and inner.operands[0] is node.operands[0]
+            is_private = all(self._uses[x] == 1 and x not in self._saved for x in (inner, quotient))
+            if is_guard and is_private and inner.dtype.kind == "f":
+                yield inner, inner.operands[side]
 
     def _store(self, node: Node, depth: int) -> None:
         value, mask, *shift = node.operands

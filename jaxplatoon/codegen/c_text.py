@@ -148,8 +148,22 @@ def rendered(lines: Sequence[Line]) -> str:
             reads.update(set(re.findall(r"\b(?:t|carry)\d+\b", line.text)) - {line.sets})
         kept = [line for line in lines if line.sets is None or reads[line.sets]]
         if len(kept) == len(lines):
-            return "\n".join(_wrapped(line.text, line.depth) for line in kept)
+            return "\n".join(_wrapped(line.text, line.depth) for line in _scoped(kept))
         lines = kept
+
+
+def _scoped(lines: list[Line]) -> list[Line]:
+    """A scalar is declared where it is first set, if every use lies in that block."""
+    for declaration in [x for x in lines if re.fullmatch(r"\w+ carry\d+ = 0;", x.text)]:
+        kind, name = declaration.text.split()[:2]
+        lines = list(lines)
+        home, first, *later = (k for k, x in enumerate(lines) if re.search(rf"\b{name}\b", x.text))
+        text, depth = lines[first].text, lines[first].depth
+        is_set = text.startswith(f"{name} = ") and not re.search(rf"=.*\b{name}\b", text)
+        if is_set and all(x.depth >= depth for x in lines[first : max([first, *later]) + 1]):
+            lines[first] = Line(depth, f"{kind} {text}")
+            del lines[home]
+    return lines
 
 
 def _wrapped(text: str, depth: int) -> str:

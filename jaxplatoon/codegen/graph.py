@@ -177,9 +177,9 @@ class Graph:
 
     def apply(self, op: str, dtype: np.dtype, *operands: Node, data: Any = None) -> Node:
         if all(each.op == "constant" for each in operands):
-            folded = _folded(op, dtype, [each.data for each in operands])
-            if folded is not None:
-                return self.constant(folded, dtype)
+            value = folded(op, dtype, [each.data for each in operands])
+            if value is not None:
+                return self.constant(value, dtype)
         if op in _COMMUTING:
             operands = tuple(sorted(operands, key=lambda x: (x.op == "constant", x.number)))
         return self._simplified(op, dtype, *operands) or self.node(
@@ -267,7 +267,7 @@ def _collapsed(offsets: Offsets) -> Offsets:
     return offsets[:1] if (offsets == offsets[0]).all() else offsets
 
 
-def _folded(op: str, dtype: np.dtype, values: list[np.ndarray]) -> np.ndarray | None:
+def folded(op: str, dtype: np.dtype, values: list[np.ndarray]) -> np.ndarray | None:
     """None where NumPy's result might not be XLA's."""
     with np.errstate(all="ignore"):
         if op == "convert" and (dtype.kind in "fb" or values[0].dtype.kind != "f"):

@@ -1,18 +1,21 @@
-"""Marks in plain JAX for the generator of C: which calls stay functions, and which loops are bounded.
+"""Marks in plain JAX for the generator of C: which calls stay functions, and how long loops run.
 
 Outside `outlining` they do nothing, so the simulator runs the same text with no trace of them.
 """
 
 import contextlib
 import contextvars
+import dataclasses
 import functools
 import inspect
 import re
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
+from jax.core import Tracer
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 from jaxtyping import PyTree
 
@@ -23,16 +26,21 @@ part_p.multiple_results = True
 part_p.def_abstract_eval(lambda *_, part: [var.aval for var in part.jaxpr.outvars])
 
 
-class Part(NamedTuple):
-    """A call's operands are the jaxpr's constants and then its arguments. `inputs` names them all.
+@dataclasses.dataclass(frozen=True, eq=False)
+class Part:
+    """A call's operands are the jaxpr's traced constants and then its arguments.
 
-    `is_wide` says that it handles times or positions on the road, which need double precision.
+    Attributes:
+        is_wide: whether it handles times or positions on the road, which need double precision.
+        known: the value of each of the jaxpr's constants, or None if it is traced.
+        inputs: the operands' names.
     """
 
     name: str
     summary: str
     is_wide: bool
     jaxpr: Jaxpr
+    known: tuple[np.ndarray | None, ...]
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
 
@@ -61,11 +69,13 @@ def outlined(
             trace = jax.make_jaxpr(lambda x: function(**eqx.combine(x, others)), return_shape=True)
             closed, shapes = trace(arrays)
             returned = zip(results, shapes if results[1:] else [shapes], strict=True)
-            inputs = [f"given{k}" for k in range(len(closed.consts))] + leaf_names(arrays)
+            traced = [x for x in closed.consts if isinstance(x, Tracer)]
+            known = tuple(None if isinstance(x, Tracer) else np.asarray(x) for x in closed.consts)
+            inputs = [f"given{k}" for k in range(len(traced))] + leaf_names(arrays)
             outputs = [each for key, tree in returned for each in leaf_names({key: tree})]
             summary = (function.__doc__ or "").partition("\n")[0]
-            part = Part(name, summary, is_wide, closed.jaxpr, tuple(inputs), tuple(outputs))
-            leaves = part_p.bind(*closed.consts, *jax.tree.leaves(arrays), part=part)
+            part = Part(name, summary, is_wide, closed.jaxpr, known, tuple(inputs), tuple(outputs))
+            leaves = part_p.bind(*traced, *jax.tree.leaves(arrays), part=part)
             return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
         return call

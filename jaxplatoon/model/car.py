@@ -254,7 +254,7 @@ class Car(eqx.Module):
         formed: Reading,
         sighting: Sighting,
     ) -> Reading:
-        """What the sensor's states start from: the scene by the link, if the sensor bears it out."""
+        """The first state of the tracker: the scene by the link, if the sensor bears it out."""
         car = self.onboard.car
         steady = (extrapolated(x.at[2].set(0.0), -car.sensor.delay) for x in (ahead.motion, own))
         told, errors = (

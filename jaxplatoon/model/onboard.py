@@ -298,7 +298,7 @@ class Onboard(eqx.Module):
         queue: Float[Array, " age"],
         desired: Float[Array, ""],
     ) -> Float[Array, ""]:
-        """The command that the safety filter allows. `queue` holds the earlier ones, newest first."""
+        """The command that the safety filter allows, after those in `queue`, newest first."""
         assert self.safety is not None
         return self.safety(self.car, reading, own, queue, desired)
 
@@ -482,7 +482,7 @@ class Onboard(eqx.Module):
         return self._law.command(seen)[0], advanced(rate, memory, self.car.sensor.period)
 
     def interrupted(self, state: OnboardState) -> OnboardState:
-        """After a period whose inputs, or whose law, gave no number. What is ahead is then unknown."""
+        """After a period whose inputs or law gave no number. What is ahead is then unknown."""
         fresh, supervision = self._law.initial_memory(), state.supervision
         memory = jax.tree.map(lambda x, y: jnp.where(jnp.isfinite(x), x, y), state.memory, fresh)
         if supervision.horizon is not None:

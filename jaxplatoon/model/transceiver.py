@@ -89,8 +89,8 @@ class Transceiver(eqx.Module):
     """The constants of a radio.
 
     Attributes:
-        switch_times, cycle: when each dwell of the auxiliary system ends, and the order of its modes.
-            The schedule repeats.
+        switch_times, cycle: when each dwell of the auxiliary system ends, and the order of its
+            modes. The schedule repeats.
         auxiliary: the system that a sender runs, in packet time.
     """
 
@@ -224,7 +224,7 @@ class Transceiver(eqx.Module):
         )
 
     def after_leap(self, channel: Channel, leap: Scalar) -> Channel:
-        """The clock has been set by that much. The track stays true, and the stamps start afresh."""
+        """The clock was set by that much. The track stays true, and the stamps start afresh."""
 
         def moved(each: Channel) -> tuple[Array, ...]:
             return each.stamp, each.restarted, each.link.track.motion, each.link.is_joining  # pyright: ignore
@@ -235,7 +235,7 @@ class Transceiver(eqx.Module):
         return eqx.tree_at(moved, channel, changed)
 
     def heard(self, channel: Channel, time: Scalar, place: Scalar) -> Track:
-        """As a deviation from that place in the frame. Packets before the start count as delivered."""
+        """As a deviation from that place in the frame. No packet before the start was lost."""
         track = channel.link.track.aged(time - channel.stamp)
         due = time - self._number_at(time - self.delay) * self.period
         age = jnp.where(channel.is_heard, track.age, larger(track.age, due))

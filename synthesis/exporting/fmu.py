@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import io
 import math
+import re
 import uuid
 import zipfile
 from collections.abc import Mapping
@@ -123,7 +124,9 @@ def wrapped(
     )
     sources = {**controller, "fmu.c": render("fmu.c", **shared)}
     sources = {file: prefixed(text, name) for file, text in sources.items()}
-    return description, sources | {"fmi2_types.h": render("fmi2_types.h", identifier=name)}
+    functions = re.findall(r"^FMI2_Export [^(]*\b(fmi2\w+)\(", sources["fmu.c"], re.MULTILINE)
+    types = render("fmi2_types.h", identifier=name, functions=functions)
+    return description, sources | {"fmi2_types.h": types}
 
 
 def archive(members: Mapping[str, str | bytes]) -> bytes:

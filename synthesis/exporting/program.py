@@ -55,7 +55,7 @@ def _renamed(name: str) -> str:
 
 
 def _fields(shapes: PyTree, holder: str, narrow: str, original: str | None = None) -> PyTree:
-    """A struct's members. What `Onboard.step` keeps is narrow, and the rest holds times or places."""
+    """A struct's members. What `Onboard.step` keeps is narrow. The rest holds times or places."""
 
     def place(name: str, leaf: Any) -> Place:
         kind = c_text.type_of(leaf.dtype, narrow if name.startswith("onboard_") else "double")
@@ -79,7 +79,8 @@ def generated(car: Car, is_single: bool, is_leader: bool) -> Generated:
             if isinstance(x, eqx.Module) and is_own(x)
         ]
         raise InputError(
-            f"export: {' or '.join(own) or 'the controller'} cannot be written as C, since it {error}."
+            f"export: {' or '.join(own) or 'the controller'} cannot be written as C, since it "
+            f"{error}."
         ) from None
 
 

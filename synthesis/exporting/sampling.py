@@ -18,13 +18,15 @@ def require_exportable(
     count = spec.platoon.followers
     if isinstance(follower, bool) or not isinstance(follower, int) or not 0 <= follower <= count:
         raise InputError(
-            f"follower: should be a number from 1 to {count}, or 0 for the leader, not {follower!r}."
+            f"follower: should be a number from 1 to {count}, or 0 for the leader, not "
+            f"{follower!r}."
         )
     if precision not in PRECISIONS:
         raise InputError(f"precision: should be 'double' or 'single', not {precision!r}.")
     if not (isinstance(prefix, str) and re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,39}", prefix)):
         raise InputError(
-            f"prefix: should be a letter and up to 39 letters, digits or underscores, not {prefix!r}."
+            "prefix: should be a letter and up to 39 letters, digits or underscores, not "
+            f"{prefix!r}."
         )
 
 

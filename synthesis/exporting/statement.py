@@ -44,7 +44,8 @@ class Statement:
 
     @property
     def title(self) -> str:
-        return f"{f'Follower {self.follower}' if self.follower else 'The leader'} of {self.source.name}"
+        vehicle = f"Follower {self.follower}" if self.follower else "The leader"
+        return f"{vehicle} of {self.source.name}"
 
     @property
     def digest(self) -> str:
@@ -100,7 +101,7 @@ class Statement:
                 for name, claim in claims.items()
                 if claim.status in ("refuted", "unknown") or name in self.certificate.failures
             ],
-            "The claims of stability and string stability do not cover:": self.certificate.not_covered,
+            "The proof of string stability does not cover:": self.certificate.not_covered,
         }
         paragraphs = [
             f"{self.title}, exported by jaxplatoon {jaxplatoon.__version__}.",

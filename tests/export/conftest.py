@@ -1,14 +1,22 @@
 """The exported C, compiled and called through its public functions, and runs to feed it."""
 
 import ctypes
+import functools
+import re
 import subprocess
 from ctypes import byref, c_double, c_int
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxplatoon
+from jaxplatoon.study.build.modules import build
+from jaxplatoon.study.load import source_of
+from synthesis.exporting.export import car_of
 from synthesis.exporting.render import c_sources
+from synthesis.exporting.sampling import sampled
 
 STRICT = ["cc", "-std=c99", "-O2", "-Wall", "-Wextra", "-pedantic", "-Wshadow", "-Werror"]
 ROOM = 1 << 16
@@ -37,21 +45,30 @@ GUARDED = {
 
 
 class Inputs(ctypes.Structure):
-    _fields_ = [("time", c_double), ("own", c_double * 3), ("mode", c_int), ("seen", c_double * 2)]
+    _fields_ = [
+        ("time", c_double),
+        ("own", c_double * 3),
+        ("mode", c_int),
+        ("seen", c_double * 2),
+        ("no_target", c_int),
+        ("set_speed", c_double),
+    ]
 
 
 class Vehicle:
-    """One controller and one sender. A packet is [stamp, position, speed, acceleration, ...]."""
+    """A controller and a sender. A packet is [stamp, motion, auxiliary, words, sequence]."""
 
-    def __init__(self, library, links, packet_size, start=0.0):
+    def __init__(self, library, sizes, start=0.0):
         class Outputs(ctypes.Structure):
             _fields_ = [
                 ("command", c_double),
                 *((flag, c_int) for flag in ("alarm", "intervening", "fault")),
-                ("estimate", c_double * 3 * links),
+                ("estimate", c_double * 3 * sizes["LINKS"]),
+                ("on_sensor", c_int),
             ]
 
-        self.library, self.Outputs, self.Packet = library, Outputs, c_double * (1 + packet_size)
+        self.library, self.Outputs = library, Outputs
+        self.Packet = c_double * (5 + sizes["AUXILIARY_OUTPUTS"] + sizes["WORDS"])
         self.controller, self.sender = ((c_double * (ROOM // 8))() for _ in range(2))
         library.platoon_init(self.controller, c_double(start))
         library.platoon_sender_init(self.sender, c_double(start))
@@ -68,10 +85,17 @@ class Vehicle:
         given = self.controller, link, c_double(time), self.Packet(*packet)
         return bool(self.library.platoon_receive(*given))
 
-    def step(self, time, own, mode, reading):
-        inputs, outputs = Inputs(time, tuple(own), int(mode), tuple(reading)), self.Outputs()
+    def step(self, time, own, mode, reading, no_target=False, set_speed=0.0):
+        inputs = Inputs(time, tuple(own), int(mode), tuple(reading), int(no_target), set_speed)
+        outputs = self.Outputs()
         self.library.platoon_step(self.controller, byref(inputs), byref(outputs))
+        self.library.platoon_share(self.controller, self.sender)
         return outputs
+
+
+def as_exported(*given, **named):
+    """The study that `export` makes of this one."""
+    return build(sampled(source_of(jaxplatoon.load(*given, **named)), 1, False)[0])
 
 
 class Recording:
@@ -97,15 +121,38 @@ class Recording:
         return np.flatnonzero(self.study.graph.receivers == follower)[::-1]
 
     def arrivals(self, link):
-        """For each step, the packets that have arrived since the last one."""
-        radio, packets = self.study.radio, self.packets[:, link]
-        packets = packets[np.asarray(radio.delivered)[: len(packets), link]]
-        due = np.searchsorted(self.time[self.steps], packets[:, 0] + float(radio.delay) - 1e-9)
-        return [packets[due == step] for step in range(self.steps.size)]
+        """For each step, the numbers of the packets that have arrived since the last one."""
+        radio, was_lost, numbers = self.study.radio, np.zeros(self.packets.shape[1], bool), []
+        delivers = jax.jit(lambda *given: jax.tree.map(jnp.asarray, radio).delivers(*given))
+        for number in range(len(self.packets)):
+            was_lost, delivered = delivers(was_lost, number)
+            numbers += [number] * bool(np.asarray(delivered)[link])
+        stamps = self.packets[numbers, link, 0]
+        due = np.searchsorted(self.time[self.steps], stamps + float(radio.delay) - 1e-9)
+        return [np.array(numbers)[due == step] for step in range(self.steps.size)]
 
-    def inputs(self, follower, row):
+    @functools.cached_property
+    def missed(self):
+        sensor, spec, times = self.study.sensor, self.study.source.spec, self.time[self.steps]
+        luck = jax.vmap(lambda number: jax.tree.map(jnp.asarray, sensor).draws(number))(
+            np.arange(times.size)
+        )[1]
+        missed = np.array(luck < sensor.dropout)
+        for event in (each for each in spec.events or [] if each.kind == "sensor_outage"):
+            missed[:, event.follower - 1] |= (times >= event.start) & (times < event.end)
+        return missed
+
+    @functools.cached_property
+    def empty(self):
+        sensor, gap = self.study.sensor, np.asarray(self.run.gap)
+        seen = np.maximum(self.steps - round(float(sensor.delay) / self.study.run.output_step), 0)
+        return ~self.missed & (gap[seen] > (1e5 if sensor.range is None else float(sensor.range)))
+
+    def inputs(self, follower, step):
+        row, is_empty = self.steps[step], self.empty[step, follower - 1]
         own, reading = self.state[row, follower], self.reading[row, follower - 1]
-        return self.time[row], own, self.mode[row], reading
+        is_read = not (is_empty or self.missed[step, follower - 1])
+        return self.time[row], own, self.mode[row], reading if is_read else [np.nan] * 2, is_empty
 
 
 @pytest.fixture(scope="session")
@@ -118,33 +165,48 @@ def strict_compiler():
 
 
 @pytest.fixture(scope="session")
-def compiled(tmp_path_factory, strict_compiler):
-    """From a study and a follower to a maker of `Vehicle`s.
+def written(tmp_path_factory):
+    """From a study to a folder with its code, for which nothing is certified."""
 
-    It compiles what `export` wrote to `folder`, or else code for which nothing is certified.
-    """
+    def write(study, follower=1, is_single=False):
+        folder, car = tmp_path_factory.mktemp("controller"), car_of(study, follower, is_single)
+        for name, text in c_sources(car, ["A test"], follower == 0).items():
+            (folder / name).write_text(text)
+        return folder
 
-    def build(study, follower, folder=None):
-        if folder is None:
-            folder = tmp_path_factory.mktemp("controller")
-            for name, text in c_sources(study, study.source.spec, follower, ["A test"]).items():
-                (folder / name).write_text(text)
+    return write
+
+
+@pytest.fixture(scope="session")
+def compiled(written, strict_compiler):
+    """From a study and a follower, or what `export` wrote to `folder`, to a maker of `Vehicle`s."""
+
+    def make(study, follower, folder=None):
+        folder = folder or written(study, follower)
         strict_compiler(folder, "-shared", "-fPIC", "platoon.c", "-lm", "-o", "platoon.so")
-        library = ctypes.CDLL(str(folder / "platoon.so"))
-        links = int(study.graph.degrees[follower - 1])
-        return lambda start=0.0: Vehicle(library, links, study.packet_size, start)
+        library, header = (
+            ctypes.CDLL(str(folder / "platoon.so")),
+            (folder / "platoon.h").read_text(),
+        )
+        sizes = {name: int(n) for name, n in re.findall(r"#define PLATOON_(\w+) (\d+)\s", header)}
+        return lambda start=0.0: Vehicle(library, sizes, start)
 
-    return build
+    return make
+
+
+@pytest.fixture(scope="session")
+def exported_study():
+    return as_exported
 
 
 @pytest.fixture(scope="session")
 def record():
-    return lambda *given: Recording(jaxplatoon.load(*given))
+    return lambda *given, **named: Recording(as_exported(*given, **named))
 
 
 @pytest.fixture(scope="session")
 def guarded_study():
-    return jaxplatoon.load("guarded", GUARDED)
+    return as_exported("guarded", GUARDED)
 
 
 @pytest.fixture(scope="session")

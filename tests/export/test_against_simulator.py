@@ -1,5 +1,10 @@
 """On the simulator's recorded inputs, the C gives the simulator's outputs."""
 
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.linalg import expm
@@ -9,25 +14,49 @@ import jaxplatoon
 TOLERANCE = 1e-9
 
 
-def replay(recording, vehicle, follower):
-    links, outputs = recording.links(follower), []
-    arrivals = [recording.arrivals(link) for link in links]
-    for place, link in enumerate(links):
-        vehicle.expect(place, recording.state[0, recording.study.graph.senders[link]])
+def sent_by(recording, vehicle, number):
+    """Its packets, if it runs no law that has words. A packet that is not due is None."""
+    rows = recording.packet_rows
+    return [vehicle.send(recording.time[row], recording.state[row, number]) for row in rows]
+
+
+def replay(recording, vehicle, follower, sent):
+    """Its outputs and its packets. `sent` gives the words of each sender, and when it sends."""
+    links, outputs, packets = recording.links(follower), [], []
+    arrivals, senders = [recording.arrivals(x) for x in links], recording.study.graph.senders[links]
+    for place, sender in enumerate(senders):
+        vehicle.expect(place, recording.state[0, sender])
+    rows = list(recording.packet_rows)
     for step, row in enumerate(recording.steps):
-        for place, arrived in enumerate(arrivals):
-            assert all(vehicle.receive(recording.time[row], each, place) for each in arrived[step])
-        outputs.append(vehicle.step(*recording.inputs(follower, row)))
-    return outputs
+        while rows and rows[0] <= row:
+            packets.append(
+                vehicle.send(recording.time[rows[0]], recording.state[rows.pop(0), follower])
+            )
+        for place, (link, sender) in enumerate(zip(links, senders, strict=True)):
+            for number in arrivals[place][step]:
+                if (honest := sent[sender][number]) is not None:
+                    recorded = recording.packets[number, link]
+                    packet = [honest[0], *recorded[1:], *honest[recorded.size :]]
+                    assert vehicle.receive(recording.time[row], packet, place)
+        outputs.append(vehicle.step(*recording.inputs(follower, step)))
+    return outputs, packets
 
 
-def assert_agrees(recording, compiled, follower):
-    outputs = replay(recording, compiled(recording.study, follower)(), follower)
-    for name in ("command", "alarm", "intervening"):
-        expected = np.asarray(getattr(recording.run, name), float)[recording.steps, follower - 1]
-        difference = abs([getattr(each, name) for each in outputs] - expected).max()
-        print(f"follower {follower}, {name}: {difference:.1e}")
-        assert difference <= TOLERANCE
+def assert_agrees(recording, compiled, *followers):
+    """A follower that is not listed sends no words of its law."""
+    sent, count = {}, recording.study.graph.followers
+    for follower in followers:
+        make = compiled(recording.study, follower)
+        sent = {number: sent_by(recording, make(), number) for number in range(count)} | sent
+        outputs, sent[follower] = replay(recording, make(), follower, sent)
+        for name in ("command", "alarm", "intervening", "on_sensor"):
+            expected = np.asarray(getattr(recording.run, name), float)[recording.steps]
+            difference = abs([getattr(each, name) for each in outputs] - expected[:, follower - 1])
+            assert difference.max() <= TOLERANCE, (
+                follower,
+                name,
+                (difference > TOLERANCE).argmax(),
+            )
     return outputs
 
 
@@ -38,9 +67,90 @@ def test_the_guarded_run_uses_every_part(guarded):
     assert np.min(run.command) == -8 and guarded.state[:, 1:, 1].min() == 0
 
 
-@pytest.mark.parametrize("follower", [1, 2, 3])
-def test_guarded_commands(guarded, compiled, follower):
-    assert_agrees(guarded, compiled, follower)
+def test_guarded_commands(guarded, compiled):
+    assert_agrees(guarded, compiled, 1, 2, 3)
+
+
+def random_study(seed):
+    """A law, a radio and a sensor with faults, traffic and an attack. The seed picks each."""
+    random = np.random.default_rng(seed)
+
+    def near(low, high):
+        return round(random.uniform(low, high), 3) + 1e-4  # off every grid
+
+    law, message = [("sum", None), ("ploeg", None), ("sum", "cam"), ("acc", None), ("sum", "bsm"),
+                    ("ovrv", None), ("idm", None), ("sum", None)][seed % 8]  # fmt: skip
+    outage, blind = near(3, 8), near(8, 12)
+    events = [
+        {"kind": "sensor_outage", "follower": 2, "start": blind, "end": blind + near(0.2, 2)},
+        {"kind": "cut_in", "follower": 1, "start": near(13, 14), "end": near(18, 20)}
+        | {"gap": near(10, 14), "speed": near(19, 21)},
+        {"kind": "cut_out", "vehicle": 0, "start": near(26, 28)},
+    ]
+    return {
+        "platoon.followers": 2,
+        "controller": {"law": law, "set_speed": near(23, 28)},
+        "leader": {"kind": "sine", "amplitude": near(0.5, 2), "omega": near(0.3, 1)},
+        "attacks": [{"kind": "ramp", "slope": near(-2, 2), "start": near(1, 9), "links": [[2, 1]]}
+                    | {"insider": bool(seed % 3 == 1)}],
+        "vehicles": {"actuator_delay": near(0, 0.3), "gain": near(0.9, 1.1)},
+        "vehicles.max_jerk": near(2, 9),
+        "uncertainty": {"gain": near(0, 0.05), "delay": near(0, 0.05), "disturbance": near(0, 0.3)},
+        "radio": {"loss": near(0, 0.3), "burst": near(1.5, 3), "delay": near(0, 0.2)}
+        | {"message": message, "outages": [{"start": outage, "end": outage + near(0.5, 3)}]},
+        "sensor": {"dropout": near(0, 0.2), "range": near(60, 150)},
+        "monitor.enabled": seed % 8 != 7,
+        "events": events,
+        "run": {"duration": 32.0, "output_step": 0.05, "seed": seed},
+    }  # fmt: skip
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(8))
+def test_random_studies_with_faults(record, compiled, seed):
+    settings = {
+        f"{table}.{key}": value
+        for table, keys in random_study(seed).items()
+        if isinstance(keys, dict) and table != "leader"
+        for key, value in keys.items()
+    }
+    whole = {
+        k: x for k, x in random_study(seed).items() if not isinstance(x, dict) or k == "leader"
+    }
+    recording = record("guarded", whole | settings)
+    assert recording.missed.any() and recording.empty.any()
+    assert_agrees(recording, compiled, 1, 2)
+
+
+class Smooth(jaxplatoon.AbstractLaw):
+    """A network behind a low-pass filter, whose state it sends."""
+
+    mlp: eqx.nn.MLP = eqx.field(
+        default_factory=lambda: eqx.nn.MLP(3, "scalar", 4, 1, jnp.tanh, key=jax.random.key(0))
+    )
+
+    def initial_memory(self):
+        return jnp.zeros(())
+
+    def command(self, seen):
+        errors = seen.received[-1] - seen.own - jnp.eye(3)[0] * seen.platoon.headway * seen.own[1]
+        wanted = errors @ jnp.array([0.4, 0.9, 0.3]) + 0.1 * self.mlp(errors)
+        return seen.memory + 0.1 * seen.words[-1, 0], 5 * (wanted - seen.memory)
+
+    def words(self, memory, own, platoon):
+        return memory[None]
+
+
+@pytest.mark.slow
+def test_a_user_s_own_law_estimator_and_detector(record, compiled):
+    parts = {"controller.law": f"{__name__}:Smooth"}
+    parts |= {"observer": {"model": "parts:Doubter"}, "monitor.model": "parts:Timer"}
+    parts |= {"monitor.parameters.patience": 5.01, "attacks": []}
+    run = {"platoon.followers": 2, "run.duration": 10.0, "run.output_step": 0.05}
+    plugins = [Path(__file__).parents[1] / "fixtures/parts.py", Smooth]
+    recording = record("guarded", parts | run, plugins=plugins)
+    assert 0 < np.mean(recording.run.alarm) < 1
+    assert_agrees(recording, compiled, 1, 2)
 
 
 def dense_observer():
@@ -76,15 +186,14 @@ def test_a_dense_observer_on_several_links_with_a_fast_radio(record, compiled):
     assert abs([np.array(each.estimate) for each in outputs] - estimates).max() <= TOLERANCE
     # Nothing is added to this link, so it shows what follower 2 sent.
     sender, link = compiled(recording.study, 2)(), recording.links(3)[0]
-    sent = [sender.send(recording.time[k], recording.state[k, 2]) for k in recording.packet_rows]
+    sent = np.array(sent_by(recording, sender, 2))[:, :-2]
     assert abs(sent - recording.packets[:, link]).max() <= TOLERANCE
 
 
 def test_the_mean_law_with_msr(record, compiled):
     overrides = {"controller.law": "mean", "controller.defence": "msr"}
     recording = record("paper", SEVERAL_LINKS | overrides)
-    for follower in (1, 3):
-        assert_agrees(recording, compiled, follower)
+    assert_agrees(recording, compiled, 1, 3)
 
 
 def closed_loop(study, compiled, reference):
@@ -104,21 +213,19 @@ def closed_loop(study, compiled, reference):
         gaps.append(state[:-1, 0] - state[1:, 0])
         for k, vehicle in enumerate(vehicles[1:]):
             if (packet := vehicles[k].send(time, state[k])) is not None:
-                assert vehicle.receive(time, packet + np.append(0, injected[row, k]))
+                assert vehicle.receive(time, packet + np.pad(injected[row, k], (1, 2)))
             reading = gaps[-1][k], state[k, 1]
             commands.append(vehicle.step(time, state[k + 1], mode, reading).command)
         state[1:] = np.column_stack([state[1:], commands]) @ transitions[mode - 1].T
     return np.array(gaps)
 
 
-def test_a_platoon_of_them_moves_as_the_simulator_s(compiled):
-    """With a filter the model holds each command, as the code does; with none it does not."""
+def test_a_platoon_of_them_moves_as_the_simulator_s(compiled, exported_study):
+    """The study as exported holds each command, as the code does. The paper's does not."""
     short = {"platoon.followers": 3, "run.output_step": 0.05}
-    sampling = {"sensor.rate": 20.0, "radio.rate": 20.0}
-    held = {"safety.margin": 0.5, "vehicles.max_braking": 8.0}
     continuous = jaxplatoon.simulate(jaxplatoon.load("ramp", short)).trajectory
-    gaps = closed_loop(jaxplatoon.load("ramp", short | sampling), compiled, continuous)
-    sampled = jaxplatoon.simulate(jaxplatoon.load("ramp", short | sampling | held)).trajectory
+    study = exported_study("ramp", short)
+    gaps, sampled = closed_loop(study, compiled, continuous), jaxplatoon.simulate(study).trajectory
     distances = [abs(gaps - np.asarray(run.gap)).max() for run in (sampled, continuous)]
     print("from the sampled and the continuous loop:", distances, "m; moves by", np.ptp(gaps))
     assert distances[0] < 1e-6 < distances[1] < 0.05 * np.ptp(gaps)

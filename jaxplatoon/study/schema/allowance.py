@@ -1,4 +1,4 @@
-"""The disturbance that a safety filter allows for: the study's own, the road load and the power limit.
+"""The disturbance that a safety filter allows for: the study's, road load and the power limit.
 
 With the road load r and its compensation c, the vehicle obeys tau da/dt = K u + w - a, where
 w = -(1 - c) r - tau dr/dt. A limit on power only lowers w, and no further than to -r - tau dr/dt.

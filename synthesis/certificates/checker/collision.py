@@ -187,8 +187,8 @@ def broken_conditions(design: Design) -> Iterator[str]:
     for number, (ahead, pair) in enumerate(itertools.pairwise(pairs), 2):
         if ahead.hardest > pair.braking_ahead:
             yield (
-                f"Follower {number - 1} may brake at {_up(ahead.hardest)} m/s², harder than follower "
-                f"{number} allows for. Raise its safety.braking_ahead."
+                f"Follower {number - 1} may brake at {_up(ahead.hardest)} m/s², harder than "
+                f"follower {number} allows for. Raise its safety.braking_ahead."
             )
     if any(pair.braking <= 0 for pair in pairs):
         yield "The disturbance can outweigh the brakes. Lower it, or raise vehicles.max_braking."
@@ -292,11 +292,13 @@ def premises(spec: StudySpec) -> list[str]:
     points.append(f"The leader brakes no harder than {_up(pairs[0].braking_ahead)} m/s²{others}.")
     if any(each.has_road_load for each in spec.variants):
         points.append(
-            f"The road and the loads are the study's, and no vehicle exceeds {top_speed(spec):g} m/s."
+            f"The road and the loads are the study's, and no vehicle exceeds {top_speed(spec):g} "
+            "m/s."
         )
     return [
         *points,
-        "Each follower knows its own speed and acceleration, and nothing reverses or cuts in closer than is stated.",
+        "Each follower knows its own speed and acceleration, and nothing reverses or cuts in "
+        "closer than is stated.",
     ]
 
 
@@ -314,9 +316,10 @@ def _own_premises(spec: StudySpec, pair: Pair) -> str:
         else "no slope pushes it on"
     )
     return (
-        f"has brakes that reach {_up(pair.braking + pair.push)} m/s², a lag from {float(shortest):.3g} to "
-        f"{float(longest):.3g} s and a delay of at most {_up(pair.delay)} s; {push}; its sensor {reach}, to "
-        f"within {sensor.gap_error:g} m and {sensor.speed_error:g} m/s"
+        f"has brakes that reach {_up(pair.braking + pair.push)} m/s², a lag from "
+        f"{float(shortest):.3g} to {float(longest):.3g} s and a delay of at most {_up(pair.delay)} "
+        f"s; {push}; its sensor {reach}, to within {sensor.gap_error:g} m and "
+        f"{sensor.speed_error:g} m/s"
     )
 
 

@@ -1,7 +1,7 @@
 """Stability of a loop that holds its commands, by the argument principle on the unit circle.
 
 With L(z) the loop's pulse transfer function, χ(z) = (z - 1)² (1 + L(z)) / (z T²) has all its poles
-inside the circle, and grows as z. So the loop is stable if χ makes half a turn from z = 1 to z = -1.
+inside the circle, and grows as z. The loop is stable if χ makes half a turn from z = 1 to z = -1.
 """
 
 import dataclasses
@@ -89,7 +89,7 @@ class _Curve:
         extra: fmpq | int = 0,
         lag: arb | None = None,
     ) -> acb:
-        """The share of χ from r2 / s² + r1 / s + r0 / (lag s + 1), behind the hold and the delay."""
+        """The share of χ from r2 / s² + r1 / s + r0 / (lag s + 1), behind the hold and delay."""
         (r2, r1, r0), lag = residues, self.lag if lag is None else lag
         z, period, half = acb(angle.cos(), angle.sin()), arb(self.period), angle / 2
         step = acb(0, 2 * half.sin()) * acb(half.cos(), half.sin())  # z - 1

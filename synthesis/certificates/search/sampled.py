@@ -35,8 +35,8 @@ def _instability(design: Design) -> Finding | None:
             }
             return Finding(
                 "refuted",
-                f"With each command held for {1 / rate:g} s, follower {follower + 1} is unstable in "
-                f"mode {mode + 1}, at a lag of {float(lag):g} s and an actuator delay of "
+                f"With each command held for {1 / rate:g} s, follower {follower + 1} is unstable "
+                f"in mode {mode + 1}, at a lag of {float(lag):g} s and an actuator delay of "
                 f"{float(delay):g} s. Lower the gains, raise sensor.rate, or run `tune`.",
                 place | {"lag": str(lag), "share": str(share), "delay": str(delay)},
                 replay if spec.controller.sampled or not spec.is_baseline else {},

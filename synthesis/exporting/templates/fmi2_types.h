@@ -12,6 +12,13 @@
 #define FMI2_Export
 #endif
 
+/* As in the standard's header, the unit's name goes before each function's, so that units link. */
+#ifndef FMI2_OVERRIDE_FUNCTION_PREFIX
+{% for function in functions %}
+#define {{ function }} {{ identifier }}_{{ function }}
+{% endfor %}
+#endif
+
 typedef void *fmi2Component, *fmi2FMUstate;
 typedef unsigned int fmi2ValueReference;
 typedef double fmi2Real;
