@@ -11,7 +11,7 @@ from jaxplatoon.errors import InputError
 from jaxplatoon.study.io.reader import PathLike
 from synthesis.identification.estimate import rms
 from synthesis.identification.experiment import LONGEST_DELAY, Experiment, join_logs
-from synthesis.identification.log import read_log
+from synthesis.identification.log import read_logs
 from synthesis.identification.powertrain import LEAST_SECONDS, Choice, choose_powertrain, is_sharp
 from synthesis.identification.result import Identified, trivial_error
 from synthesis.identification.saturation import leave_out_saturation
@@ -46,7 +46,7 @@ def identify(
         raise InputError("Name at least one log, and each only once: a copy is not held-out data.")
     spec, changes = split_settings(overrides or {})
     limits = given_limits(changes)
-    read = [read_log(path, spec) for path in paths]
+    read = read_logs(paths, spec)
     experiment, choice = join_logs(read, spec.hold), None
     misfits: list[str] = []
     with jax.enable_x64(True):
