@@ -46,7 +46,7 @@ def identify(
     from synthesis.report.core.exports import write_json
     from synthesis.report.core.html import write_page
     from synthesis.report.core.provenance import provenance
-    from synthesis.report.identify.page import identify_page, parameter_table
+    from synthesis.report.identify.page import identify_page, parameter_table, range_table
 
     with terminal.stages() as progress:
         progress("Fitting the powertrain", 0, 0)
@@ -63,6 +63,7 @@ def identify(
     terminal.show_verdict(page.verdict)
     if found.ok:
         terminal.show_table(parameter_table(found))
+        terminal.show_table(range_table(found))
     warn_of_leftovers(folder, FILES, FILES if found.ok else FILES[1:])
     terminal.show_report(folder / "report.html")
     if not found.ok:

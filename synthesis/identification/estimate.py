@@ -2,32 +2,35 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 
 import numpy as np
-from jaxtyping import Bool, Float
-from scipy.optimize import least_squares
+from jaxtyping import Float
+from scipy.ndimage import median_filter
+from scipy.optimize import least_squares, lsq_linear
 from scipy.special import stdtrit
 
-from synthesis.identification.experiment import LONGEST_DELAY, WINDOW, Experiment, Windows
-from synthesis.identification.response import DELAY, LAGS, Response, linearised
+from synthesis.identification.experiment import WINDOW
+from synthesis.identification.response import Model, Response, Used, search_range
 
 Parameters = Float[np.ndarray, " parameter"]
-Chosen = Bool[np.ndarray, " window"]
+Jacobian = Float[np.ndarray, "used parameter"]
+Covariance = Float[np.ndarray, "parameter parameter"]
 
 FOLDS = 8
 CONFIDENCE = 0.95
-LAG_RANGE, GAIN_RANGE, LARGEST_BIAS = (0.02, 5.0), (0.02, 20.0), 10.0
-STARTS = ((0.1, 0.3), (0.4, 0.1), (0.3, 1.0))
-"""Delays and lags to start from, since the error has local minima in the delay."""
 OUTLIER = 0.3
 """In m/s². Larger errors count in proportion and not squared, so a glitch pulls little."""
 LEAST_NOISE = 1e-3
 """In m/s². Even a log with no noise does not fix what its command never excites."""
+LASTING = 1.0
+"""In seconds. A median over this long removes noise and glitches, and keeps what lasts."""
+_NUDGE = 1e-6
 
 
 @dataclasses.dataclass(frozen=True)
 class Interval:
-    """An estimate and its 95% confidence interval."""
+    """An estimate and its confidence interval, which is of 95% unless it is said otherwise."""
 
     value: float
     low: float
@@ -40,62 +43,136 @@ class Interval:
 
 @dataclasses.dataclass(frozen=True)
 class Estimate:
-    """`held_out` is each window as predicted by a fit that did not see it, and NaN if unused."""
+    """A fitted model.
 
-    parameters: Parameters
-    covariances: tuple[Float[np.ndarray, "parameter parameter"], ...]
-    timing_doubt: float
-    held_out: Windows
-    held_out_error: float
-    fitted_error: float
+    Attributes:
+        misfit: measured less predicted, with the slow load still in it.
+    """
 
-    def interval(self, *places: int, least: float = -np.inf) -> Interval:
-        """Of the sum of these parameters, by whichever covariance makes it wider."""
-        weights = np.isin(np.arange(self.parameters.size), places).astype(float)
-        variance = max(0, *(weights @ covariance @ weights for covariance in self.covariances))
-        spread = float(stdtrit(FOLDS - 1, (1 + CONFIDENCE) / 2) * np.sqrt(variance))
-        spread += self.timing_doubt * (DELAY in places)
-        value = float(weights @ self.parameters)
+    response: Response
+    model: Model
+    misfit: Used
+
+    def without_slow_load(self, values: np.ndarray) -> np.ndarray:
+        return self.response.slow_load.removed(values, self.model.knot_spacing)
+
+    @functools.cached_property
+    def residual(self) -> Used:
+        return self.without_slow_load(self.misfit)
+
+    @functools.cached_property
+    def sensitivity(self) -> Jacobian:
+        """Of the response, with the slow load held."""
+        return _sensitivity(self.response, self.model, self.response.measured - self.misfit)
+
+    @functools.cached_property
+    def jacobian(self) -> Jacobian:
+        return self.without_slow_load(self.sensitivity)
+
+    @property
+    def fitted_error(self) -> float:
+        return rms(self.residual)
+
+    @property
+    def held_out_residual(self) -> Used:
+        """Of each window, under a fit that did not see it."""
+        return self._refits[0]
+
+    @property
+    def held_out_error(self) -> float:
+        return rms(self.held_out_residual)
+
+    def interval(
+        self, *names: str, least: float = -np.inf, confidence: float = CONFIDENCE
+    ) -> Interval:
+        """Of the sum of these parameters."""
+        value = sum(self.model.values[name] for name in names)
+        spread = self.spread(dict.fromkeys(names, 1.0), confidence)
+        if any(name.endswith("delay") for name in names):
+            spread += self.response.experiment.timing_doubt
         return Interval(value, max(value - spread, least), value + spread)
 
+    def spread(self, weights: Mapping[str, float], confidence: float = CONFIDENCE) -> float:
+        """Of a weighted sum of parameters, by whichever covariance makes it wider."""
+        row = np.array([weights.get(name, 0.0) for name in self.model.values])
+        variance = max(0, *(row @ covariance @ row for covariance in self._covariances))
+        return float(stdtrit(FOLDS - 1, (1 + confidence) / 2) * np.sqrt(variance))
 
-def rms(values: Windows) -> float:
+    def is_at(self, name: str, bound: float) -> bool:
+        return abs(self.model.values[name] - bound) <= max(0.01 * bound, 1e-3)
+
+    @functools.cached_property
+    def _covariances(self) -> tuple[Covariance, Covariance]:
+        jackknife = (FOLDS - 1) * np.cov(self._refits[1].T, bias=True)
+        return jackknife, _gauss_newton_covariance(self.jacobian, self.residual)
+
+    @functools.cached_property
+    def _refits(self) -> tuple[Used, Float[np.ndarray, "fold parameter"]]:
+        """Leaves out each of `FOLDS` stretches in turn. A refit is one Gauss-Newton step."""
+        start, end = self.response.start, self.response.end
+        weight = (1 + (self.residual / OUTLIER) ** 2) ** -0.25
+        rows = weight[:, None] * np.column_stack([self.jacobian, self.residual])
+        room = tuple(_bounds(self.model) - _vector(self.model))
+        # What only the stretch left out excites stays where it is.
+        anchor = 1e-3 * np.eye(rows.shape[1] - 1, rows.shape[1])
+        held_out, steps = self.residual.copy(), []
+        for fold in np.array_split(np.arange(start.size), FOLDS):
+            seen = (end < start[fold[0]] - WINDOW) | (start > end[fold[-1]] + WINDOW)
+            reduced = np.asarray(np.linalg.qr(np.vstack([rows[seen], anchor]), mode="r"))
+            steps.append(lsq_linear(reduced[:, :-1], reduced[:, -1], room, method="bvls").x)
+            held_out[fold] -= self.jacobian[fold] @ steps[-1]
+        return held_out, np.array(steps)
+
+
+def rms(values: Used) -> float:
     return float(np.sqrt(np.mean(values**2)))
 
 
-def predict(response: Response, parameters: Parameters) -> Windows:
-    return linearised(response, parameters)[1]
+def lasting(estimate: Estimate, values: Used) -> Used:
+    step = float(np.median(np.diff(estimate.response.start)))
+    return median_filter(values, 2 * round(LASTING / step / 2) + 1, mode="mirror")
 
 
-def best_fit(experiment: Experiment, response: Response, lags: int) -> Parameters:
-    starts = (np.array([delay, 1.0, 0.0, *[lag] * lags]) for delay, lag in STARTS)
-    fits = [_solve(response, experiment.measured, experiment.usable, start) for start in starts]
-    return min(fits, key=lambda fit: fit[1])[0]
+def fit(response: Response, start: Model) -> Estimate:
+    """The values of the terms that `start` has."""
 
+    @functools.lru_cache(maxsize=1)
+    def at(point: bytes) -> tuple[Model, Used]:
+        model = start.having(dict(zip(start.values, np.frombuffer(point).tolist(), strict=True)))
+        return model, response(model)
 
-def estimate(experiment: Experiment, response: Response, lags: int) -> Estimate:
-    """Leaves out each of `FOLDS` stretches in turn. The refits' scatter is a block jackknife."""
-    usable, measured = experiment.usable, experiment.measured
-    parameters = best_fit(experiment, response, lags)
-    held_out, refits = np.full(measured.size, np.nan), []
-    for fold in np.array_split(np.flatnonzero(usable), FOLDS):
-        first, last = experiment.start[fold[0]] - WINDOW, experiment.end[fold[-1]] + WINDOW
-        seen = usable & ((experiment.end < first) | (experiment.start > last))
-        refits.append(_solve(response, measured, seen, parameters)[0])
-        held_out[fold] = predict(response, refits[-1])[fold]
-    jackknife = (FOLDS - 1) * np.cov(np.array(refits).T, bias=True)
-    jacobian, fitted = (each[usable] for each in linearised(response, parameters))
-    residual = fitted - measured[usable]
-    covariances = (jackknife, _gauss_newton_covariance(jacobian, residual))
-    error = rms((held_out - measured)[usable])
-    return Estimate(
-        parameters, covariances, experiment.timing_doubt, held_out, error, rms(residual)
+    removed = functools.partial(response.slow_load.removed, spacing=start.knot_spacing)
+    bounds = _bounds(start)
+    solution = least_squares(
+        lambda point: removed(at(point.tobytes())[1] - response.measured),
+        _vector(start).clip(*bounds),
+        lambda point: removed(_sensitivity(response, *at(point.tobytes()))),  # pyright: ignore
+        bounds=tuple(bounds),
+        loss="soft_l1",
+        f_scale=OUTLIER,
+        ftol=1e-5,
+        xtol=1e-5,
+        max_nfev=40,
     )
+    model, predicted = at(solution.x.tobytes())
+    return Estimate(response, model, response.measured - predicted)
 
 
-def _gauss_newton_covariance(
-    jacobian: Float[np.ndarray, "window parameter"], residual: Windows
-) -> Float[np.ndarray, "parameter parameter"]:
+def _vector(model: Model) -> Parameters:
+    return np.array(list(model.values.values()))
+
+
+def _bounds(model: Model) -> Float[np.ndarray, "2 parameter"]:
+    return np.array([search_range(name) for name in model.values]).T
+
+
+def _sensitivity(response: Response, model: Model, predicted: Used) -> Jacobian:
+    """By differences, since each set of terms would need a compilation of its own."""
+    nudged = (model.having({name: value + _NUDGE}) for name, value in model.values.items())
+    return np.array([response(each) - predicted for each in nudged]).T / _NUDGE
+
+
+def _gauss_newton_covariance(jacobian: Jacobian, residual: Used) -> Covariance:
     """σ² (JᵀJ)⁻¹, times the number of windows over which the residual stays correlated.
 
     The jackknife sees no doubt in a parameter that no refit moves: one on its bound, or one
@@ -106,26 +183,4 @@ def _gauss_newton_covariance(
     correlated = covariance[1 : np.argmax(np.append(covariance, 0) <= 0)]
     variance = max(covariance[0] + 2 * correlated.sum(), LEAST_NOISE**2)
     _, singular, directions = np.linalg.svd(jacobian, full_matrices=False)
-    return variance * directions.T @ (directions / np.maximum(singular, 1e-9)[:, None] ** 2)
-
-
-def _solve(
-    response: Response, measured: Windows, seen: Chosen, start: Parameters
-) -> tuple[Parameters, float]:
-    @functools.lru_cache(maxsize=1)
-    def at(point: bytes) -> list[np.ndarray]:
-        return [each[seen] for each in linearised(response, np.frombuffer(point))]
-
-    ranges = [(0, LONGEST_DELAY), GAIN_RANGE, (-LARGEST_BIAS, LARGEST_BIAS)]
-    solution = least_squares(
-        lambda point: at(point.tobytes())[1] - measured[seen],
-        start,
-        lambda point: at(point.tobytes())[0],  # pyright: ignore[reportArgumentType]
-        bounds=tuple(zip(*ranges, *[LAG_RANGE] * (start.size - LAGS), strict=True)),
-        loss="soft_l1",
-        f_scale=OUTLIER,
-        ftol=1e-7,
-        xtol=1e-5,
-        max_nfev=60,
-    )
-    return solution.x, float(solution.cost)
+    return variance * directions.T @ (directions / np.maximum(singular, 1e-6)[:, None] ** 2)

@@ -21,6 +21,8 @@ STEP = 0.02
 WINDOW = 0.5
 LONGEST_DELAY = 1.5
 """Also how long after a stretch that is left out the model is given to settle."""
+LEAST_SECONDS = 20.0
+"""Of usable log, below which no fit is tried."""
 LONGEST_EXPERIMENT = 4 * 3600.0
 _BETWEEN_LOGS = 2.0
 
@@ -33,6 +35,7 @@ class Experiment:
         edges, impulse: the command's integral over time, by its corners.
         timing_doubt: by how much the true command may lead or trail this one, in seconds.
         mode: an index into `modes`.
+        speed, grade: in each cell. The speed is NaN, and the grade 0, for a log that has none.
         excluded: from a reason to the cells that it rules out.
         spans: for each log, its name, its time 0 and its end on this axis.
     """
@@ -45,6 +48,8 @@ class Experiment:
     measured: Windows
     modes: list[str]
     mode: Int[np.ndarray, " cell"]
+    speed: Float[np.ndarray, " cell"]
+    grade: Float[np.ndarray, " cell"]
     excluded: dict[str, Cells]
     spans: list[tuple[str, float, float]]
 
@@ -90,6 +95,11 @@ class Experiment:
         """The mean command in each window, to set beside `measured`."""
         return self.mean_command(self.start, self.end)
 
+    def moment(self, time: float) -> str:
+        """Where that time lies, in words."""
+        name, zero, _ = next((span for span in self.spans if time <= span[2]), self.spans[-1])
+        return f"{time - zero:.0f} s into {name}"
+
     def without(self, reason: str, cells: Cells) -> "Experiment":
         cells = cells | self.excluded.get(reason, False)
         return dataclasses.replace(self, excluded=self.excluded | {reason: cells})
@@ -110,6 +120,7 @@ def join_logs(logs: Sequence[Log], hold: bool | None) -> Experiment:
     time = STEP * np.arange(int(end / STEP) + 2)
     modes = sorted({name for log in logs for name in log.mode}, key=lambda name: (len(name), name))
     mode, excluded = np.zeros(time.size, int), {"no data": np.ones(time.size, bool)}
+    speed, grade = np.zeros((2, time.size))
     edges, windows, doubts = [], [], []
     for log, (_, zero, _) in zip(logs, spans, strict=True):
         cells = np.flatnonzero((time >= zero + log.time[0]) & (time <= zero + log.time[-1]))
@@ -117,6 +128,8 @@ def join_logs(logs: Sequence[Log], hold: bool | None) -> Experiment:
         rows = np.searchsorted(log.time, own + 1e-9, "right") - 1
         mode[cells] = np.array([modes.index(name) for name in log.mode])[rows]
         excluded["no data"][cells] = _in_gap(log.time, own) | _in_gap(log.command_time, own)
+        speed[cells] = _in_cells(log.time, log.road_speed, own, np.nan)
+        grade[cells] = _in_cells(log.time, log.grade, own, 0.0)
         for reason, samples in log.excluded.items():
             excluded.setdefault(reason, np.zeros(time.size, bool))[cells] = samples[rows]
         lead, doubt = _command_timing(log, hold)
@@ -129,8 +142,30 @@ def join_logs(logs: Sequence[Log], hold: bool | None) -> Experiment:
     impulse = np.concatenate([[0], np.cumsum(held * np.diff(corners))])
     start, stop, measured = np.hstack(windows)
     return Experiment(
-        corners, impulse, max(doubts), start, stop, measured, modes, mode, excluded, spans
+        corners,
+        impulse,
+        max(doubts),
+        start,
+        stop,
+        measured,
+        modes,
+        mode,
+        speed,
+        grade,
+        excluded,
+        spans,
     )
+
+
+def _in_cells(
+    samples: Float[np.ndarray, " sample"],
+    values: Float[np.ndarray, " sample"] | None,
+    time: Float[np.ndarray, " cell"],
+    missing: float,
+) -> Float[np.ndarray, " cell"] | float:
+    if values is None or not (known := np.isfinite(values)).any():
+        return missing
+    return np.interp(time + STEP / 2, samples[known], values[known])
 
 
 def _in_gap(samples: Float[np.ndarray, " sample"], time: Float[np.ndarray, " cell"]) -> Cells:

@@ -19,6 +19,7 @@ from jaxplatoon.traces.signals import Signal
 from jaxplatoon.traces.table import Table
 from jaxplatoon.traces.timeline import mend_timeline, refuse_shared_stamps
 from synthesis.identification import channels
+from synthesis.identification.grade import GradeColumn, find_grade, read_grade
 from synthesis.identification.settings import KEY, LogSpec
 
 Samples = Float[np.ndarray, " sample"]
@@ -35,6 +36,8 @@ class Log:
 
     Attributes:
         speed: as measured, or the integral of the measured acceleration.
+        road_speed: the speed itself, if the log has one.
+        grade: rise over run, if the log has it.
         excluded: from a reason to the samples that it rules out.
         mode: each sample's gear or mode as the file names it, or empty.
     """
@@ -47,6 +50,8 @@ class Log:
     excluded: dict[str, Bool[np.ndarray, " sample"]]
     mode: list[str]
     notes: list[str]
+    road_speed: Samples | None = None
+    grade: Samples | None = None
 
 
 def read_logs(paths: Sequence[Path], spec: LogSpec) -> list[Log]:
@@ -85,10 +90,16 @@ def read_log(paths: Path | Sequence[Path], spec: LogSpec) -> Log:
         found = channels.find_channels(signals.table, signals.taken, spec, asks)
         roles = (found.command, found.speed, found.acceleration, found.mode, *found.flags)
         chosen = list(dict.fromkeys(column for column in roles if column is not None))
-        return _log(signals.table, dict(zip(chosen, signals.read(chosen), strict=True)), found)
+        grade, warnings = find_grade(signals.table, signals.taken | set(chosen), spec)
+        chosen += [grade.column] if grade else []
+        found = dataclasses.replace(found, warnings=found.warnings + warnings)
+        read = dict(zip(chosen, signals.read(chosen), strict=True))
+        return _log(signals.table, read, found, grade)
 
 
-def _log(table: Table, signals: dict[int, Signal], found: channels.Channels) -> Log:
+def _log(
+    table: Table, signals: dict[int, Signal], found: channels.Channels, slope: GradeColumn | None
+) -> Log:
     column = found.speed if found.acceleration is None else found.acceleration
     assert column is not None
     require_overlap(signals[column], signals[found.command])
@@ -110,19 +121,24 @@ def _log(table: Table, signals: dict[int, Signal], found: channels.Channels) -> 
     for flag, wanted in found.flags.items():
         acts &= _held(signals[flag], _states(signals[flag], wanted), response)[rows] == wanted
     excluded = {"the command does not act": ~acts}
+    road_speed = None
     if found.speed is not None and speed is not None:
         refuse_shared_stamps(signals[found.speed].table, signals[found.speed].seconds, speed)
-        excluded["standstill"] = _held(signals[found.speed], speed, response)[rows] < STANDSTILL
+        road_speed = _held(signals[found.speed], speed, response)[rows]
+        excluded["standstill"] = road_speed < STANDSTILL
     if found.acceleration is not None:
         measured = np.cumsum([0, *(np.diff(time) * (measured[1:] + measured[:-1]) / 2)])
     mode = [""] * rows.size
     if found.mode is not None:
         modes = _modes(signals[found.mode])
         mode = [modes[row] for row in _rows_before(signals[found.mode], response)[rows].clip(0)]
-    mended = timeline.warnings + commanded.warnings
+    grade, graded = None, []
+    if slope:
+        grade, graded = read_grade(signals[slope.column], slope, response, time, measured)
+    mended = timeline.warnings + commanded.warnings + graded
     notes = [*_notes(table, signals, found, response), *dict.fromkeys(mended)]
-    command = command[commanded.kept]
-    return Log(table.path.name, time, measured, commanded.time, command, excluded, mode, notes)
+    sent = commanded.time, command[commanded.kept]
+    return Log(table.path.name, time, measured, *sent, excluded, mode, notes, road_speed, grade)
 
 
 def _notes(

@@ -1,6 +1,7 @@
 """What `identify` returns."""
 
 import dataclasses
+import functools
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,19 +15,17 @@ from jaxplatoon.study.build.modules import build
 from jaxplatoon.study.io.document import Document
 from jaxplatoon.study.io.reader import PathLike, Source, as_document, validate
 from jaxplatoon.study.io.writer import study_text
-from synthesis.identification.estimate import Interval, rms
+from synthesis.identification.cautions import cautions
+from synthesis.identification.coverage import Coverage
+from synthesis.identification.diagnosis import noise, trivial_error
+from synthesis.identification.estimate import Interval
 from synthesis.identification.experiment import STEP, Experiment
 from synthesis.identification.plot import plot_fit
 from synthesis.identification.powertrain import Choice, Powertrain
-from synthesis.identification.study import fitted_study
+from synthesis.identification.study import fitted_study, given_vehicle, limits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-def trivial_error(experiment: Experiment) -> float:
-    """The RMS error of the model a = u."""
-    return rms((experiment.window_command - experiment.measured)[experiment.usable])
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -34,7 +33,7 @@ class Identified:
     """A fit and its verdict. `powertrain` and `study` are refused unless it is `ok`.
 
     Attributes:
-        limits: `max_acceleration` and `max_braking`, where the logs saturate or they were given.
+        coverage: the ranges that the study's `[uncertainty]` must hold, if the fit is `ok`.
         problems: why the logs do not determine the model.
         misfit: whether that is for something other than too little excitation.
         notes: what was understood of the files.
@@ -42,7 +41,7 @@ class Identified:
 
     experiment: Experiment
     choice: Choice | None
-    limits: dict[str, float]
+    coverage: Coverage | None
     problems: list[str]
     misfit: bool
     notes: list[str]
@@ -60,10 +59,22 @@ class Identified:
 
     @property
     def powertrain(self) -> Powertrain:
-        """The fit. Its `lags`, `delay`, `gain` and `bias` have a `value`, a `low` and a `high`."""
+        """The fit. Its `lags`, `delay`, `gain` and the like have a `value`, `low` and `high`."""
         if self.choice is None or not self.ok:
             raise InputError(f"{self.verdict}. {' '.join(self.problems)}")
         return self.choice.powertrain
+
+    @property
+    def limits(self) -> dict[str, float]:
+        """`max_acceleration` and `max_braking`, where the logs saturate or they were given."""
+        return limits(self.coverage, given_vehicle(self.changes)) if self.coverage else {}
+
+    @property
+    def cautions(self) -> list[str]:
+        """Where the study may not hold the true vehicle, though the fit is `ok`."""
+        if self.choice is None or self.coverage is None:
+            return []
+        return cautions(self.choice, self.coverage, self.source.spec)
 
     @property
     def verdict(self) -> str:
@@ -73,15 +84,21 @@ class Identified:
             return f"Not identified: the log {cause}"
         fit = self.powertrain
         lags = ", ".join(f"{lag.value:.2f}" for lag in fit.lags)
+        braking = [
+            *[f"delay {fit.braking_delay.value:.2f} s"] * fit.has("braking_delay"),
+            *[f"gain {fit.braking_gain.value:.2f}"] * fit.has("braking_gain"),
+        ]
         return (
             f"Identified: lag{'s' * (len(fit.lags) > 1)} {lags} s, "
             f"delay {fit.delay.value:.2f} s, gain {fit.gain.value:.2f}"
-        )
+        ) + f"; in braking, {', '.join(braking)}" * bool(braking)
 
-    @property
+    @functools.cached_property
     def source(self) -> Source:
         """The study that `save` writes."""
-        source = fitted_study(self.powertrain, self.limits, self.changes, self.name)
+        powertrain = self.powertrain
+        assert self.coverage is not None
+        source = fitted_study(powertrain, self.coverage, self.changes, self.name)
         return dataclasses.replace(source, notes=(*self.notes, *source.notes))
 
     @property
@@ -107,21 +124,29 @@ class Identified:
     def as_dict(self) -> dict[str, Any]:
         """What `metrics.json` holds. The parameters are None unless the fit is `ok`."""
         experiment, choice = self.experiment, self.choice
+        estimate = choice and choice.powertrain.estimate
         fit = self.powertrain if self.ok else None
         record: dict[str, Any] = {
             "status": "ok" if fit else "not_identified",
             "verdict": self.verdict,
             "problems": self.problems,
+            "cautions": self.cautions,
             "modes": fit and fit.modes,
         }
-        for name in ("lags", "delay", "gain", "bias", "response_times"):
+        names = ("lags", "delay", "gain", "braking_delay", "braking_gain", "bias", "response_times")
+        for name in names:
             record[name], record[f"{name}_interval"] = _split(fit and getattr(fit, name))
         return record | {
             "separable": fit and fit.separable,
             "limits": fit and self.limits,
-            "held_out_error": choice and choice.powertrain.estimate.held_out_error,
-            "fitted_error": choice and choice.powertrain.estimate.fitted_error,
-            "trivial_error": choice and trivial_error(experiment),
+            "uncertainty": fit and as_document(self.source.spec)["uncertainty"],
+            "specific_power": self.coverage and self.coverage.power,
+            "max_jerk": self.coverage and self.coverage.jerk,
+            "road_load": self.coverage and dataclasses.asdict(self.coverage.road_load),
+            "held_out_error": estimate and estimate.held_out_error,
+            "fitted_error": estimate and estimate.fitted_error,
+            "trivial_error": estimate and trivial_error(estimate),
+            "noise": estimate and noise(estimate),
             "model_errors": choice and choice.errors,
             "seconds_used": round(experiment.seconds_in(experiment.usable), 1),
             "seconds_left_out": self.left_out,
@@ -136,9 +161,14 @@ class Identified:
             f"Mode {p} ({name}): lag {lag.low:.3f} to {lag.high:.3f} s, with 95% confidence."
             for p, (name, lag) in enumerate(zip(fit.modes, fit.lags, strict=True), 1)
         ]
+        sides = {"Driving": (fit.delay, fit.gain), "Braking": (fit.braking_delay, fit.braking_gain)}
         lines += [
-            f"Delay {fit.delay.low:.3f} to {fit.delay.high:.3f} s; "
-            f"gain {fit.gain.low:.3f} to {fit.gain.high:.3f}.",
+            f"{side}: delay {delay.low:.3f} to {delay.high:.3f} s; "
+            f"gain {gain.low:.3f} to {gain.high:.3f}."
+            for side, (delay, gain) in sides.items()
+        ]
+        lines += [
+            *self.cautions,
             "The headway is a choice, not a measurement. `jaxplatoon tune` finds the gains.",
         ]
         document = _departures(as_document(spec), as_document(validate({"platoon": required})))
@@ -149,11 +179,17 @@ class Identified:
         """Measured against predicted acceleration in that log, counting from 1."""
         if not 1 <= log <= len(self.experiment.spans):
             raise InputError(f"log: should be from 1 to {len(self.experiment.spans)}, not {log}.")
-        predicted = self.choice.powertrain.estimate.held_out if self.choice else None
+        predicted = None
+        if self.choice is not None:
+            estimate = self.choice.powertrain.estimate
+            predicted = np.full(self.experiment.measured.size, np.nan)
+            predicted[self.experiment.usable] = (
+                estimate.response.measured - estimate.held_out_residual
+            )
         return plot_fit(self.experiment, predicted, log - 1)
 
     def __repr__(self) -> str:
-        return "\n".join([self.verdict, *self.problems])
+        return "\n".join([self.verdict, *self.problems, *self.cautions])
 
     def _repr_html_(self) -> str:
         fitted: dict[str, Interval] = {}
@@ -161,9 +197,11 @@ class Identified:
             fit = self.powertrain
             fitted = {f"lag, {name} (s)": x for name, x in zip(fit.modes, fit.lags, strict=True)}
             fitted |= {"delay (s)": fit.delay, "gain": fit.gain}
+            fitted |= {"delay, braking (s)": fit.braking_delay} if fit.has("braking_delay") else {}
+            fitted |= {"gain, braking": fit.braking_gain} if fit.has("braking_gain") else {}
         rows = [(name, x.value, x.low, x.high) for name, x in fitted.items()]
         headings = ("Parameter", "Estimate", "95% interval, from", "to")
-        return card(self.verdict, headings, rows, self.problems + self.notes)
+        return card(self.verdict, headings, rows, self.problems + self.cautions + self.notes)
 
 
 def _departures(document: Document, defaults: Document) -> Document:

@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Literal
 
-from pydantic import ValidationError
+from pydantic import Field, ValidationError
 
 from jaxplatoon.errors import InputError
 from jaxplatoon.study.io.document import Document, set_key
@@ -26,6 +26,8 @@ class LogSpec(Table):
     mode: Heading | list[Heading] | None = None
     active: Heading | list[Heading] | None = None
     overridden: Heading | list[Heading] | None = None
+    grade_column: Heading | Annotated[list[Heading], Field(max_length=0)] | None = None
+    grade_unit: Literal["ratio", "%", "deg", "rad"] | None = None
     hold: bool | None = None
     unit: str | None = None
     time_column: Heading | None = None
@@ -43,6 +45,7 @@ class LogSpec(Table):
             self.mode,
             self.active,
             self.overridden,
+            self.grade_column,
         )
         names = [name for each in named for name in (each if isinstance(each, list) else [each])]
         by_number = any(isinstance(name, int) for name in names)

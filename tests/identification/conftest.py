@@ -18,6 +18,7 @@ def drive(
     delay=0.15,
     gain=0.93,
     limits=(-np.inf, np.inf),
+    jerk=np.inf,
     command=steps_and_sines,
     acts=lambda time: True,
     duration=150,
@@ -36,7 +37,7 @@ def drive(
     for now, u in zip(time.tolist(), delayed.tolist(), strict=True):
         rows.append((speed, acceleration))
         target = gain * u if acts(now) else 2 * np.sin(now)
-        change = FINE * (target - acceleration) / lag(now, u)
+        change = FINE * min(max((target - acceleration) / lag(now, u), -jerk), jerk)
         speed, acceleration = speed + FINE * (acceleration + change / 2), acceleration + change
         if speed < 0:
             speed = acceleration = 0.0

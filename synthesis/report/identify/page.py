@@ -1,10 +1,14 @@
 """The fitted powertrain, how well it predicts, and which data it rests on."""
 
+import math
+
 from jaxplatoon.wording import number
+from synthesis.identification.diagnosis import noise, trivial_error
 from synthesis.identification.estimate import FOLDS, Interval
 from synthesis.identification.experiment import WINDOW
-from synthesis.identification.result import Identified, trivial_error
-from synthesis.identification.study import UNCERTAINTY_RANGE, lag_share
+from synthesis.identification.response import DRAG_SPEED
+from synthesis.identification.result import Identified
+from synthesis.identification.study import given_vehicle, ramp_delay
 from synthesis.report.core.page import (
     Answer,
     Answers,
@@ -19,11 +23,17 @@ from synthesis.report.core.page import (
 from synthesis.report.core.provenance import Provenance
 
 MOST_PICTURES = 6
-NOTABLE_BIAS = 0.1
-"""In m/s²."""
+FURTHER_TERMS = {
+    "grade_share": "Share of the grade that is felt",
+    "drag": f"Drag at {DRAG_SPEED:g} m/s (m/s²)",
+    "max_acceleration": "Limit on the command, driving (m/s²)",
+    "power": "Limit on power (W/kg)",
+    "command_jerk": "Limit on the command's rate (m/s³)",
+    "jerk": "Limit on jerk (m/s³)",
+}
 ADVICE = (
-    "Record two minutes or more on a level road, with steps of about ±1 m/s² in the command every "
-    "few seconds, at 20 Hz or faster."
+    "Record two minutes or more, with steps of about ±1 m/s² in the command every few seconds, at "
+    "20 Hz or faster."
 )
 
 
@@ -34,8 +44,9 @@ def identify_page(found: Identified, tune: str, provenance: Provenance) -> Page:
         Picture(found.plot(log), f"{name}. {caption}")
         for log, (name, *_) in enumerate(spans[:MOST_PICTURES], 1)
     ]
-    model = "The model is lag × da/dt = gain × u(t − delay) + bias − a, for a command u."
-    fitted: list[Block] = [model, parameter_table(found)] if found.ok else []
+    fitted: list[Block] = (
+        [_model(found), parameter_table(found), range_table(found)] if found.ok else []
+    )
     return Page(
         kind="Identification",
         title=found.name + (f" and {len(spans) - 1} more" if spans[1:] else ""),
@@ -49,22 +60,29 @@ def identify_page(found: Identified, tune: str, provenance: Provenance) -> Page:
     )
 
 
+def _model(found: Identified) -> str:
+    model = "For a command u, the model is lag × dp/dt = gain × u(t − delay) − p, and a = p + bias."
+    if (spacing := found.powertrain.estimate.model.knot_spacing) is None:
+        return model
+    return f"{model} A slow load, as from hills, is fitted too, with a knot every {spacing:g} s."
+
+
 def _verdict(found: Identified, tune: str) -> Verdict:
     if not found.ok:
-        advice = "Check the columns and their units." if found.misfit else ADVICE
+        advice = "Mend that cause, and identify again." if found.misfit else ADVICE
         details = [*found.problems, "No study is written."]
         return Verdict("bad", found.verdict, details, Answers(steps=[Step(advice)]))
     reason = (
         f"On data that the fit did not see, its RMS error is "
         f"{found.powertrain.estimate.held_out_error:.3f} m/s², against "
-        f"{trivial_error(found.experiment):.3f}."
+        f"{trivial_error(found.powertrain.estimate):.3f}."
     )
     answers = Answers(
         better=Answer("good", "Better than the model a = u", reason),
-        assumptions=["The vehicle keeps the load and the road of its logs.", *_caveats(found)],
+        assumptions=_assumptions(found),
         steps=[Step("Tune and certify a controller for it:", tune)],
     )
-    return Verdict("good" if found.powertrain.separable else "caution", found.verdict, [], answers)
+    return Verdict("caution" if found.cautions else "good", found.verdict, found.cautions, answers)
 
 
 def parameter_table(found: Identified) -> Table:
@@ -75,8 +93,16 @@ def parameter_table(found: Identified) -> Table:
         pairs = zip(labels if labels[1:] else [""], times, strict=True)
         return {f"{title}{label} (s)": time for label, time in pairs}
 
-    rows = by_mode("Lag", fit.lags) | {"Actuator delay (s)": fit.delay}
-    rows |= by_mode("Lag + delay", fit.response_times) | {"Gain": fit.gain, "Bias (m/s²)": fit.bias}
+    def by_side(title: str, unit: str, name: str) -> dict[str, Interval]:
+        if not fit.has(f"braking_{name}"):
+            return {title + unit: getattr(fit, name)}
+        sides = {"driving": name, "braking": f"braking_{name}"}
+        return {f"{title}, {side}{unit}": getattr(fit, key) for side, key in sides.items()}
+
+    rows = by_mode("Lag", fit.lags) | by_side("Actuator delay", " (s)", "delay")
+    rows |= by_mode("Lag + delay", fit.response_times) | by_side("Gain", "", "gain")
+    rows |= {"Bias (m/s²)": fit.bias}
+    rows |= {words: fit.estimate.interval(x) for x, words in FURTHER_TERMS.items() if fit.has(x)}
     return Table(
         ["", "Estimate", "From", "To"],
         [(name, *(f"{x:.3f}" for x in (v.value, v.low, v.high))) for name, v in rows.items()],
@@ -84,33 +110,54 @@ def parameter_table(found: Identified) -> Table:
     )
 
 
-def _caveats(found: Identified) -> list[str]:
-    fit, points = found.powertrain, []
-    if not fit.separable:
+def range_table(found: Identified) -> Table:
+    spec = found.source.spec
+    doubt, vehicles = spec.uncertainty, spec.vehicles
+    assert doubt is not None
+    gain = vehicles.gain or 1.0
+    labels = [f"Lag, mode {p} (s)" for p in range(1, len(spec.platoon.lags) + 1)]
+    lags = zip(labels if labels[1:] else ["Lag (s)"], spec.platoon.lags, strict=True)
+    rows = [(label, lag, lag * doubt.lag, 0.0) for label, lag in lags]
+    rows += [
+        ("Actuator delay (s)", vehicles.actuator_delay, doubt.delay or 0.0, 0.0),
+        ("Gain", gain, gain * (doubt.gain or 0.0), 0.0),
+        ("Disturbance (m/s²)", 0.0, doubt.disturbance or 0.0, -math.inf),
+    ]
+    return Table(
+        ["In the study", "Nominal", "From", "To"],
+        [
+            (name, *(f"{x:.3f}" for x in (middle, max(middle - reach, least), middle + reach)))
+            for name, middle, reach, least in rows
+        ],
+        "The ranges of [uncertainty], which hold both driving and braking.",
+    )
+
+
+def _assumptions(found: Identified) -> list[str]:
+    coverage, vehicles = found.coverage, found.source.spec.vehicles
+    assert coverage is not None
+    given, hardest = given_vehicle(found.changes), -coverage.commands[0]
+    points = ["The vehicle keeps the load of its logs, and meets no steeper road."]
+    if "max_braking" in coverage.limits:
         points.append(
-            "Lag and delay cannot be told apart in this log: one trades off against the other. "
-            "Trust their sum. Sharper steps in the command would part them."
+            f"Its brakes are sure to follow {coverage.limits['max_braking']:.2f} m/s² on the road "
+            "of the logs. That may be too high for a wet one."
         )
-    if lag_share(fit) > UNCERTAINTY_RANGE[1]:
+    elif vehicles.max_braking is None or vehicles.max_braking > hardest:
         points.append(
-            f"A lag's interval is wider than the ±{UNCERTAINTY_RANGE[1]:.0%} that the study holds."
+            f"Its brakes act as fitted up to vehicles.max_braking. The logs ask for "
+            f"{number(hardest, 2)} m/s² at most, and show no limit."
         )
-    if found.choice and found.choice.undetermined:
-        modes = ", ".join(map(repr, found.choice.undetermined))
-        points.append(f"The log shows too little of these modes to give each its own lag: {modes}.")
-    if found.limits and found.left_out.get("saturation"):
-        limits = (f"vehicles.{key} = {number(limit, 3)}" for key, limit in found.limits.items())
+    if coverage.jerk is not None:
         points.append(
-            f"Commands near or past {' or '.join(limits)} m/s² are left out as saturated."
+            f"Its jerk limit of {number(coverage.jerk, 2)} m/s³ holds in an emergency too, so "
+            f"uncertainty.delay includes {ramp_delay(coverage, given):.2f} s for the ramp to full "
+            "braking. For other limits on the command, give them with --set and identify again."
         )
-    if "max_braking" in found.limits and "vehicles.max_braking" not in found.changes:
+    if vehicles.mass is not None and given.mass is None:
         points.append(
-            "The braking limit is an estimate for this road, and may be too high. A safety filter "
-            "relies on it, so set vehicles.max_braking to what the vehicle is sure to reach."
-        )
-    if abs(fit.bias.value) > NOTABLE_BIAS:
-        points.append(
-            f"The bias of {fit.bias.value:.2f} m/s², as from drag or a slope, is not in the study."
+            f"Its mass is {vehicles.mass:g} kg. That scales the drag area and the power, and does "
+            "not change the motion. Give the true one with --set vehicles.mass=KG."
         )
     return points
 
@@ -118,10 +165,14 @@ def _caveats(found: Identified) -> list[str]:
 def _error_table(found: Identified) -> list[Block]:
     if found.choice is None:
         return []
-    errors = {"a = u": trivial_error(found.experiment)} | found.choice.errors
-    kept = found.choice.powertrain.estimate.held_out_error if found.ok else None
+    estimate = found.choice.powertrain.estimate
+    errors = {"a = u": trivial_error(estimate)} | found.choice.errors
+    kept = estimate.held_out_error if found.ok else None
     rows = [(f"{name} (kept)" if e == kept else name, f"{e:.4f}") for name, e in errors.items()]
-    caption = f"Each of {FOLDS} stretches is predicted by a fit to the others."
+    caption = (
+        f"Each of {FOLDS} stretches is predicted by a fit to the others. Noise alone would leave "
+        f"{noise(estimate):.4f} m/s²."
+    )
     return [Table(["Model", "Held-out RMS error (m/s²)"], rows, caption)]
 
 
