@@ -63,6 +63,7 @@ def identify(
     terminal.show_verdict(page.verdict)
     if found.ok:
         terminal.show_table(parameter_table(found))
+        terminal.say("")
         terminal.show_table(range_table(found))
     warn_of_leftovers(folder, FILES, FILES if found.ok else FILES[1:])
     terminal.show_report(folder / "report.html")

@@ -12,6 +12,7 @@ from scipy.special import stdtrit
 
 from synthesis.identification.experiment import WINDOW
 from synthesis.identification.response import Model, Response, Used, search_range
+from synthesis.identification.slow_load import Columns
 
 Parameters = Float[np.ndarray, " parameter"]
 Jacobian = Float[np.ndarray, "used parameter"]
@@ -53,7 +54,7 @@ class Estimate:
     model: Model
     misfit: Used
 
-    def without_slow_load(self, values: np.ndarray) -> np.ndarray:
+    def without_slow_load(self, values: Columns) -> Columns:
         return self.response.slow_load.removed(values, self.model.knot_spacing)
 
     @functools.cached_property

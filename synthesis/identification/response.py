@@ -165,7 +165,7 @@ class Response:
         return (ends + np.concatenate([ends[:1], ends[:-1]])) / 2
 
 
-def _rate(lag: Float[np.ndarray, " mode"] | float) -> np.ndarray:
+def _rate(lag: Float[np.ndarray, " mode"] | float) -> Float[np.ndarray, " *mode"]:
     """Tustin's rule, under which the cells' means trail the demand by exactly the lag."""
     return np.asarray(STEP / (lag + STEP / 2))
 
@@ -176,7 +176,7 @@ def _delayed(series: Series, delay: float) -> Series:
     return part * shifted[: series.size] + (1 - part) * shifted[1 : series.size + 1]
 
 
-def _track(target: Series, rate: np.ndarray, most: np.ndarray) -> Series:
+def _track(target: Series, rate: Float[np.ndarray, " #cell"], most: Float[np.ndarray, " #cell"]) -> Series:
     """A state that closes `rate` of its distance to `target` in each cell, and `most` at most."""
     cells = np.zeros((3, target.size + -target.size % _BLOCK))
     for row, values in zip(cells, (target, rate, most), strict=True):

@@ -8,16 +8,21 @@ import dataclasses
 import math
 
 import numpy as np
+from jaxtyping import Float
 from scipy.optimize import least_squares
 
-from synthesis.identification.estimate import Estimate, lasting
-from synthesis.identification.experiment import LONGEST_DELAY, STEP, WINDOW, Experiment
+from synthesis.identification.estimate import Estimate, fit, lasting
+from synthesis.identification.experiment import LEAST_SECONDS, LONGEST_DELAY, STEP, WINDOW, Cells, Experiment
 from synthesis.identification.response import LEAST_LIMIT, Model, Response, Used
 
 BRAKING_LIMITS = ("max_braking", "grip")
 """One ahead of the lag, and one after it."""
 SATURATED_SHARE = 0.9
 """Commands are left out from this share of a limit, since a real one sets in gradually."""
+HARD_BRAKING = 3.0
+"""In m/s². No tyres on a dry road give less."""
+LEAST_SHORTFALL = 0.03
+"""The share by which the hardest braking must lower the gain to count as saturated."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,8 +41,28 @@ class Stops:
         gain = max(values["gain"], values["braking_gain"])
         return Stops(estimate.response.experiment, reach / gain)
 
+    @staticmethod
+    def leaping_past(estimate: Estimate) -> "Stops | None":
+        """Emergency stops show no bend. They show as a lower gain than gentler braking has."""
+        response, gain = estimate.response, estimate.model.values["braking_gain"]
+        hardest = -float(response.command[~response.left_out].min())
+        hard = Stops(response.experiment, hardest / 2)
+        if hardest < HARD_BRAKING or not hard.can_be_left_out(response):
+            return None
+        gentle = fit(Response(hard.left_out(), response.modes), estimate.model)
+        true_gain = gentle.interval("braking_gain", confidence=0.99)
+        found = Stops(response.experiment, hardest * gain / true_gain.value)
+        falls_short = gain < (1 - LEAST_SHORTFALL) * true_gain.low
+        return found if falls_short and found.can_be_left_out(response) else None
+
+    def can_be_left_out(self, response: Response) -> bool:
+        """Whether that takes more from `response`, and leaves enough for a fit."""
+        rest = self.left_out()
+        usable = rest.usable
+        return rest.seconds_in(usable) >= LEAST_SECONDS and 20 <= usable.sum() < response.start.size
+
     @property
-    def cells(self) -> np.ndarray:
+    def cells(self) -> Cells:
         return self.experiment.command < -SATURATED_SHARE * self.limit
 
     def left_out(self) -> Experiment:
@@ -58,7 +83,7 @@ class Stops:
         if not stopping.any():  # each is shorter than a window
             stopping = response.in_windows(self.cells.astype(float)) > 0
 
-        def errors(limits: np.ndarray, names: tuple[str, ...]) -> Used:
+        def errors(limits: Float[np.ndarray, " limit"], names: tuple[str, ...]) -> Used:
             limited = model.without(*BRAKING_LIMITS).having(dict(zip(names, limits, strict=True)))
             return (measured - response(limited))[stopping]
 

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Float
 
 from synthesis.identification.estimate import Estimate, fit, rms
-from synthesis.identification.experiment import LEAST_SECONDS
 from synthesis.identification.response import LEAST_LIMIT, Layout, Model, Response, Used
 from synthesis.identification.slow_load import KNOT_SPACINGS
 from synthesis.identification.stops import BRAKING_LIMITS, Stops
@@ -51,15 +50,13 @@ def search(response: Response, stops: Stops | None = None) -> Search:
     best = min(fits, key=lambda each: each.fitted_error)
     # A limit must beat a braking gain of its own, or weak brakes would pass for saturated ones.
     best = _with_load(_layouts(best)[0])
+    if stops is None and (leaps := Stops.leaping_past(best)):
+        return search(Response(leaps.left_out(), response.modes), leaps)
     while limited := _with_a_limit(best):
         if found := Stops.shown_by(limited):
-            stops = (
-                dataclasses.replace(stops, limit=min(stops.limit, found.limit)) if stops else found
-            )
-            rest = stops.left_out()
-            seconds = rest.seconds_in(rest.usable)
-            if seconds >= LEAST_SECONDS and rest.usable.sum() < response.start.size:
-                return search(Response(rest, response.modes), stops)
+            stops = Stops(stops.experiment, min(stops.limit, found.limit)) if stops else found
+            if stops.can_be_left_out(response):
+                return search(Response(stops.left_out(), response.modes), stops)
         best = _with_load(_layouts(limited)[0])
     # A limit that was found early may have stood in for a later one.
     limits = [name for name in best.model.values if name in (*DRIVING_LIMITS, *JERKS)]
@@ -107,7 +104,7 @@ def _with_load(estimate: Estimate) -> Estimate:
     return fit(response, min(scores, key=lambda each: each[0])[1])
 
 
-def _regress(terms: Float[np.ndarray, "used term"], values: Used) -> tuple[float, np.ndarray]:
+def _regress(terms: Float[np.ndarray, "used term"], values: Used) -> tuple[float, Float[np.ndarray, " term"]]:
     slopes = np.linalg.lstsq(terms, values)[0]
     return max(rms(values - terms @ slopes), 1e-12), slopes
 

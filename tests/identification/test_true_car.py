@@ -196,7 +196,8 @@ def test_an_unclear_grade_is_passed_over_unless_it_was_asked_for(write_log):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 12, 63])
 def test_random_cars_lie_within_their_studies(tmp_path, seed):
+    """In the last two, weak brakes can pass for the saturation of their emergency stops."""
     found, shares = trial(seed, tmp_path)
     assert found.ok and max(shares.values()) <= 1
