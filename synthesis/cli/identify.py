@@ -35,7 +35,7 @@ def identify(
     out: options.OutOption = None,
     force: options.ForceOption = False,
 ) -> None:
-    """Fit a vehicle's lag, actuator delay and gain to its logs, and write a study to tune."""
+    """Fit a vehicle's powertrain to its logs, and write a study to tune, with its uncertainty."""
     from jaxplatoon.study.io.document import parse_settings
 
     overrides = parse_settings(settings or [])

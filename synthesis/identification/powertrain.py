@@ -95,7 +95,7 @@ class Choice:
     """The simplest powertrain that predicts well, and each model's held-out error.
 
     Attributes:
-        candidates: with driving and braking apart, in each layout that the log leaves open. A
+        candidates: with driving and braking apart, in each form that the log leaves open. A
             difference too small to show must still lie within the study's ranges.
         undetermined: the logged modes that got no lag.
     """

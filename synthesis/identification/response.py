@@ -176,7 +176,9 @@ def _delayed(series: Series, delay: float) -> Series:
     return part * shifted[: series.size] + (1 - part) * shifted[1 : series.size + 1]
 
 
-def _track(target: Series, rate: Float[np.ndarray, " #cell"], most: Float[np.ndarray, " #cell"]) -> Series:
+def _track(
+    target: Series, rate: Float[np.ndarray, " #cell"], most: Float[np.ndarray, " #cell"]
+) -> Series:
     """A state that closes `rate` of its distance to `target` in each cell, and `most` at most."""
     cells = np.zeros((3, target.size + -target.size % _BLOCK))
     for row, values in zip(cells, (target, rate, most), strict=True):

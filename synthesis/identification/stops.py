@@ -12,7 +12,14 @@ from jaxtyping import Float
 from scipy.optimize import least_squares
 
 from synthesis.identification.estimate import Estimate, fit, lasting
-from synthesis.identification.experiment import LEAST_SECONDS, LONGEST_DELAY, STEP, WINDOW, Cells, Experiment
+from synthesis.identification.experiment import (
+    LEAST_SECONDS,
+    LONGEST_DELAY,
+    STEP,
+    WINDOW,
+    Cells,
+    Experiment,
+)
 from synthesis.identification.response import LEAST_LIMIT, Model, Response, Used
 
 BRAKING_LIMITS = ("max_braking", "grip")

@@ -13,7 +13,7 @@ from synthesis.identification.powertrain import Powertrain
 
 LEAST_HEADWAY = 1.2
 """In seconds: the paper's."""
-LEAST_LAG_SHARE, LEAST_GAIN_SHARE = 0.05, 0.02
+LEAST_LAG_SHARE, GAIN_DRIFT = 0.05, 0.01
 """One drive does not show how load and heat move a lag or a gain."""
 LARGEST_SHARE = 0.9
 """A study needs a share below 1."""
@@ -64,6 +64,7 @@ def fitted_study(
     delay = round((powertrain.delay.value + powertrain.braking_delay.value) / 2, 3)
     delay = given.actuator_delay if "vehicles.actuator_delay" in changes else delay
     shortest, longest = coverage.delay[0], coverage.delay[1] + ramp_delay(coverage, given)
+    weakest, strongest = coverage.gain
     document: Document = {
         "platoon": {"lags": lags, "headway": max(headway, LEAST_HEADWAY)},
         "vehicles": {"actuator_delay": delay, "gain": gain}
@@ -71,7 +72,7 @@ def fitted_study(
         | _load_and_power(coverage, given, changes),
         "uncertainty": {
             "lag": max(LEAST_LAG_SHARE, *map(_share, lags, coverage.lags)),
-            "gain": max(LEAST_GAIN_SHARE, _share(gain, coverage.gain)),
+            "gain": _share(gain, (weakest * (1 - GAIN_DRIFT), strongest * (1 + GAIN_DRIFT))),
             "delay": min(_round_up(max(longest - delay, delay - shortest), 3), 10.0),
             "disturbance": _round_up(coverage.disturbance, 2),
         },

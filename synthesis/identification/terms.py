@@ -32,7 +32,7 @@ class Search:
     """Fits with the load and the limits that the log shows, and with driving and braking apart.
 
     Attributes:
-        fits: the best, and then those of other layouts that the log cannot rule out.
+        fits: the best, and then those that the log cannot rule out.
     """
 
     fits: list[Estimate]
@@ -63,10 +63,12 @@ def search(response: Response, stops: Stops | None = None) -> Search:
     for name in limits[:-1]:
         free = fit(response, best.model.without(name))
         best = best if _limit_pays(name, best, free) else free
-    fits = _layouts(best)
-    return Search(
-        [x for x in fits if x.held_out_error <= (1 + TIE) * fits[0].held_out_error], stops
-    )
+    best, *others = _layouts(best)
+    rivals = [each for each in others if each.held_out_error <= (1 + TIE) * best.held_out_error]
+    # The spacing that predicts best leaves some load in the fit, where it biases gain and lag.
+    closer = [each for each in KNOT_SPACINGS if each < (best.model.knot_spacing or 0)][:1]
+    rivals += [fit(response, dataclasses.replace(best.model, knot_spacing=x)) for x in closer]
+    return Search([best, *rivals], stops)
 
 
 def _layouts(estimate: Estimate) -> list[Estimate]:
@@ -104,7 +106,9 @@ def _with_load(estimate: Estimate) -> Estimate:
     return fit(response, min(scores, key=lambda each: each[0])[1])
 
 
-def _regress(terms: Float[np.ndarray, "used term"], values: Used) -> tuple[float, Float[np.ndarray, " term"]]:
+def _regress(
+    terms: Float[np.ndarray, "used term"], values: Used
+) -> tuple[float, Float[np.ndarray, " term"]]:
     slopes = np.linalg.lstsq(terms, values)[0]
     return max(rms(values - terms @ slopes), 1e-12), slopes
 

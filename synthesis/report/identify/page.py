@@ -106,7 +106,7 @@ def parameter_table(found: Identified) -> Table:
     return Table(
         ["", "Estimate", "From", "To"],
         [(name, *(f"{x:.3f}" for x in (v.value, v.low, v.high))) for name, v in rows.items()],
-        "With 95% confidence intervals.",
+        "With 95% confidence intervals. A value that driving and braking share is a mean of both.",
     )
 
 
@@ -138,10 +138,11 @@ def _assumptions(found: Identified) -> list[str]:
     assert coverage is not None
     given, hardest = given_vehicle(found.changes), -coverage.commands[0]
     points = ["The vehicle keeps the load of its logs, and meets no steeper road."]
-    if "max_braking" in coverage.limits:
+    if (limit := coverage.limits.get("max_braking")) is not None:
         points.append(
-            f"Its brakes are sure to follow {coverage.limits['max_braking']:.2f} m/s² on the road "
-            "of the logs. That may be too high for a wet one."
+            f"Its brakes are sure to follow a command of {limit:.2f} m/s², and then to give "
+            f"{limit * found.powertrain.braking_gain.value:.2f} m/s², on the road of the logs. "
+            "That may be too high for a wet one."
         )
     elif vehicles.max_braking is None or vehicles.max_braking > hardest:
         points.append(
