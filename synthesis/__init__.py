@@ -8,6 +8,8 @@ if TYPE_CHECKING:
     from synthesis.attacks.assess import assess
     from synthesis.attacks.scorecard import Scorecard
     from synthesis.attacks.worst import WorstAttack, worst_attack
+    from synthesis.calibration.calibrate import calibrate
+    from synthesis.calibration.result import Calibrated
     from synthesis.certificates.certify import certify
     from synthesis.certificates.checker.certificate import Certificate, Claim
     from synthesis.certificates.checker.verify import Verification, verify
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
     from synthesis.tuning.tune import tune
 
 __all__ = [
+    "Calibrated",
     "Certificate",
     "Claim",
     "Exported",
@@ -33,6 +36,7 @@ __all__ = [
     "Verification",
     "WorstAttack",
     "assess",
+    "calibrate",
     "certify",
     "export",
     "identify",
@@ -47,6 +51,8 @@ __all__ = [
 __getattr__ = lazy_exports(
     __name__,
     {
+        "calibration.calibrate": ["calibrate"],
+        "calibration.result": ["Calibrated"],
         "certificates.certify": ["certify"],
         "certificates.checker.certificate": ["Certificate", "Claim"],
         "certificates.checker.verify": ["Verification", "verify"],

@@ -17,7 +17,7 @@ CLASSES = {
     "Surroundings "
     "Packet Perception Reading",
     synthesis: "Certificate Claim Exported Identified Scorecard TradeOffs Tuned Verification "
-    "WorstAttack",
+    "WorstAttack Calibrated",
 }
 FUNCTIONS = {
     jaxplatoon: {
@@ -32,6 +32,7 @@ FUNCTIONS = {
     synthesis: {
         "tune": "study * checkpoint resume progress shortest_headway",
         "assess": "study against * progress",
+        "calibrate": "recording overrides * law progress",
         "certify": "study",
         "export": "study format follower",
         "identify": "logs overrides",
@@ -57,6 +58,7 @@ ATTRIBUTES = {
     "WorstAttack": "aim rate rollout unattacked figures",
     "Exported": "files certificate digest step_time notes warnings save",
     "Identified": "ok verdict problems notes powertrain limits study as_dict save plot",
+    "Calibrated": "ok verdict followers notes study as_dict save plot",
     "Scorecard": "defences trials finished collided where source rows summary",
     "TradeOffs": "noise headway rows",
 }
@@ -81,6 +83,7 @@ SWEEP_ATTRIBUTES = (
 COMMANDS = {
     "assess": "--with",
     "identify": "--out",
+    "calibrate": "--law --set --out",
     "export": "--format --follower",
     "tune": "--shortest-headway --strict",
     "certify": "--strict",

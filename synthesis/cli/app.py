@@ -12,6 +12,7 @@ import jaxplatoon
 from synthesis.cli import terminal
 from synthesis.cli.assess import assess
 from synthesis.cli.attack import attack
+from synthesis.cli.calibrate import calibrate
 from synthesis.cli.certify import certify
 from synthesis.cli.compare import compare
 from synthesis.cli.export import export
@@ -26,6 +27,7 @@ from synthesis.cli.verify import verify
 
 COMMANDS = (
     identify,
+    calibrate,
     tune,
     export,
     simulate,
@@ -65,7 +67,8 @@ def _overview(
 ) -> None:
     """Simulate, tune and certify switched vehicle platoons whose links carry false data.
 
-    Exit status: 0 done; 1 not certified, identified or reproduced, or diverged; 2 bad input.
+    Exit status: 0 done; 1 not certified, identified, calibrated or reproduced, or diverged;
+    2 bad input.
     """
 
 

@@ -1,0 +1,49 @@
+"""The verb `calibrate`."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxplatoon.errors import InputError
+from jaxplatoon.study.io.reader import PathLike
+from synthesis.calibration.follower import calibrate_follower
+from synthesis.calibration.following import Following
+from synthesis.calibration.laws import LAWS
+from synthesis.calibration.recording import read_platoon
+from synthesis.calibration.result import Calibrated
+from synthesis.calibration.settings import split_settings
+from synthesis.calibration.study import check_changes
+
+
+def calibrate(
+    recording: PathLike,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    law: str | None = None,
+    progress: Callable[[str, int, int], None] | None = None,
+) -> Calibrated:
+    """Fits a car-following law to each follower of a recorded platoon, and finds its string gain.
+
+    Args:
+        recording: a file or a folder with each vehicle's speed and each follower's gap.
+        overrides: `log.` keys say how to read it. Any other is set in the resulting study.
+        law: "ovrv" or "idm". By default each follower gets the one that predicts it better.
+        progress: is called with a stage's name, the followers done and their number.
+
+    Raises:
+        InputError: if it cannot be read. One that shows too little is a result, not an error.
+    """
+    if law not in (None, *LAWS):
+        raise InputError(f"law: should be {' or '.join(LAWS)}, not {law!r}.")
+    spec, changes = split_settings(overrides or {})
+    platoon = read_platoon(Path(recording), spec)
+    names, laws, followers = platoon.vehicles[1:], [law] if law else list(LAWS), []
+    check_changes(len(names), changes)
+    with jax.enable_x64(True):
+        for number, name in enumerate(names, 1):
+            if progress:
+                progress("Fitting the followers", number - 1, len(names))
+            followers.append(calibrate_follower(number, name, Following.of(platoon, number), laws))
+    return Calibrated(platoon, followers, changes)
