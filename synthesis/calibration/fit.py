@@ -20,9 +20,11 @@ Weights = Float[np.ndarray, " used"]
 
 OUTPUT_WEIGHTS = np.array([1.0, 0.25])
 """A swing at 0.25 rad/s, which is usual in traffic, then counts alike in the speed and the gap."""
-STATE_SCALES = np.array([2.0, 0.5, 2.0])
-STATE_REACH = 10.0
-"""How many of its scales a window's first state may lie from the measured one."""
+STATE_REACH = np.array([3.0, 1.0, 4.0])
+"""How far a window's first gap, speed and acceleration may lie from the measured ones.
+
+It makes up for noise and for the commands under way. With more, a wrong law could hide there.
+"""
 RESPONSE_BAND = 0.6
 """In rad/s. Errors below it disturb the estimates, and faster ones average out."""
 NEAR_BOUND = 0.01
@@ -134,8 +136,8 @@ def _outputs(law: str, following: Following, unknowns: Unknowns) -> Outputs:
 
 
 def _bounds(search: Search, following: Following) -> tuple[Unknowns, Unknowns]:
-    states, reach = first_states(following), STATE_REACH * STATE_SCALES
-    return np.append(search.low, states - reach), np.append(search.high, states + reach)
+    states = first_states(following)
+    return np.append(search.low, states - STATE_REACH), np.append(search.high, states + STATE_REACH)
 
 
 def _solve(
@@ -160,7 +162,7 @@ def _solve(
         start,
         lambda unknowns: linearised(*unknowns)[:, :-1],  # pyright: ignore[reportArgumentType]
         _bounds(search, following),
-        x_scale=np.append(search.usual, np.tile(STATE_SCALES, len(following.windows))),
+        x_scale=np.append(search.usual, np.tile(STATE_REACH / 2, len(following.windows))),
         ftol=1e-6,
         max_nfev=MOST_EVALUATIONS,
     )

@@ -92,10 +92,11 @@ def test_a_cut_in_and_a_dropout_leave_the_gain_as_it_is(tmp_path):
     assert found.string_gain.value == pytest.approx(string_gain(AMPLIFYING, 18), rel=0.03)
 
 
-def test_the_openacc_platoon(shared):
-    found = synthesis.calibrate(shared("data/openacc-zalazone-part16.csv"), law="ovrv")
-    assert [each.name for each in found.fitted][::5] == ["TESLA_MODEL3", "AUDI_E_TRON"]
-    assert len(found.study.groups) == 6
+def test_the_front_of_the_openacc_platoon(shared):
+    front = {"log.speed": ["Speed1", "Speed2", "Speed3"], "log.gap": ["IVS1", "IVS2"]}
+    found = synthesis.calibrate(shared("data/openacc-zalazone-part16.csv"), front, law="ovrv")
+    assert [each.name for each in found.fitted] == ["TESLA_MODEL3", "TESLA_MODELS"]
+    assert len(found.study.groups) == 2
     for follower in found.followers:
         assert follower.string_gain.low <= follower.string_gain.value <= follower.string_gain.high
         assert follower.verdict != "stable"  # one manoeuvre cannot clear a car

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from jaxplatoon.wording import number
-from synthesis.calibration.follower import Estimate, Follower
+from jaxplatoon.wording import counted, number
+from synthesis.calibration.follower import TOLERANCE, Estimate, Follower
 from synthesis.calibration.following import FOLDS
 from synthesis.calibration.laws import LAWS
 from synthesis.calibration.result import Calibrated
@@ -104,7 +104,10 @@ def _string_stability(followers: list[Follower]) -> Answer:
         return Answer("bad", "No", reason)
     if all(each.verdict == "stable" for each in followers):
         return Answer("plain", "Yes, as fitted", "No follower amplifies a swing at any frequency.")
+    amplifying = sum(x.string_gain.value > 1 + TOLERANCE for x in followers if x.string_gain)
     reason = "No follower is shown to amplify a swing in speed, but some may."
+    if amplifying:
+        reason = f"The fits of {counted(amplifying, 'follower')} amplify a swing, but none is sure."
     return Answer("caution", "Undecided", reason)
 
 
