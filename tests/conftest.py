@@ -22,6 +22,7 @@ SHARED = Path(__file__).parents[2] / "shared"
 SLOW_FILES = {
     "certificates": "shaping soundness string_gain",
     "cli": "attack reproduce standards tuning verdicts",
+    "export": "closed_loop fmu in_a_car",
     "plugins": "sweeps",
     "rollout": "agreement diffrax gradients kernel linear_batches packets "
     "parts paths properties resolution road sumo vehicles",

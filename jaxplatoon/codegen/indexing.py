@@ -121,7 +121,7 @@ def _read(arrays: Arrays, operand: Value, window: Window, dtype: np.dtype) -> Sy
 def _written(
     arrays: Arrays, op: str, operand: Value, window: Window, values: Symbols, dtype: np.dtype
 ) -> Value:
-    """`op` is "store", "increase", "max" or "min"."""
+    """`op` is "store", "increase", "mul", "max" or "min"."""
 
     def join(old: Symbols, new: Symbols) -> Symbols:
         return elementwise(arrays, "add" if op == "increase" else op, dtype, old, new)

@@ -170,6 +170,7 @@ ON_VALUES: dict[str, Callable[..., Any]] = {
     "gather": indexing.gather,
     "scatter": functools.partial(indexing.scatter, "store"),
     "scatter-add": functools.partial(indexing.scatter, "increase"),
+    "scatter-mul": functools.partial(indexing.scatter, "mul"),
     "scatter-max": functools.partial(indexing.scatter, "max"),
     "scatter-min": functools.partial(indexing.scatter, "min"),
 }

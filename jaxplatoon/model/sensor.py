@@ -60,7 +60,10 @@ class RangeSensor(eqx.Module):
         else:
             gap, speed = (2 * each - 1 for each in uniforms(self.key, number, self.errors.shape[1]))
         key = self.dropout_key
-        return Reading(gap, speed), key if key is None else uniforms(key, number, len(gap))[0]
+        if key is None:
+            return Reading(gap, speed), None
+        # A run starts in motion, so no follower starts blind.
+        return Reading(gap, speed), jnp.where(number > 0, uniforms(key, number, len(gap))[0], 1.0)
 
     def sighting(
         self, scene: Reading, errors: Reading, luck: Each | None, is_out: Bool[Array, "*follower"]

@@ -210,8 +210,12 @@ class Transceiver(eqx.Module):
 
     def expect(self, channel: Channel, time: Scalar, motion: Motion) -> Channel:
         """The sender moves so at that time, and starts together with the follower."""
-        known = self.assumed(channel, time, self.in_frame(motion, time))
-        known = eqx.tree_at(lambda each: each.link.is_joining, known, jnp.array(False))
+        motion = motion if self.standard is None else self.standard.rounded(motion)
+        known = eqx.tree_at(
+            lambda each: (each.link.is_joining, each.link.track.words),
+            self.assumed(channel, time, self.in_frame(motion, time)),
+            (jnp.array(False), self._plain(motion, channel.link.track.words)),
+        )
         return chosen(is_word(motion).all() & ~channel.is_known, known, channel)
 
     def assumed(self, channel: Channel, time: Scalar, motion: Motion) -> Channel:
@@ -259,6 +263,10 @@ class Transceiver(eqx.Module):
         is_taken &= (stamp > channel.stamp + self.period / 4) | is_first
         first = jnp.where(message.sequence > 0, number - message.sequence, channel.first)
         restarts = (first != channel.first) & (stamp - channel.restarted > RESTART_INTERVAL)
+        # A sender that started with the follower has the state that the estimator starts from.
+        is_in_step = is_first & (message.sequence > 0) & (first == channel.first)
+        is_in_step &= channel.is_known | (message.sequence == 1)
+        link = dataclasses.replace(link, is_joining=link.is_joining & ~is_in_step)  # pyright: ignore
         is_fresh = (
             link.is_joining | restarts | (stamp - channel.stamp > LONGEST_SILENCE + self.period / 2)
         )

@@ -94,7 +94,7 @@ def grade_profile(
     first = max(np.searchsorted(stamps, time[0], "right") - 1, 0)
     during = slice(first, np.searchsorted(stamps, time[-1]) + 1)
     stamps, values, rows = stamps[during], values[during], timeline.kept[during]
-    slopes = _rise_over_run(values, unit or "ratio")
+    slopes = rise_over_run(values, unit or "ratio")
     if (steep := abs(slopes) > STEEPEST).any():
         raise grade.table.error(
             f"{values[steep][0]:g} in {grade.label}, as {_IN_WORDS[unit or 'ratio']}, is steeper "
@@ -114,7 +114,7 @@ def grade_profile(
     return Profile(position.tolist(), slopes.tolist(), [note, *timeline.warnings])
 
 
-def _rise_over_run(values: Samples, unit: str) -> Samples:
+def rise_over_run(values: Samples, unit: str) -> Samples:
     if unit in ("%", "ratio"):
         return values / 100 if unit == "%" else values
     angle = np.radians(values) if unit == "deg" else values

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxplatoon.traces import columns, headings
-from jaxplatoon.traces.grade import STEEPEST, _rise_over_run, choose_grade, grade_columns
+from jaxplatoon.traces.grade import STEEPEST, choose_grade, grade_columns, rise_over_run
 from jaxplatoon.traces.joined import require_overlap
 from jaxplatoon.traces.questions import Questions
 from jaxplatoon.traces.signals import Signal
@@ -62,7 +62,7 @@ def read_grade(
     require_overlap(response, signal)
     values = signal.values()
     timeline = mend_timeline(signal.table, signal.seconds, np.isfinite(values), from_zero=False)
-    grade = np.interp(time, timeline.time, _rise_over_run(values[timeline.kept], found.unit))
+    grade = np.interp(time, timeline.time, rise_over_run(values[timeline.kept], found.unit))
     if abs(grade).max() > STEEPEST:
         fault = (
             f"{signal.label}, with the unit {found.unit!r}, is steeper than any road. Give its "

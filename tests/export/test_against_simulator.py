@@ -37,6 +37,7 @@ def replay(recording, vehicle, follower, sent):
                 if (honest := sent[sender][number]) is not None:
                     recorded = recording.packets[number, link]
                     packet = [honest[0], *recorded[1:], *honest[recorded.size :]]
+                    packet[recorded.size] += recorded[3] - honest[3]  # so is the command false
                     assert vehicle.receive(recording.time[row], packet, place)
         outputs.append(vehicle.step(*recording.inputs(follower, step)))
     return outputs, packets
@@ -90,7 +91,8 @@ def random_study(seed):
     return {
         "platoon.followers": 2,
         "controller": {"law": law, "set_speed": near(23, 28)},
-        "leader": {"kind": "sine", "amplitude": near(0.5, 2), "omega": near(0.3, 1)},
+        "leader": {"kind": "trace", "time": [0, *(3 * k + near(1, 3) for k in range(11))]}
+        | {"speed": [20, *(near(18, 22) for _ in range(11))]},
         "attacks": [{"kind": "ramp", "slope": near(-2, 2), "start": near(1, 9), "links": [[2, 1]]}
                     | {"insider": bool(seed % 3 == 1)}],
         "vehicles": {"actuator_delay": near(0, 0.3), "gain": near(0.9, 1.1)},
@@ -143,7 +145,7 @@ class Smooth(jaxplatoon.AbstractLaw):
 
 @pytest.mark.slow
 def test_a_user_s_own_law_estimator_and_detector(record, compiled):
-    parts = {"controller.law": f"{__name__}:Smooth"}
+    parts = {"controller.law": "test_against_simulator:Smooth"}
     parts |= {"observer": {"model": "parts:Doubter"}, "monitor.model": "parts:Timer"}
     parts |= {"monitor.parameters.patience": 5.01, "attacks": []}
     run = {"platoon.followers": 2, "run.duration": 10.0, "run.output_step": 0.05}

@@ -8,8 +8,10 @@ import zipfile
 from pathlib import Path
 from xml.etree import ElementTree
 
+import jax
 import pytest
 
+import jaxplatoon
 import synthesis
 from jaxplatoon.study.io.reader import read_study
 from synthesis.cli import run
@@ -58,7 +60,7 @@ def test_c_for_a_certified_design(export, strict_compiler):
     kinds = dict(line.split()[:2] for line in symbols)
     assert set(kinds.values()) <= set("TtrU")  # code and constants, and no variable
     called = {name for name, kind in kinds.items() if kind == "U"}
-    assert called <= {"floor", "fmod", "fabs", "memset", "memcpy"}
+    assert called <= {"floor", "fmod", "fabs", "sqrt", "memset", "memcpy"}
 
     strict_compiler("out", "example.c", "platoon.c", "-lm", "-o", "example")
     last = subprocess.check_output(["out/example"], text=True).splitlines()[-1]
@@ -98,6 +100,35 @@ def test_with_no_compiler_the_fmu_has_sources_only(monkeypatch, tmp_path, strict
     strict_compiler(tmp_path / "sources", "-c", "fmu.c", "platoon.c")
 
 
+def test_a_loop_that_the_hold_makes_unstable_is_not_certified(export, shared, strict_compiler):
+    status, out, err = export(str(shared("faults/studies/held-on-export.toml")), "--strict")
+    assert status == 1 and out.startswith("Not certified") and "each command held" in out + err
+    strict_compiler("out", "example.c", "platoon.c", "-lm", "-o", "example")
+    last = subprocess.check_output(["out/example"], text=True).splitlines()[-1]
+    assert not abs(float(re.findall(r"command +(\S+)", last)[0])) < 1
+
+
+def test_the_leader_gets_a_sender(export, strict_compiler):
+    assert (
+        export("guarded", "--follower", "0", "--prefix", "lead", "--set=platoon.followers=1")[0]
+        == 0
+    )
+    assert "lead_send(" in (header := Path("out/platoon.h").read_text()) and "_step" not in header
+    strict_compiler("out", "example.c", "platoon.c", "-lm", "-o", "example")
+    assert subprocess.check_output(["out/example"], text=True).count("m/s") == 10
+
+
+class Endless(jaxplatoon.AbstractLaw):
+    def command(self, seen):
+        return jax.lax.while_loop(lambda x: x > 1, lambda x: x / 2, seen.own[1]), seen.memory
+
+
+def test_a_loop_with_no_bound_is_refused_by_name():
+    changes = {"controller.law": "test_command:Endless", "platoon.followers": 1}
+    with pytest.raises(jaxplatoon.InputError, match=r"Endless cannot be written as C.*while_loop"):
+        synthesis.export(jaxplatoon.load("guarded", changes, plugins=Endless))
+
+
 def test_the_digest_follows_the_design_and_not_the_scenario():
     def digest(overrides):
         return design_digest(read_study("guarded", overrides).spec)
@@ -110,10 +141,11 @@ def test_the_digest_follows_the_design_and_not_the_scenario():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["--follower", "0"], "from 1 to 7"),
+        (["--follower", "-1"], "from 1 to 7"),
+        (["--precision", "half"], "'double' or 'single'"),
+        (["--prefix", "a b"], "prefix: should be a letter"),
         (["--follower", "8"], "from 1 to 7"),
         (["--set", "controller.gains=[]"], "controller.gains: missing"),
-        (["--set", "controller.law=ploeg"], "Only the laws"),
         (["--format", "rust"], "'rust' is not one of"),
     ],
 )

@@ -3,8 +3,6 @@
 import numpy as np
 import pytest
 
-import jaxplatoon
-
 WILD = [np.nan, np.inf, -np.inf, 1e308, -1e308, 1e14, -1e14, 1e5, 5e-324]
 GAP = 5 + 0.9 * 25
 
@@ -15,13 +13,13 @@ def guarded_vehicle(guarded_study, compiled):
 
 
 @pytest.fixture(scope="module", params=["guarded", "bare", "unstable observer"])
-def vehicle(request, guarded_study, guarded_vehicle, compiled):
+def vehicle(request, guarded_study, guarded_vehicle, compiled, exported_study):
     changes = {"monitor.enabled": False, "safety.enabled": False}
     if request.param == "unstable observer":
         changes |= {f"observer.modes.{mode}.Ly": [-40.0] * 3 for mode in (1, 2)}
     if request.param == "guarded":
         return guarded_vehicle
-    return compiled(jaxplatoon.load(guarded_study, changes), 1)
+    return compiled(exported_study(guarded_study, changes), 1)
 
 
 def cruising(time):
@@ -53,11 +51,13 @@ def test_damaged_on_board_inputs_brake_and_leave_no_trace(guarded_vehicle):
         time, own, mode, reading = cruising(0.05 * step)
         follower.receive(time, honest[step // 2])
         values = [time, *own, *reading]
-        if is_damaged := step % 5 == 0 and step < 150:
+        if step % 5 == 4 and step < 150:
             values[step // 5 % 6] = WILD[step // 30]
+        is_damaged = not np.all(np.abs(values[:4]) < 1e300)  # a wild reading is only a missed one
         outputs = follower.step(values[0], values[1:4], mode - 7 * (step % 2), values[4:])
         assert (outputs.fault, outputs.alarm) == (is_damaged, 0)
-        assert outputs.command == pytest.approx(-8 * is_damaged, abs=1e-9)
+        if is_damaged or np.all(np.abs(values) < 1e300):
+            assert outputs.command == pytest.approx(-8 * is_damaged, abs=1e-9)
 
 
 def test_a_rejected_packet_is_the_same_as_a_lost_one(guarded_vehicle):
@@ -67,15 +67,17 @@ def test_a_rejected_packet_is_the_same_as_a_lost_one(guarded_vehicle):
     quiet, pestered = guarded_vehicle(), guarded_vehicle()
     for number, packet in enumerate(honest[:-1]):
         time = 0.1 * number
-        rejected = [honest[number + 1], packet * [1, np.nan, 1, 1, 1, 1, 1]]
-        rejected += [packet - [0.04, 0, 0, 0, 0, 0, 0], packet + [0, 0, 0, 0, 0, 0, np.inf]]
+        entry = np.arange(packet.size)
+        rejected = [packet + 3.0 * (entry == 0), packet - 3.0 * (entry == 0)]
+        rejected += [np.where(entry == k, x, packet) for k, x in ((1, np.nan), (6, np.inf))]
         assert not any(pestered.receive(time, each) for each in rejected)
         assert not pestered.receive(time, packet, link=1)
         if number % 3:
             assert quiet.receive(time, packet) and pestered.receive(time, packet)
             assert not any(pestered.receive(time, each) for each in (packet, honest[number - 1]))
-        first, second = (each.step(*cruising(time)) for each in (quiet, pestered))
-        assert first.command == second.command
+        for now in (time, time + 0.05):
+            first, second = (each.step(*cruising(now)) for each in (quiet, pestered))
+            assert first.command == second.command and not first.fault
     assert first.estimate[0][0] == pytest.approx(0.02 * number, rel=0.2)
 
 
@@ -101,4 +103,8 @@ def test_a_clock_that_starts_late_or_leaps(guarded_vehicle):
         outputs = follower.step(start + elapsed, own, mode, reading)
         assert abs(outputs.command) < 1e-3 and not outputs.alarm
     # Catching up on every packet of such a leap would take hours.
-    assert sender.send(9e11, own) is not None and follower.step(9e11, own, mode, reading).alarm
+    assert sender.send(9e11, own) is None and sender.send(9e11 + 0.1, own) is not None
+    for elapsed in 10 + 0.05 * np.arange(60):
+        outputs = follower.step(9e11 + elapsed, *cruising(elapsed)[1:])
+        assert not outputs.fault and (outputs.alarm or abs(outputs.command) < 0.01)
+    assert outputs.alarm

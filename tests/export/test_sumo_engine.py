@@ -84,7 +84,7 @@ def fit(folder):
 
 
 @pytest.fixture(scope="module")
-def drive(folder, fit, compiled):
+def drive(folder, fit, compiled, exported_study):
     """Runs the exported code, or that of the design with `changes`, in SUMO's cars.
 
     `leader` gives the first car's command. `added` gives the false motion on the second link,
@@ -92,7 +92,7 @@ def drive(folder, fit, compiled):
     """
 
     def drive(leader, *, added=None, lies=False, grip=geared.DRY, changes=None):
-        study = jaxplatoon.load(folder / "code/study.toml", changes or {})
+        study = exported_study(folder / "code/study.toml", changes or {})
         make = compiled(study, 1, None if changes else folder / "code")
         spec, period, count = study.source.spec, study.sensor.period, study.graph.followers
         vehicles, random = [make() for _ in range(count + 1)], np.random.default_rng(0)
@@ -169,10 +169,10 @@ def test_the_fit_is_that_of_sumo_s_step_responses(fit):
 
 def test_the_limits_follow_the_speed_where_the_model_s_do_not(fit):
     limit = fit["limits"]["max_braking"]
-    braking = [-step_response(-limit, speed)[-1] for speed in (15, 32)]
+    braking = [-step_response(-12, speed)[-1] for speed in (15, 32)]
     driving = [step_response(3, speed)[-1] for speed in (15, 32)]
     print(f"\nbrakes at {np.round(braking, 2)} of {limit:.2f}; drives at {np.round(driving, 2)}")
-    assert 0.93 * limit < braking[0] < braking[1] < fit["gain"] * limit
+    assert 0.98 * braking[0] < fit["gain"] * limit <= braking[0] < braking[1]
     assert driving[1] < SETTINGS["vehicles.max_acceleration"] < driving[0]
 
 

@@ -93,8 +93,8 @@ def test_verify_confirms_it_and_runs_no_code(cli, tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
-def test_export_refuses_an_own_part_by_name():
-    with pytest.raises(jaxplatoon.InputError, match="your own control law Soft.*remove controller"):
+def test_export_refuses_a_law_for_the_whole_platoon_by_name():
+    with pytest.raises(jaxplatoon.InputError, match="Soft is a law for the whole.*AbstractLaw"):
         synthesis.export(load(SOFT))
 
 

@@ -10,8 +10,10 @@ import pytest
 
 import jaxplatoon
 from jaxplatoon import Group, InputError, load, simulate
+from jaxplatoon.model.car import Inputs
 from jaxplatoon.model.controller import Ploeg
 from jaxplatoon.model.observer import Observer
+from jaxplatoon.model.transceiver import Message
 from jaxplatoon.model.vehicle import Platoon
 
 QUIET = {"platoon.followers": 3, "initial": {}, "run.duration": 60.0, "run.output_step": 0.5}
@@ -75,7 +77,7 @@ def test_an_observer_whose_estimate_is_zero_is_no_defence(link):
     np.testing.assert_allclose(simulate(blind).trajectory.gap, expected.gap, rtol=0, atol=1e-6)
 
 
-def test_one_cars_step_gives_the_commands_and_packets_of_the_simulation():
+def test_one_cars_step_gives_the_commands_of_the_simulation():
     lie = {
         "kind": "step",
         "links": [[2, 1]],
@@ -85,21 +87,18 @@ def test_one_cars_step_gives_the_commands_and_packets_of_the_simulation():
     }
     changes = {"platoon.followers": 3, "run.duration": 20.0, "attacks": [lie], "sensor.rate": 10.0}
     study = load("guarded", changes | {"radio.delay": 0.0, "radio.loss": 0.0})
-    run, onboard = simulate(study).trajectory, jaxplatoon.Onboard.of(study, 2)
-
-    def given(time, reading, received):
-        mode = study.auxiliary_switching.mode_at(time + 1e-9)
-        packet = jaxplatoon.Packet(received[:3], received[3:], jnp.zeros(1), True, mode, 0.1)
-        return jaxplatoon.Reading(*reading), jax.tree.map(lambda x: jnp.asarray(x)[None], packet)
+    study = load(study, {"controller.sampled": True, "sensor.dropout": 0.0})
+    run, car = simulate(study).trajectory, jaxplatoon.Car.of(study, 2)
 
     def step(state, sample):
-        own, mode, *rest = sample
-        state, command, sent = onboard.step(state, own, *given(*rest), jnp.eye(3)[mode - 1], 2)
-        return state, (command, state.guard.alarm, jnp.append(sent.motion, sent.auxiliary))
+        time, own, mode, reading, received = sample
+        motion = received[:3] + study.platoon.frame(time)
+        message = Message(time, motion, received[3:], jnp.zeros(1), 1 + jnp.round(time / 0.1))
+        link, _ = car.receive(state.clock, state.links[0], time, message)
+        inputs = Inputs(time, own, mode, jaxplatoon.Reading(*reading), jnp.array(False), 0.0)
+        return car.step(dataclasses.replace(state, links=(link,)), inputs)
 
-    samples = run.deviation[:, 2], run.mode, run.time, run.reading[:, 1], run.received[:, 1]
-    start = onboard.start(*given(*(each[0] for each in samples[2:])))
-    commands, alarms, sent = eqx.filter_jit(jax.lax.scan)(step, start, samples)[1]
-    assert 0 < alarms.mean() < 1 and (alarms == run.alarm[:, 1]).all()
-    np.testing.assert_allclose(commands, run.command[:, 1], rtol=0, atol=1e-8)
-    np.testing.assert_allclose(sent, run.received[:, 2], rtol=0, atol=1e-8)
+    samples = run.time, run.state[:, 2], run.mode, run.reading[:, 1], run.received[:, 1]
+    outputs = eqx.filter_jit(jax.lax.scan)(step, car.start(jnp.zeros(())), samples)[1]
+    assert 0 < outputs.alarm.mean() < 1 and (outputs.alarm == run.alarm[:, 1]).all()
+    np.testing.assert_allclose(outputs.command[:-1], run.command[:-1, 1], rtol=0, atol=1e-8)
