@@ -1,16 +1,26 @@
 """Ball arithmetic. A comparison of balls is true only if it holds for every point in them."""
 
+import contextlib
 import math
-from collections.abc import Iterable
+import threading
+from collections.abc import Iterable, Iterator
 
 import numpy as np
-from flint import arb, arb_mat, fmpq, fmpq_mat
+from flint import arb, arb_mat, ctx, fmpq, fmpq_mat
 
 from synthesis.certificates.checker.exact import Rejected, blocks, identity, require
 
 PRECISION = 192
+_TURN = threading.RLock()
 MOST_GRID_POINTS = 20_000
 """Over all places of a channel's cycle."""
+
+
+@contextlib.contextmanager
+def precision() -> Iterator[None]:
+    """The library's precision is the whole process's, so threads take turns."""
+    with _TURN, ctx.workprec(PRECISION):
+        yield
 
 
 def as_floats(matrix: arb_mat | fmpq_mat) -> np.ndarray:

@@ -160,6 +160,12 @@ def _string_gain(figures: Stated) -> str:
             f"{shown(figures['sampled_gain'])} in the norm whose square is that of the "
             f"acceleration plus {shown(figures['jerk_weight'], 's²')} times that of the jerk."
         )
+    if figures.get("mean_square_gain"):
+        sentences.append(
+            "As the link runs, with any held commands, lost packets and observer, it is stable in "
+            f"mean square, and the bound is {shown(figures['mean_square_gain'])} in the mean of "
+            "the squared acceleration plus 1 s² times the squared jerk."
+        )
     if "leader_gain" in figures:
         sentences.append(
             "That is behind another follower. The leader has no powertrain. If its acceleration "

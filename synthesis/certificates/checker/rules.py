@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 
 import numpy as np
-from flint import ctx
 
 from jaxplatoon.study.schema.parts import all_own_parts, beyond_theorems
 from synthesis.certificates.assumptions import OPTIONS, OWN_OPTIONS, options_on
@@ -160,7 +159,7 @@ class Rule:
     ) -> Figures:
         """The figures that the witness establishes. `earlier` holds those of the proved claims."""
         try:
-            with ctx.workprec(balls.PRECISION), np.errstate(all="ignore"):
+            with balls.precision(), np.errstate(all="ignore"):
                 if status == "refuted":
                     if self.refute is None:
                         raise Rejected("this claim has no kind of counterexample")

@@ -2,7 +2,7 @@
 
 from flint import arb, fmpq
 
-from synthesis.certificates.checker import frequency, frozen_gain, switched_gain
+from synthesis.certificates.checker import frequency, frozen_gain, mean_square, switched_gain
 from synthesis.certificates.checker.design import Design
 from synthesis.certificates.checker.exact import Witness, rational, require
 from synthesis.certificates.checker.figures import Figures, at_least, at_most
@@ -45,7 +45,18 @@ def prove(design: Design, witness: Witness, earlier: dict[str, Figures]) -> Figu
         figures[name] = at_most(_frozen(links, stated)) if stated else None
     if design.spec.active_radio and law != "acc":
         figures |= {"max_age": at_most(frozen_gain.ages(design)[1]), **_sampled(design, witness)}
+    if has_mean_square(design):
+        given = witness.get("mean_square")
+        figures["mean_square_gain"] = (
+            at_most(mean_square.proved_gain(design, given)) if given else None
+        )
     return figures
+
+
+def has_mean_square(design: Design) -> bool:
+    spec = design.spec
+    is_sampled = spec.holds_commands or spec.active_radio is not None
+    return design.version >= 3 and is_sampled and not spec.is_baseline
 
 
 def _sampled(design: Design, witness: Witness) -> Figures:

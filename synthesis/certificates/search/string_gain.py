@@ -6,13 +6,12 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from flint import ctx
 
 from synthesis.certificates.checker import balls, frozen_gain, string_gain
 from synthesis.certificates.checker.design import Design
 from synthesis.certificates.checker.exact import Rejected, Witness, rational
 from synthesis.certificates.checker.figures import Figures
-from synthesis.certificates.search import frequency, sdp, storage, studied
+from synthesis.certificates.search import frequency, mean_square, sdp, storage, studied
 from synthesis.certificates.search.finding import Finding, proof, unknown
 from synthesis.certificates.search.linear_law import law_of
 from synthesis.certificates.search.response import Delays
@@ -26,7 +25,7 @@ REPLAY_RATE = 200.0
 
 
 def _holds(links: list[frozen_gain.Link], gain: float) -> bool:
-    with contextlib.suppress(Rejected), ctx.workprec(balls.PRECISION):
+    with contextlib.suppress(Rejected), balls.precision():
         for link in dict.fromkeys(links):
             frozen_gain.require_gain(link, rational(gain))
         return True
@@ -59,6 +58,8 @@ def _proof(design: Design, frozen: float) -> Finding:
         witness["switched"] = storage.find_switched(design)
     if spec.active_radio and not spec.is_baseline:
         witness["sampled"] = storage.find_switched(design, JERK_WEIGHT)
+    if string_gain.has_mean_square(design):
+        witness["mean_square"] = mean_square.find(design)
     if spec.controller.law == "ploeg":
         witness |= {name: _leader_gain(design, x) for name, x in string_gain.LEADER_GAINS.items()}
     return proof({name: part for name, part in witness.items() if part})
