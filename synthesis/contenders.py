@@ -66,5 +66,4 @@ def contender(own: Source, entry: str, with_design: Callable[[str], Source]) -> 
     if not os.path.isfile(entry) and entry not in preset_names():  # noqa: PTH113 (overlong names)
         words = ", ".join(BASELINES + DEFENCES)
         raise InputError(f"no such file. Give a design's file, or one of {words}.")
-    designed = with_design(entry).with_plugins(own.plugins)
-    return designed if designed.spec.has_own_law else designed.changed(law)
+    return with_design(entry).with_plugins(own.plugins)

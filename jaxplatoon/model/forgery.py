@@ -83,14 +83,15 @@ class Replay(Forgery):
 
 
 class Scale(Forgery):
-    """Multiplies the acceleration and the command by `factor`."""
+    """Multiplies the acceleration and the command by `factor`, while the former is `above` that."""
 
     kind: ClassVar[str] = "scale"
     factor: Float[Array, ""]
+    above: Float[Array, ""] | float = -np.inf
 
     def change(self, elapsed: Float[Array, ""], seen: Interception) -> Messages:
         scaled = np.isin(np.arange(seen.live.shape[-1]), [2, seen.command])
-        return (self.factor - 1) * seen.live * scaled
+        return (self.factor - 1) * seen.live * scaled * (seen.live[:, 2:3] > self.above)
 
 
 class Rescale(Forgery):

@@ -1,6 +1,7 @@
 """Between files and pytrees, in both directions."""
 
 import dataclasses
+import logging
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,9 +19,13 @@ from jaxplatoon.study.io.document import Document
 from jaxplatoon.study.io.plugins import OBJECT, Known, name_of
 from jaxplatoon.study.io.reader import PathLike, Source, as_document, read_study
 from jaxplatoon.study.schema.parts import KINDS, LISTS, ONBOARD, own_parts
+from jaxplatoon.wording import printable
 
 _FOLLOWING = ("initial", "observer", "auxiliary_switching")
 """Keys carry edits to the first two over whole. The last goes with the observer."""
+
+
+_LOG = logging.getLogger("jaxplatoon")
 
 
 def load(
@@ -36,7 +41,7 @@ def load(
     Args:
         study: a path, a preset's name, or a loaded study to apply `overrides` to.
         overrides: dotted keys and their values, as with `--set`.
-        design: a study to take the gains, headway, observer and own parts from.
+        design: a study to take the law, spacing policy, observer and own parts from.
         leader: a recorded speed for the leader to follow.
         plugins: the Python files that hold the classes which the study names, or those classes.
             The files are run. A study alone never runs code.
@@ -45,11 +50,14 @@ def load(
         InputError: naming the key and how to fix it.
     """
     if not isinstance(study, Study):
-        source = read_study(study, overrides, design=design, leader=leader)
-        return build(source.with_plugins(plugins))
-    if design is not None or leader is not None:
+        source = read_study(study, overrides, design=design, leader=leader).with_plugins(plugins)
+    elif design is not None or leader is not None:
         raise InputError("`design` and `leader` go with a path or a preset, not a loaded study.")
-    return build(source_of(study, plugins).changed(overrides or {}))
+    else:
+        source = source_of(study, plugins).overridden(overrides or {})
+    for warning in source.warnings:
+        _LOG.warning(printable(warning))
+    return build(source)
 
 
 def observer_tables(observer: Observer) -> list[dict[str, Any]]:

@@ -85,9 +85,10 @@ def _offsets(attack: str, kind: str, component: int, sizes: Iterable[float]) -> 
 def _veremi(cruise_speed: float) -> Iterator[Entry]:
     yield from _offsets("Position offset", "step", 0, (-70, -20, 20, 70))
     yield from _offsets("Speed offset", "step", 1, (-7, -1, 1, 7))
-    yield from _offsets("Random speed offset", "random", 1, (1, 7))
+    yield _one("Random speed offset", "1 to 7 m/s", "random", state=[0.0, 7.0, 0.0], least=1 / 7)
     for factor in (-4.0, -2.0, 2.0, 4.0):
-        yield _one("Scaled acceleration", f"×{factor:g}", "scale", factor=factor)
+        when = "accelerating" if factor < 0 else "always"
+        yield _one("Scaled acceleration", f"×{factor:g}", "scale", factor=factor, when=when)
     yield _one("Frozen speed", "", "overwrite", speed=cruise_speed)
     yield _one("Zero speed", "", "overwrite", speed=0.0)
     yield _one("Frozen message", "", "freeze")

@@ -159,7 +159,7 @@ OPTIONS = {
     "fleet": Option("followers that differ", "fleet", lambda spec: spec.fleet),
     "forgery": Option(
         "attacks made from the sender's own packets",
-        "attacks.delay attacks.factor attacks.speed attacks.acceleration",
+        "attacks.delay attacks.factor attacks.speed attacks.acceleration attacks.when",
         lambda spec: any(isinstance(attack, ForgerySpec) for attack in spec.attacks),
     ),
 }
@@ -176,7 +176,7 @@ _OTHER_KEYS = {
     "leader": "kind amplitude omega start deceleration speed_drop rise time speed file column "
     "time_column unit time_unit smoothing max_gap where step dbc grade_column grade_unit",
     "attacks": "kind links start end link_growth insider rise onset auxiliary amplitude omega "
-    "slope state period file time_unit time columns",
+    "slope state least period file time_unit time columns",
     "noise": "enabled state auxiliary period correlation_time",
     "certify": "string_tolerance",
 }
@@ -195,24 +195,6 @@ _FORGERIES = {
     "replay": "sends old packets, so it jumps, and its rate depends on how the platoon moves",
     "scale": "scales the sender's acceleration, so it jumps whenever that does",
 }
-
-
-@dataclasses.dataclass(frozen=True)
-class Caveats:
-    """Each is a list of plain sentences or phrases, and is empty if nothing applies."""
-
-    unbounded_rates: list[str]
-    stray_dwells: list[str]
-    options: list[str]
-
-
-def caveats_of(*specs: StudySpec) -> Caveats:
-    """What applies to any of the studies, each said once."""
-
-    def gathered(find: Callable[[StudySpec], list[str]]) -> list[str]:
-        return list(dict.fromkeys(point for spec in specs for point in find(spec)))
-
-    return Caveats(gathered(unbounded_rates), gathered(stray_dwells), gathered(uncovered_options))
 
 
 def options_on(spec: StudySpec) -> dict[str, str]:
@@ -234,7 +216,7 @@ def _keys_set(table: BaseModel, prefix: str = "") -> Iterator[str]:
         if key in SETTINGS or value == field.default:
             continue
         entries = value if isinstance(value, list) else [value]
-        if key in KNOWN_KEYS or not (entries and isinstance(entries[0], BaseModel)):
+        if key == "fleet" or not (entries and isinstance(entries[0], BaseModel)):
             yield key
             continue
         if not any(known.startswith(f"{key}.") for known in KNOWN_KEYS):

@@ -18,6 +18,7 @@ from synthesis.certificates.checker.exact import Rejected
 from synthesis.certificates.checker.figures import Figures, written
 from synthesis.certificates.checker.reasons import PROMISES, shown
 from synthesis.certificates.checker.rules import LOOP_OPTIONS, RULES
+from synthesis.certificates.own_run import with_own_run
 from synthesis.certificates.search import (
     collision,
     contraction,
@@ -59,8 +60,8 @@ def certify(study: Study | Source | PathLike = "paper", *, plugins: Any = ()) ->
     A claim is proved or refuted only if the exact checker accepts the witness that was found.
     `plugins` hold the classes that the study names, as for `jaxplatoon.load`.
     """
-    spec = source_of(study, plugins).spec
-    document = design_document(spec)
+    source = source_of(study, plugins)
+    document = design_document(source.spec)
     design = Design(validate(document))
     system, claims, proved = System(design), {}, {}
     for name, rule in RULES.items():
@@ -69,7 +70,8 @@ def certify(study: Study | Source | PathLike = "paper", *, plugins: Any = ()) ->
         else:
             claims[name] = _settle(name, system, proved)
     gaps = left_out(design.spec, {name: claims[name].figures for name in proved})
-    return Certificate(format=FORMAT, design=document, not_covered=gaps, claims=claims).sealed()
+    certificate = Certificate(format=FORMAT, design=document, not_covered=gaps, claims=claims)
+    return with_own_run(certificate.sealed(), source)
 
 
 def _settle(name: str, system: System, proved: dict[str, Figures]) -> Claim:

@@ -1,6 +1,6 @@
 """`jaxplatoon compare`."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -8,6 +8,9 @@ from synthesis.cli import options, terminal
 from synthesis.cli.folder import claim_folder
 from synthesis.cli.inputs import read_source
 from synthesis.cli.runtime import start_jax
+
+if TYPE_CHECKING:
+    from jaxplatoon.study.io.reader import Source
 
 
 def compare(
@@ -32,16 +35,23 @@ def compare(
     from synthesis.contenders import contenders
 
     own = read_source(study, settings, design, leader, plugins)
+
+    def with_design(file: str) -> "Source":
+        source = read_source(study, settings, file, leader, plugins, quiet=True)
+        for warning in (each for each in source.warnings if each not in own.warnings):
+            terminal.warn(warning)
+        return source
+
     sources = contenders(
         own,
         wanted or [],
-        lambda file: read_source(study, settings, file, leader, plugins, quiet=True),
+        with_design,
     )
     folder = claim_folder(context, out, force, ["metrics.json", "report.html"], own.name)
     start_jax()
 
     from jaxplatoon.rollout.results import Status
-    from synthesis.certificates.assumptions import caveats_of
+    from synthesis.certificates.caveats import caveats_of
     from synthesis.report.compare.entrants import Entrant
     from synthesis.report.compare.page import comparison_page, results_table
     from synthesis.report.core.exports import write_json

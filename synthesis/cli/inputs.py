@@ -28,6 +28,8 @@ def read_source(
     source = source.with_plugins(plugins)
     for note in () if quiet else source.notes:
         terminal.say(note)
+    for warning in () if quiet else source.warnings:
+        terminal.warn(warning)
     return source
 
 

@@ -48,7 +48,7 @@ def simulate(
 
     from jaxplatoon.columns import exported_arrays
     from jaxplatoon.rollout.results import Status
-    from synthesis.certificates.assumptions import caveats_of
+    from synthesis.certificates.caveats import caveats_of
     from synthesis.outcome import Findings, run_study
     from synthesis.report.core.exports import write_json
     from synthesis.report.core.html import write_page

@@ -1,11 +1,14 @@
-"""`jaxplatoon verify`. It loads no solver, no JAX and no matplotlib."""
+"""`jaxplatoon verify`. It loads no solver, and JAX only to run a scenario that is new."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from synthesis.cli import options, terminal
 from synthesis.cli.certificate_files import StrictOption
+
+if TYPE_CHECKING:
+    from synthesis.certificates.checker.certificate import Certificate
 
 
 def verify(
@@ -25,6 +28,7 @@ def verify(
     import synthesis
     from jaxplatoon.study.io.reader import validate
     from jaxplatoon.study.schema.parts import own_parts
+    from synthesis.certificates.checker.certificate import read_certificate
     from synthesis.report.certify.answers import certificate_verdict
     from synthesis.report.certify.claims import (
         failure_notice,
@@ -40,6 +44,8 @@ def verify(
         terminal.show_verdict(Verdict("bad", "The certificate is not valid"))
         terminal.show_notices([Notice("These fail the check:", points, "bad")])
     else:
+        if design and checked.design != read_certificate(certificate)[0].design:
+            checked = _with_own_run(checked, design)
         confirm = Step("To confirm that it is about your design, add --design FILE.")
         terminal.show_verdict(certificate_verdict(checked, [] if design else [confirm]))
         terminal.show_table(status_table(checked))
@@ -50,3 +56,12 @@ def verify(
             terminal.say("No proof reads your own code, so none was run, and --plugin is optional.")
     if problems or not checked.passes(strict):
         raise typer.Exit(1)
+
+
+def _with_own_run(certificate: "Certificate", design: str) -> "Certificate":
+    if not certificate.passes(strict=True):
+        return certificate
+    from jaxplatoon.study.io.reader import read_study
+    from synthesis.certificates.own_run import with_own_run
+
+    return with_own_run(certificate, read_study(design))

@@ -14,7 +14,7 @@ from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.results import Status
 from jaxplatoon.study.build.sampling import SEED_KEY, Overrides
 from jaxplatoon.wording import counted, printable
-from synthesis.certificates.assumptions import Caveats, caveats_of
+from synthesis.certificates.caveats import Caveats, caveats_of
 from synthesis.sweeps.rows import (
     GUARD_METRICS,
     LATER_METRICS,

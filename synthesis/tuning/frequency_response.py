@@ -60,8 +60,8 @@ class FrozenLink(eqx.Module):
         factors = (spec.vehicles.lag_factors + [1.0] * count)[:count]
         ends = np.array([min(factors) * (1 - spread), max(factors) * (1 + spread)])
         radio, sensor, s = spec.active_radio, spec.active_sensor, 1j * FREQUENCIES
-        # The safety filter holds each command until the sensor's next sample.
-        holds = [0.0, 1 / sensor.rate] if sensor and spec.active_safety else [0.0]
+        # A command that is held acts from no time to a whole period later.
+        holds = [0.0, 1 / sensor.rate] if sensor and spec.holds_commands else [0.0]
         delays = spec.vehicles.actuator_delay + np.array(holds)
         ages = radio.delay + np.linspace(0, 1 / radio.rate, AGES) if radio else np.zeros(1)
         carried = np.stack([carried_forward(age).T for age in ages])

@@ -5,7 +5,8 @@ import pytest
 
 from jaxplatoon.study.build.modules import build
 from jaxplatoon.study.io.reader import read_study
-from synthesis.certificates.assumptions import caveats_of, stray_dwells, unbounded_rates
+from synthesis.certificates.assumptions import stray_dwells, unbounded_rates
+from synthesis.certificates.caveats import caveats_of
 
 SINE = {"kind": "sine", "amplitude": 2.0, "omega": 0.3, "start": 1.0}
 RAMP = {"kind": "ramp", "slope": 1.0, "start": 1.0}

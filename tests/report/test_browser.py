@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 from jaxplatoon.study.io.reader import read_study
-from synthesis.certificates.assumptions import caveats_of
+from synthesis.certificates.caveats import caveats_of
 from synthesis.outcome import Findings, run_study
 from synthesis.report.core.html import write_page
 from synthesis.report.core.page import Cell, Code, Notice, Section, Table

@@ -96,7 +96,11 @@ def build_attack(spec: StudySpec, index: int) -> AbstractInjection | Forgery:
             time = attack.period * np.arange(math.ceil(spec.duration / attack.period) + 1)
             size = np.concatenate([attack.state, auxiliary])
             random = generator(spec.run.seed, Stream.ATTACK, index)
-            samples = size * random.uniform(-1, 1, (time.size, targets.sum(), size.size))
+            draws, least = (
+                random.uniform(-1, 1, (time.size, targets.sum(), size.size)),
+                attack.least,
+            )
+            samples = size * (np.sign(draws) * least + (1 - least) * draws if least else draws)
             each = (np.flatnonzero(targets)[:, None] == np.arange(targets.size)) * weights
             return RecordedAttack(
                 leaf(each), start, end, leaf(time), leaf(samples), held=True, insider=insider
@@ -116,7 +120,8 @@ def _forgery(
         case "replay":
             return Replay(targets, start, end, leaf(attack.delay))
         case "scale":
-            return Scale(targets, start, end, leaf(attack.factor))
+            above = 0.0 if attack.when == "accelerating" else -NEVER
+            return Scale(targets, start, end, leaf(attack.factor), leaf(above))
         case "rescale":
             return Rescale(targets, start, end, leaf(attack.factor), leaf(attack.rise))
         case "overwrite":

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from jaxplatoon.study.io.document import Document, get_key, merge, parse_toml, s
 from jaxplatoon.study.io.plugins import Plugins, code_digest, plugin_for, read_plugins
 from jaxplatoon.study.io.recordings import anchor_files, inline_recordings
 from jaxplatoon.study.schema.consistency import check_consistency
+from jaxplatoon.study.schema.idle import idle_keys
 from jaxplatoon.study.schema.messages import explain, explain_toml
 from jaxplatoon.study.schema.parts import KINDS, ONBOARD, all_own_parts, own_parts
 from jaxplatoon.study.schema.tables import FORMAT, StudySpec
@@ -33,15 +34,22 @@ class Source:
     name: str = "study"
     notes: tuple[str, ...] = ()
     plugins: Plugins = ()
+    warnings: tuple[str, ...] = dataclasses.field(default=(), compare=False)
 
     def changed(self, overrides: Mapping[str, Any]) -> "Source":
         """This study with the values at some dotted keys replaced."""
         changed = _finish(_override(as_document(self.spec), overrides), self.name)
         return dataclasses.replace(self, spec=changed.spec, notes=self.notes + changed.notes)
 
+    def overridden(self, overrides: Mapping[str, Any]) -> "Source":
+        """As `changed`, for keys that a user gives: they beat `[vary]`, and must have an effect."""
+        changed = _as_given(as_document(self.spec), overrides, self.name)
+        return dataclasses.replace(changed, notes=self.notes + changed.notes, plugins=self.plugins)
+
     def with_design(self, design: PathLike) -> "Source":
-        """This study with the gains, headway, observer and own parts of another."""
-        return self.changed(_design_keys(locate(design, Path()), as_document(self.spec)))
+        """This study with the law, spacing policy, observer and own parts of another."""
+        keys, warnings = _design_keys(locate(design, Path()), as_document(self.spec))
+        return dataclasses.replace(self.changed(keys), warnings=warnings)
 
     def with_plugins(self, plugins: Any) -> "Source":
         """Refuses a study that names a class which neither these nor its own plugins hold."""
@@ -72,14 +80,49 @@ def read_study(
 ) -> Source:
     """Reads the study, then applies `design`, `leader` and `overrides` in that order."""
     path = locate(study, Path())
-    document = _read_with_parents(path, ())
+    document, warnings = _read_with_parents(path, ()), ()
     if design is not None:
-        document = _override(document, _design_keys(locate(design, Path()), document))
+        keys, warnings = _design_keys(locate(design, Path()), document)
+        document = _override(document, keys)
     if leader is not None:
         document["leader"] = {"kind": "trace", "file": os.fspath(leader)}
         if isinstance(document.get("run"), dict):
             document["run"].pop("duration", None)
-    return _finish(_override(document, overrides or {}), path.stem)
+    source = _as_given(document, overrides or {}, path.stem, _written_by_hand(path))
+    return dataclasses.replace(source, warnings=warnings + source.warnings)
+
+
+def _as_given(
+    document: Document, overrides: Mapping[str, Any], name: str, written: Iterable[str] = ()
+) -> Source:
+    given = _dotted({key: _plain(value) for key, value in overrides.items()})
+    varied = document["vary"] if isinstance(document.get("vary"), dict) else {}
+    if fixed := [key for key in varied if key in given and key != "run.seed"]:
+        document = document | {"vary": {key: x for key, x in varied.items() if key not in fixed}}
+    source = _finish(_override(document, overrides), name)
+    notes = [f"{key} is set, so it is not varied." for key in fixed if key not in source.spec.vary]
+    chosen = [key for key, value in overrides.items() if _plain(value) not in (None, [])]
+    warnings = idle_keys(source.spec, [*written, *chosen, *source.spec.vary])
+    return dataclasses.replace(source, notes=(*source.notes, *notes), warnings=tuple(warnings))
+
+
+def _written_by_hand(path: Path) -> list[str]:
+    """The keys of a file that extends another. One that a command wrote holds every key."""
+    document = {} if path.parent == PRESETS else parse_toml(read_text(path, limits.STUDY_BYTES))
+    tables = {key: x for key, x in document.items() if isinstance(x, dict) and key != "vary"}
+    keys = (f"{key}.{name}" for key, x in tables.items() if x.get("enabled", True) for name in x)
+    return list(keys) if "extends" in document else []
+
+
+def _dotted(values: Mapping[str, Any]) -> set[str]:
+    """Each key, and those of all that its value holds."""
+    keys = set(values)
+    for key, value in values.items():
+        inner = value.items() if isinstance(value, dict) else ()
+        if isinstance(value, list) and len(value) <= 1000:
+            inner = enumerate(value, 1)
+        keys |= _dotted({f"{key}.{name}": each for name, each in inner})
+    return keys
 
 
 def locate(name: PathLike, folder: Path) -> Path:
@@ -194,7 +237,8 @@ def _read_with_parents(path: Path, children: tuple[Path, ...]) -> Document:
     return merge(_read_with_parents(base, (*children, path.resolve())), document)
 
 
-def _design_keys(path: Path, study: Document) -> dict[str, Any]:
+def _design_keys(path: Path, study: Document) -> tuple[dict[str, Any], tuple[str, ...]]:
+    """With a warning of what the design has, and the study does not take."""
     try:
         # The lags are not taken, so a file that holds only a design need not give them.
         whole = merge({"platoon": {"lags": [1.0]}}, _read_with_parents(path, ()))
@@ -202,15 +246,28 @@ def _design_keys(path: Path, study: Document) -> dict[str, Any]:
     except InputError as error:
         raise InputError(f"In the design {path}: {error}") from None
     design, keys = as_document(spec), ["controller.gains", "platoon.headway", "observer"]
-    if spec.has_own_law or ":" in str(get_key(study, "controller.law")):
+    law, own_law = spec.controller.law, get_key(study, "controller.law") or "sum"
+    # On a chain the paper's two laws are one, so such a design does not choose between them.
+    is_alike = law in ("sum", "mean") and own_law in ("sum", "mean")
+    if not is_alike or (get_key(whole, "controller.law") and not spec.is_chain):
         keys += ["controller.law", "controller.parameters", "controller.defence"]
+    stated = [
+        f"controller.{key}" for key in ("defence", "kp", "kd", "acceleration", "deceleration")
+    ]
+    keys += [key for key in (*stated, "platoon.standstill_gap") if get_key(whole, key) is not None]
     for part in own_parts(spec, *ONBOARD):
         # A design neither switches the guard on, nor changes the vehicles that it is tried on.
         if part.field == "vehicle":
             keys += [f"vehicles.parameters.{name}" for name in _tuned_in(spec, study)]
         elif part.field == "fallback" or KINDS[part.field].table in study:
             keys += [part.key, f"{part.table}.parameters"]
-    return {key: get_key(design, key) for key in keys}
+    guards = {"monitor": spec.runs_monitor, "safety": spec.active_safety}
+    dropped = [f"[{key}]" for key, is_on in guards.items() if is_on and key not in study]
+    warning = (
+        f"The design {path} has {' and '.join(dropped)}, which the study does not. To run those "
+        "too, name the design as the study."
+    )
+    return {key: get_key(design, key) for key in keys}, (warning,) * bool(dropped)
 
 
 def _tuned_in(design: StudySpec, study: Document) -> list[str]:

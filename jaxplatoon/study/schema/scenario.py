@@ -120,10 +120,14 @@ class StepAttackSpec(_Injection):
 
 
 class RandomAttackSpec(_Injection):
-    """Offsets drawn evenly within plus or minus `state` and `auxiliary`, anew each `period`."""
+    """Offsets drawn evenly within plus or minus `state` and `auxiliary`, anew each `period`.
+
+    None is smaller than the share `least` of its bound.
+    """
 
     kind: Literal["random"]
     state: Triple = [0.0, 0.0, 0.0]
+    least: Annotated[float, Field(ge=0, le=1)] | None = None
     auxiliary: list[Number] | None = None
     period: Seconds = 0.1
 
@@ -150,6 +154,7 @@ class ReplayAttackSpec(_Window):
 class ScaleAttackSpec(_Window):
     kind: Literal["scale"]
     factor: Number = -1.0
+    when: Literal["always", "accelerating"] | None = None
 
 
 class RescaleAttackSpec(_Window):

@@ -20,6 +20,7 @@ from jaxplatoon.study.io.writer import study_text
 from jaxplatoon.study.schema.parts import beyond_theorems
 from jaxplatoon.text import read_text
 from jaxplatoon.wording import printable
+from synthesis.certificates.attack_rate import attack_rate
 from synthesis.certificates.checker import coverage
 from synthesis.certificates.checker.design import FORMAT, Design, ideal_model
 from synthesis.certificates.checker.rules import RULES, rules_of
@@ -27,6 +28,8 @@ from synthesis.certificates.checker.rules import RULES, rules_of
 DEEPEST = limits.NESTING + 1
 """The design lies one level down, and its parameters may nest as deeply as a study's."""
 IDEAL_ONLY = "Proved for the ideal model only"
+OWN_RUN = "the study's own run, in which "
+"""Opens the one entry of `not_covered` that comes from a simulation."""
 Status = Literal["proved", "refuted", "unknown", "not_applicable"]
 
 
@@ -97,6 +100,12 @@ class Certificate(BaseModel):
         return [name for name, rule in later.items() if design and not rule.obstacle(design)]
 
     @property
+    def collision(self) -> str | None:
+        """Who collides in the study's own run, and when, if `certify` saw that."""
+        found = (gap.removeprefix(OWN_RUN) for gap in self.not_covered if gap.startswith(OWN_RUN))
+        return next(found, None)
+
+    @property
     def is_beyond_proof(self) -> bool:
         """Whether no claim fails, but no theorem of stability is about a loop like this."""
         is_own = bool(self.design and beyond_theorems(validate(self.design)))
@@ -125,8 +134,12 @@ class Certificate(BaseModel):
             return "Not certified"
         if self.undecided:
             return f"Incomplete: it makes no claim about {', '.join(self.undecided)}"
+        if self.collision:
+            return "Stable, but its own run collides"
         if not self.not_covered:
-            return "Certified"
+            safe_rate = self.proved.get("spacing_bound", {}).get("safe_rate")
+            is_fast = safe_rate is not None and attack_rate(validate(self.design)) > safe_rate
+            return "Certified" + ", but its attack exceeds the proved safe rate" * is_fast
         is_ideal = coverage.is_ideal_only(validate(self.design), self.proved, self.not_covered)
         return IDEAL_ONLY if is_ideal else "Proved in part"
 

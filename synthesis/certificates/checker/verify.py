@@ -12,7 +12,7 @@ from jaxplatoon.study.schema.consistency import check_consistency
 from jaxplatoon.study.schema.tables import StudySpec
 from jaxplatoon.wording import printable
 from synthesis.certificates.assumptions import uncovered_options
-from synthesis.certificates.checker.certificate import Certificate, Claim, read_certificate
+from synthesis.certificates.checker.certificate import OWN_RUN, Certificate, Claim, read_certificate
 from synthesis.certificates.checker.coverage import left_out
 from synthesis.certificates.checker.design import FORMAT, Design, bare_design, design_document
 from synthesis.certificates.checker.exact import Rejected, require
@@ -97,6 +97,8 @@ def verify(
         return Verification(checked, problems)
     # Format 1 holds no attacks, so with no study at hand its own list has to stand.
     stated = checked.not_covered if version == 1 and study is None else []
+    if checked.design == certificate.design:  # only a run could check this entry
+        stated = stated + [gap for gap in checked.not_covered if gap.startswith(OWN_RUN)]
     gaps = list(dict.fromkeys(stated + left_out(study or exact.spec, checked.proved)))
     return Verification(checked.model_copy(update={"not_covered": gaps}).sealed(), {})
 

@@ -1,112 +1,138 @@
-"""What a certificate says of safety and string stability, and on what that rests."""
+"""A certificate in three lines: collision-free, stable and string stable, and on what they rest."""
 
 from collections.abc import Callable, Sequence
 
 from jaxplatoon.study.io.reader import validate
 from jaxplatoon.study.schema.parts import IN_THE_LOOP, beyond_theorems, own_parts
 from jaxplatoon.wording import counted
+from synthesis.certificates.attack_rate import attack_rate
+from synthesis.certificates.checker import coverage
 from synthesis.certificates.checker.certificate import Certificate
 from synthesis.certificates.checker.collision import premises
-from synthesis.certificates.checker.coverage import holds_as_it_stands
 from synthesis.certificates.checker.reasons import bound_words
-from synthesis.report.certify.claims import in_full, not_covered_words, over_platoon
+from synthesis.report.certify.claims import in_full, over_platoon
 from synthesis.report.core.page import Answer, Answers, Step, Verdict
 
 _STRING_CLAIMS = ("string_gain", "frozen_string_stability", "string_stability")
-_NOT_ABOUT_STRINGS = ("attack", "noise")
-"""How those entries of `not_covered` begin that string stability leaves out by definition."""
+_LOOP_CLAIMS = ("sampled_stability", "loop_stability")
+_STABILITY_CLAIMS = (
+    *_LOOP_CLAIMS,
+    *("frozen_stability", "observer_contraction", "sampled_observer_contraction"),
+    *("auxiliary_stability", "platoon_stability"),
+)
 
 
 def certificate_verdict(
     certificate: Certificate, steps: Sequence[Step] = (), better: Answer | None = None
 ) -> Verdict:
-    caution, proved = not_covered_words(certificate.not_covered), len(certificate.proved)
-    answers = Answers(
-        safety(certificate), string_stability(certificate), better, assumptions(certificate), steps
-    )
-    if certificate.is_beyond_proof:
-        is_own = own_parts(spec := validate(certificate.design), *IN_THE_LOOP)
-        cause = (
-            "a part of your own in the loop"
-            if is_own
-            else " and ".join(beyond_theorems(spec).values())
-        )
-        tally = f"With {cause}, stability is neither proved nor refuted."
-        return Verdict("caution", certificate.verdict, [*caution, tally], answers)
-    if not certificate.certified:
-        tally = f"{counted(proved, 'claim')} proved, and {len(certificate.failures)} not."
-        return Verdict("bad", certificate.verdict, [*caution, tally], answers)
-    tally = f"All {proved} claims that apply are proved, in exact and ball arithmetic."
-    claims = certificate.claims
-    if idle := [name for name in claims if claims[name].status in ("refuted", "unknown")]:
-        tally = (
-            f"{counted(proved, 'claim')} proved, in exact and ball arithmetic. string_gain takes "
-            f"the place of {', '.join(idle)}, which the ideal model does not pass at a gain of 1."
-        )
-    details = [*caution, tally]
+    given = safety(certificate), string_stability(certificate), better, assumptions(certificate)
+    answers, details = Answers(*given, steps, stability(certificate)), []
     if later := certificate.undecided:
         details.append(
-            f"This certificate has format {certificate.format}, which makes no claim about "
-            f"{', '.join(later)}. Certify the design again to have those decided."
+            f"This certificate has format {certificate.format}. Certify the design again to have "
+            f"{', '.join(later)} decided."
         )
-    return Verdict("caution" if caution or later else "good", certificate.verdict, details, answers)
+    is_bad = certificate.collision or not (certificate.certified or certificate.is_beyond_proof)
+    tone = "bad" if is_bad else "good" if certificate.verdict == "Certified" else "caution"
+    return Verdict(tone, certificate.verdict, details, answers)
+
+
+def _proved(reason: str, left_out: Sequence[str]) -> Answer:
+    return Answer("caution" if left_out else "good", "Proved", reason, left_out)
+
+
+def _unknown(reason: str) -> Answer:
+    return Answer("caution", "Unknown", reason)
+
+
+def _failure(certificate: Certificate, names: Sequence[str]) -> Answer | None:
+    """The first of these claims that is refuted, or else the first that is not proved."""
+    claims, failed = certificate.claims, [x for x in names if x in certificate.failures]
+    for name in (each for each in failed if claims[each].status == "refuted"):
+        return Answer("bad", "Refuted", claims[name].reason)
+    if missing := [name for name in names if name in certificate.undecided]:
+        return _unknown(f"The certificate makes no claim about {', '.join(missing)}.")
+    return _unknown(claims[failed[0]].reason) if failed else None
 
 
 def safety(certificate: Certificate) -> Answer:
     spec, proved = validate(certificate.design), certificate.proved
+    if collision := certificate.collision:
+        return Answer("bad", "Refuted", f"In the study's own run, {collision}.")
     if stated := proved.get("collision_freedom"):
         reason = f"No gap falls below {in_full(stated['margin'])} m, whatever the packets hold."
-        if holds_as_it_stands(spec, "collision_freedom", proved):
-            return Answer("good", "Proved", reason)
-        return Answer("caution", "Proved in part", f"{reason} The ranges in [vary] are left out.")
-    if (
-        "collision_freedom" in certificate.failures
-        or spec.active_safety
-        or own_parts(spec, "vehicle")
-    ):
-        tone = "caution" if certificate.is_beyond_proof or certificate.certified else "bad"
-        return Answer(tone, "Not proved", certificate.claims["collision_freedom"].reason)
+        return _proved(reason, coverage.left_out_of_margin(spec))
+    if "collision_freedom" in certificate.undecided:
+        return _unknown("The certificate makes no claim about collision_freedom.")
+    if certificate.format > 1 and (spec.active_safety or own_parts(spec, "vehicle")):
+        return _unknown(certificate.claims["collision_freedom"].reason)
     reason = "With no safety filter, a sender that lies or a hard stop can close a gap."
     if (safe_rate := proved.get("spacing_bound", {}).get("safe_rate")) is not None:
         reason += (
-            " In the ideal model, cruising from equilibrium, no attack of a rate below "
+            " In the nominal model, cruising from equilibrium, no attack of a rate below "
             f"{in_full(safe_rate)} does."
         )
-    return Answer("caution", "Not proved", reason)
+        if (rate := attack_rate(spec)) > safe_rate:
+            reason += f" The study's attack has a rate of {rate:.3g}."
+    return _unknown(reason)
+
+
+def stability(certificate: Certificate) -> Answer:
+    spec, proved = validate(certificate.design), certificate.proved
+    if certificate.is_beyond_proof:
+        is_own = own_parts(spec, *IN_THE_LOOP)
+        cause = "a part of your own" if is_own else " and ".join(beyond_theorems(spec).values())
+        return _unknown(f"No proof of stability covers {cause}.")
+    if failure := _failure(certificate, _STABILITY_CLAIMS):
+        return failure
+    gain = proved.get("string_gain", {})
+    if gain.get("mean_square_gain"):
+        reason = "Errors die out in mean square, as the link and the controller run."
+    elif gain.get("min_dwell") is not None or "platoon_stability" in proved:
+        reason = "Errors die out under the study's switching."
+        reason += " In each mode, they do with held commands too." * ("sampled_stability" in proved)
+    elif proved.keys() & _LOOP_CLAIMS:
+        return _unknown("Each frozen mode is stable, but switching between them is not proved so.")
+    else:
+        return _unknown(certificate.claims["platoon_stability"].reason)
+    return _proved(reason, coverage.left_out_of_stability(spec, proved))
 
 
 def string_stability(certificate: Certificate) -> Answer:
-    claims, proved = certificate.claims, certificate.proved
-    failed = [name for name in _STRING_CLAIMS if name in certificate.failures]
-    for name in failed:
-        if claims[name].status == "refuted":
-            where = "" if name == "string_gain" else "In the ideal model: "
-            return Answer("bad", "Refuted", where + claims[name].reason)
-    gaps = [gap for gap in certificate.not_covered if not gap.startswith(_NOT_ABOUT_STRINGS)]
-    if stated := proved.get("string_gain"):
-        spec, is_switched = validate(certificate.design), stated["switched_gain"] is not None
-        name = "switched_gain" if is_switched else "frozen_gain"
-        whole = over_platoon(spec, stated, name)
-        reason = (
-            f"{'Under switching' if is_switched else 'In a frozen mode'}, the string gain is at "
-            f"most {in_full(stated[name])} per vehicle. Over "
-            f"{counted(spec.platoon.followers, 'follower')} it has {bound_words(whole)}."
+    spec, proved = validate(certificate.design), certificate.proved
+    if unstable := _failure(certificate, _LOOP_CLAIMS):
+        return Answer(unstable.tone, unstable.short, "It needs a stable loop.")
+    if failure := _failure(certificate, _STRING_CLAIMS):
+        return failure
+    if not (stated := proved.get("string_gain")):
+        if "string_stability" not in proved:
+            return _unknown(certificate.claims["string_stability"].reason)
+        return _proved(_no_growth(1.0, "L2"), coverage.left_out_of_string(spec, proved))
+    accepted, switched = 1 + spec.string_tolerance, stated["switched_gain"]
+    if (lossy := stated.get("mean_square_gain")) and lossy > accepted:
+        return _unknown(
+            f"As the link runs, the mean-square gain has {bound_words(lossy)} per vehicle. With "
+            f"no loss or hold, each frozen mode has {bound_words(stated['frozen_gain'])}."
         )
-        if not is_switched or stated[name] > 1 + spec.string_tolerance:
-            frozen = f"In each frozen mode it is at most {in_full(stated['frozen_gain'])}."
-            rest = frozen if is_switched else "Under switching it has no proved bound."
-            return Answer("caution", "In each mode only", f"{reason} {rest}")
-        if not gaps and (whole is None or whole > 1):
-            return Answer("caution", "Within the tolerance", reason)
-    elif "string_stability" in proved:
-        reason = "In the ideal model, the string gain is at most 1 under any switching."
-    else:
-        return Answer("caution", "Not proved", claims[(failed or ["string_stability"])[0]].reason)
-    if gaps:
-        return Answer(
-            "caution", "Proved in part", f"{reason} The proof leaves out what is listed above."
+    if not lossy and (switched is None or switched > accepted):
+        return _unknown(
+            f"In each frozen mode the L2 gain is at most {in_full(stated['frozen_gain'])} per "
+            f"vehicle. Under switching it has {bound_words(switched)}."
         )
-    return Answer("good", "Proved", reason)
+    name, norm = ("mean_square_gain", "mean-square") if lossy else ("switched_gain", "L2")
+    reason, whole = _no_growth(stated[name], norm), over_platoon(spec, stated, name)
+    if whole != 1:
+        reason += (
+            f" Over {counted(spec.platoon.followers, 'follower')} it has {bound_words(whole)}."
+        )
+    answer = _proved(reason, coverage.left_out_of_string(spec, proved))
+    return answer if whole == 1 else Answer("caution", "Proved", reason, answer.leaves_out)
+
+
+def _no_growth(gain: float, norm: str) -> str:
+    if gain == 1:
+        return f"A disturbance does not grow along the platoon ({norm} gain ≤ 1)."
+    return f"The {norm} gain is at most {in_full(gain)} per vehicle, which is within the tolerance."
 
 
 def margin_assumptions(certificate: Certificate) -> list[str]:
@@ -118,9 +144,11 @@ def assumptions(certificate: Certificate) -> list[str]:
     proved = certificate.proved
     points = ["The vehicles obey the study's model, in one lane.", *margin_assumptions(certificate)]
     if proved.keys() & _STRING_CLAIMS:
+        points.append("The string gain counts from equilibrium, with no attack or noise.")
+    if proved.get("string_gain", {}).get("mean_square_gain"):
         points.append(
-            "The string gain is in L2, from equilibrium, with no attack, noise, packet loss or "
-            "saturation."
+            "Its mean is over the losses and any random auxiliary dwells, and its norm adds 1 s² "
+            "times the squared jerk to the squared acceleration. No link is silent for 15 s."
         )
     if "estimation_bound" in proved:
         points.append(

@@ -1,7 +1,7 @@
 """A certificate's claims in words. `verify` prints these, so nothing slow loads."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 from jaxplatoon.study.io.reader import validate
@@ -25,12 +25,6 @@ STATUSES = {
 def in_full(figure: float | None) -> str:
     """A proved value keeps all its digits: rounding again could take it to the unsafe side."""
     return "–" if figure is None else f"{figure:.6g}"
-
-
-def not_covered_words(options: Sequence[str]) -> list[str]:
-    """The sentence that must come before any claim, if the proofs leave something out."""
-    opening = "Proved claims hold for the model that each states. The proofs do not cover"
-    return [f"{opening}: {'; '.join(options)}."] if options else []
 
 
 def scope_words(certificate: Certificate) -> list[str]:
@@ -59,9 +53,8 @@ def over_platoon(spec: StudySpec, figures: Mapping[str, Any], name: str) -> floa
 
 def strict_notice(certificate: Certificate, strict: bool) -> Notice:
     failed = strict and certificate.passes()
-    return Notice(
-        "--strict fails, as these are not covered:", certificate.not_covered * failed, "bad"
-    )
+    gaps = [*certificate.not_covered, *(f"the claim {name}" for name in certificate.undecided)]
+    return Notice("--strict fails, as these are not covered:", gaps * failed, "bad")
 
 
 def failure_notice(certificate: Certificate) -> Notice:

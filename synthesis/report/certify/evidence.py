@@ -14,7 +14,9 @@ from jaxplatoon.study.schema.tables import StudySpec
 from synthesis.certificates.checker.balls import as_floats
 from synthesis.certificates.checker.certificate import Certificate
 from synthesis.certificates.checker.channel import channels_of
+from synthesis.certificates.checker.design import Design
 from synthesis.certificates.search.linear_law import Law, law_of
+from synthesis.certificates.search.mean_square import bearable_loss
 from synthesis.certificates.search.response import FREQUENCIES, Delays, all_pass, shortest_for
 from synthesis.certificates.search.studied import Responses
 
@@ -68,16 +70,20 @@ class Evidence:
     responses: list[ModeResponse]
     headways: HeadwayCurves | None
     eigenvalues: list[Complex[np.ndarray, "cycle eigenvalue"]]
+    bearable_loss: float | None = None
 
     @staticmethod
     def of(certificate: Certificate) -> "Evidence":
         spec = validate(certificate.design)
         is_chain = (spec.is_baseline or spec.is_chain) and not beyond_theorems(spec)
+        stated = certificate.proved.get("string_gain", {}).get("mean_square_gain")
+        witness = stated and spec.active_radio and certificate.claims["string_gain"].witness
         return Evidence(
             spec,
             mode_responses(spec) if is_chain else [],
             HeadwayCurves.of(spec) if is_chain else None,
             monodromy_eigenvalues(spec) if spec.runs_observer else [],
+            bearable_loss(Design(spec), witness["mean_square"]) if witness else None,
         )
 
     @property

@@ -10,7 +10,7 @@ import numpy as np
 from jaxplatoon.study.io.reader import Source, validate
 from jaxplatoon.study.schema.tables import StudySpec
 from jaxplatoon.wording import counted, number
-from synthesis.certificates.assumptions import caveats_of
+from synthesis.certificates.caveats import caveats_of
 from synthesis.certificates.checker.certificate import Certificate
 from synthesis.report.certify import figures
 from synthesis.report.certify.answers import certificate_verdict, certified_steps
@@ -40,7 +40,7 @@ SPACING_ASSUMPTIONS = (
 )
 STRING_ASSUMPTIONS = (
     "The platoon starts at equilibrium, with no attack and no noise.",
-    "No packet is lost. A loss makes the newest packet older than the ages that are covered.",
+    "No packet is lost, except in the mean-square bound.",
     "No command saturates and no vehicle stands still. Past a limit, the loop is no longer linear.",
 )
 _GUARD = "collision_freedom"
@@ -49,6 +49,7 @@ _STRING_GAINS = {
     "frozen_gain": "In each frozen mode",
     "switched_gain": "Under switching",
     "sampled_gain": "With sampled packets, in a norm that includes jerk",
+    "mean_square_gain": "As it runs, with loss and held commands, in the mean of that norm",
 }
 
 
@@ -110,6 +111,7 @@ def bound_sections(certificate: Certificate) -> list[Section]:
 def evidence_sections(certificate: Certificate, evidence: Evidence) -> list[Section]:
     headways, stated = evidence.headways, figures_table(certificate)
     return [
+        Section("Packet loss (numerical, not a proof)", _bearable_loss(certificate, evidence)),
         Section("Frequency response", _responses(evidence) if evidence.responses else []),
         Section(
             "Headway against delay (numerical, not a proof)",
@@ -205,6 +207,17 @@ def _probe(certificate: Certificate, probed: Effects) -> list[Block]:
     )
     bounds = Bounds.of(certificate, front=probed.gap_loss.shape[1])
     return [Picture(figures.effects_figure(probed, bounds), caption)]
+
+
+def _bearable_loss(certificate: Certificate, evidence: Evidence) -> list[Block]:
+    if (loss := evidence.bearable_loss) is None:
+        return []
+    gain = in_full(certificate.proved["string_gain"]["mean_square_gain"])
+    return [
+        f"The mean-square gain stays at {gain} or less with up to {100 * loss:.0f}% of packets "
+        "lost independently. Bursts do more harm: to prove a figure, set radio.loss and "
+        "radio.burst."
+    ]
 
 
 def _responses(evidence: Evidence) -> list[Block]:

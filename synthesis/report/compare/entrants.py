@@ -24,6 +24,11 @@ class Entrant:
         return self.outcome.source.name
 
     @property
+    def is_rescued(self) -> bool:
+        """Whether it is clear, but its safety filter had to act."""
+        return self.is_clear and self.outcome.metrics["intervention_share"] > 0
+
+    @property
     def is_clear(self) -> bool:
         return self.outcome.status is Status.OK and self.outcome.collision is None
 

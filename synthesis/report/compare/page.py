@@ -10,7 +10,7 @@ from jaxplatoon.plot import drawing
 from jaxplatoon.rollout.results import Status
 from jaxplatoon.study.io.reader import Source
 from jaxplatoon.wording import number, quoted
-from synthesis.certificates.assumptions import Caveats
+from synthesis.certificates.caveats import Caveats
 from synthesis.report.compare.entrants import Entrant, leading
 from synthesis.report.core.metrics import METRICS, NO_CLOSING, NORMS, labels
 from synthesis.report.core.page import (
@@ -88,10 +88,17 @@ def _verdict(study: Source, entrants: Sequence[Entrant]) -> Verdict:
     )
     if not clear:
         return Verdict("bad", "Every run collides or does not finish", failures, answers)
+    headline = f"None of the {len(entrants)} runs collides"
     if failures:
-        count = f"{len(failures)} of {len(entrants)} runs collide or do not finish"
-        return Verdict("caution", count, failures, answers)
-    return Verdict("good", f"None of the {len(entrants)} runs collides", [], answers)
+        headline = f"{len(failures)} of {len(entrants)} runs collide or do not finish"
+    if rescued := [each for each in entrants if each.is_rescued]:
+        headline += (
+            f", {'and' if failures else 'but'} the safety filter acted with {_names(rescued)}"
+        )
+        failures.append(
+            "Without the filter, such a run may collide: try --set safety.enabled=false."
+        )
+    return Verdict("caution" if failures else "good", headline, failures, answers)
 
 
 def _string_stability(entrants: Sequence[Entrant]) -> Answer:
@@ -183,6 +190,8 @@ def _metrics_table(entrants: Sequence[Entrant]) -> Table:
 def _ending(entrant: Entrant) -> Cell:
     if entrant.outcome.status is not Status.OK:
         return Cell(entrant.outcome.status.name.capitalize(), "bad")
+    if entrant.is_rescued:
+        return Cell("Filter acted", "caution")
     return Cell("Clear", "good") if entrant.is_clear else Cell("Collides", "bad")
 
 

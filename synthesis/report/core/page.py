@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from synthesis.report.core.provenance import Provenance
 
 Tone = Literal["good", "caution", "bad", "plain"]
+LEAVES_OUT = "The proof leaves out:"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Answer:
     tone: Tone
     short: str
     reason: str
+    leaves_out: Sequence[str] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,14 +43,30 @@ class Answers:
     better: Answer | None = None
     assumptions: Sequence[str] = ()
     steps: Sequence[Step] = ()
+    stable: Answer | None = None
 
     def by_question(self) -> dict[str, Answer]:
-        """The questions that have no answer share one entry, so that none passes in silence."""
-        asked = {"Safe?": self.safe, "String stable?": self.string_stable, "Better?": self.better}
-        answered = {question: answer for question, answer in asked.items() if answer}
-        if rest := [question for question in asked if question not in answered]:
-            answered[" ".join(rest)] = Answer("plain", "Not judged by this command", "")
+        """Each reason ends with what it leaves out. A list is not repeated."""
+        asked = {
+            "Collision-free?": self.safe,
+            "Stable?": self.stable,
+            "String stable?": self.string_stable,
+            "Better?": self.better,
+        }
+        answered, said = {}, []
+        for question, answer in ((key, each) for key, each in asked.items() if each):
+            gaps = list(answer.leaves_out)
+            is_repeated = gaps[1:] and gaps == said[: len(gaps)]
+            words = "It leaves out the same options." if is_repeated else left_out_words(gaps)
+            answered[question] = dataclasses.replace(
+                answer, reason=f"{answer.reason} {words}".strip()
+            )
+            said = gaps
         return answered
+
+
+def left_out_words(gaps: Sequence[str]) -> str:
+    return f"{LEAVES_OUT} {'; '.join(gaps)}." if gaps else ""
 
 
 @dataclasses.dataclass(frozen=True)

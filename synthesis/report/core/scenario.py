@@ -8,7 +8,7 @@ from jaxplatoon.study.schema.parts import KINDS, own_parts
 from jaxplatoon.study.schema.scenario import AttackSpec, LeaderSpec
 from jaxplatoon.study.schema.tables import GroupSpec, RandomDwellSpec, StudySpec
 from jaxplatoon.wording import counted
-from synthesis.certificates.assumptions import Caveats
+from synthesis.certificates.caveats import Caveats
 from synthesis.report.core.page import Notice, Table
 
 _UNITS = {
@@ -40,9 +40,10 @@ BLIND_SPOT = (
 def caveat_notices(caveats: Caveats) -> list[Notice]:
     return [
         Notice(
-            "The theorems assume an ideal model. They do not cover these options, which are on:",
+            "The proofs of stability and string stability leave out:",
             [option[0].upper() + option[1:] + "." for option in caveats.options],
         ),
+        Notice("The gaps are not those of the time gap:", caveats.uneven_gaps),
         Notice(
             "The bounded-rate assumption is broken, so the estimation bound does not apply:",
             caveats.unbounded_rates,

@@ -23,7 +23,7 @@ def amplification_answer(specs: Iterable[StudySpec], largest: float, found: str)
     specs = list(specs)
     if all(spec.leader.kind == "cruise" for spec in specs):
         return CRUISING
-    if largest <= 1:
+    if largest < 1.0005:  # it is shown to four digits
         return Answer("plain", "No growth seen", f"{found} Another manoeuvre may grow.")
     causes = [
         cause

@@ -8,7 +8,7 @@ from jaxplatoon.plot.scene import Scene
 from jaxplatoon.rollout.results import Status
 from jaxplatoon.study.schema.tables import StudySpec
 from jaxplatoon.wording import number
-from synthesis.certificates.assumptions import Caveats
+from synthesis.certificates.caveats import Caveats
 from synthesis.outcome import Event, Findings, LinkSignals, Outcome
 from synthesis.report.core.metrics import NO_CLOSING, NORMS, labels, reported
 from synthesis.report.core.page import (

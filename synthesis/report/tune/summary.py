@@ -7,7 +7,6 @@ from typing import Any
 
 from jaxplatoon.wording import counted, number
 from synthesis.report.certify import answers
-from synthesis.report.certify.claims import not_covered_words
 from synthesis.report.core.page import Answer, Answers, Notice, Step, Verdict
 from synthesis.report.tune import changes
 from synthesis.report.tune.improvement import Improvement
@@ -23,13 +22,13 @@ def tuning_verdict(tuned: Tuned, improvement: Improvement, command: Callable[...
         _better(tuned, improvement),
         answers.assumptions(certificate),
         answers.certified_steps(certificate, command) if tuned.passes() else [_remedy(tuned)],
+        answers.stability(certificate),
     )
     if tuned.passes():
         return dataclasses.replace(answers.certificate_verdict(certificate), answers=given)
     binding = f"The demand that binds: {tuned.unmet[0].removesuffix('.')}."
     kept = "This is the best attempt, and design.toml is marked as uncertified."
-    caution = not_covered_words(certificate.not_covered)
-    return Verdict("bad", tuned.verdict, [*caution, binding, kept], given)
+    return Verdict("bad", tuned.verdict, [binding, kept], given)
 
 
 def tuned_safety(tuned: Tuned, improvement: Improvement) -> Answer:
@@ -39,8 +38,8 @@ def tuned_safety(tuned: Tuned, improvement: Improvement) -> Answer:
     runs = f"It collides or diverges in {counted(len(improvement.crashes), 'run')} that judged it."
     is_guarded = "collision_freedom" in tuned.certificate.proved
     if not is_guarded or any(each.where == "study" for each in improvement.crashes):
-        return Answer("bad", "No", runs)
-    unguarded = f"{runs} Only the study's own scenario is run with the safety filter."
+        return Answer("bad", "Refuted", runs)
+    unguarded = f"{runs} Those runs start or drive outside the proof's assumptions."
     return Answer("caution", proved.short, f"{proved.reason} {unguarded}")
 
 

@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 from jaxplatoon.plot import drawing
 from jaxplatoon.wording import counted
 from synthesis.report.certify import answers
-from synthesis.report.certify.claims import not_covered_words
 from synthesis.report.core.page import (
     Answer,
     Answers,
@@ -22,6 +21,7 @@ from synthesis.report.core.page import (
     Step,
     Table,
     Verdict,
+    left_out_words,
 )
 from synthesis.report.core.provenance import Provenance
 from synthesis.report.tune.improvement import Improvement, finite_or_nan
@@ -125,8 +125,9 @@ def _verdict(points: Sequence[Tuned]) -> Verdict:
         Answer("plain", "Yours to choose", "Each point was tuned by itself, to its own setting."),
         list(assumed),
         [Step("Choose a point below. Its design.toml and its certificate are in a subfolder.")],
+        _tally([answers.stability(each) for each in certificates]),
     )
-    details = not_covered_words(list(gaps))
+    details = [left_out_words(list(gaps))] if gaps else []
     total, failed = counted(len(points), "point"), sum(not each.certified for each in points)
     if failed:
         return Verdict("bad", f"Not certified: {failed} of {total}", details, given)
