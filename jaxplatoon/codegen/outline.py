@@ -19,7 +19,8 @@ from jax.core import Tracer
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 from jaxtyping import PyTree
 
-Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 _IS_OUTLINING = contextvars.ContextVar("is_outlining", default=False)
 part_p = Primitive("part")
 part_p.multiple_results = True

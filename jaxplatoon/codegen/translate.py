@@ -100,7 +100,8 @@ def _apply(arrays: Arrays, equation: JaxprEqn, given: list[Value]) -> list[Value
     if is_one_search and size_of(ins[0]) > SHORT_TABLE and not arrays.outline:
         return [_rank(arrays, ins, outs[0], *given)]
     if name in CALLS:
-        return evaluate(arrays, params.get("jaxpr") or params["call_jaxpr"], *given)
+        called: Any = params.get("jaxpr") or params["call_jaxpr"]
+        return evaluate(arrays, called, *given)
     if name in _CONTROL:
         params = params | {"carries": carries_of(equation)} if name == "scan" else params
         return _CONTROL[name](arrays, outs, given, **params)

@@ -190,8 +190,8 @@ class Onboard(eqx.Module):
             state = chosen(is_fresh & delivered, self.estimator.joining(state, packet), state)
             state, corrected = self.estimator.update(state, packet)
             false = packet.motion - corrected.motion, packet.auxiliary - corrected.auxiliary
-            false = newest(false, (link.false_motion, link.false_auxiliary))
-            link = Link(link.track, state, *false, is_joining)
+            motion, auxiliary = newest(false, (link.false_motion, link.false_auxiliary))
+            link = Link(link.track, state, motion, auxiliary, is_joining)
         track = newest(Track(corrected.motion, corrected.words, jnp.zeros(())), predicted)
         return dataclasses.replace(link, track=track)
 
@@ -220,9 +220,10 @@ class Onboard(eqx.Module):
         """Before the first reading, which is to be this one."""
         car, tracks = self.car, self.car.has_traffic
         detector = None if self.detector is None else self.detector.initial_state(reading)
-        states = detector, self.fallback.initial_state() if self.may_fall_back else None
+        fallback = self.fallback.initial_state() if self.may_fall_back else None
         return Supervision(
-            *jax.tree.map(jnp.asarray, states),
+            jax.tree.map(jnp.asarray, detector),
+            jax.tree.map(jnp.asarray, fallback),
             Target.first(car, reading, own) if tracks else None,
             Cruise.first(car.platoon, own) if tracks and self.is_automated else None,
             Horizon.first(car, reading, own) if tracks and self.safety else None,
@@ -373,7 +374,7 @@ class Onboard(eqx.Module):
     def is_blind(self, supervision: Supervision) -> Bool[Array, ""]:
         """Whether it has had no reading for long, and would drive on them."""
         target = supervision.target
-        if target is None:
+        if target is None or supervision.is_alarmed is None:
             return jnp.array(False)
         has_fallen_back = (
             jnp.array(self.needs_readings) | ~target.is_sender | supervision.is_alarmed

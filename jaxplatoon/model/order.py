@@ -8,7 +8,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 
 def larger(first: Float[Array, "..."] | float, second: Float[Array, "..."] | float) -> Array:
@@ -19,7 +19,7 @@ def smaller(first: Float[Array, "..."] | float, second: Float[Array, "..."] | fl
     return jnp.where(second < first, second, first)
 
 
-def chosen(condition: Bool[Array, "..."], first: PyTree, second: PyTree) -> PyTree:
+def chosen(condition: Bool[ArrayLike, "..."], first: PyTree, second: PyTree) -> PyTree:
     """`jnp.where` for two pytrees. The condition's axes are the leading ones of each array."""
 
     def where(x: Array, y: Array) -> Array:

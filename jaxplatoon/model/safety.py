@@ -151,7 +151,8 @@ class AbstractSafetyFilter(AbstractPart):
         def chosen(older: Each, beyond: Each, read: Each) -> Each:
             return jnp.where(sighting.is_missed, older, jnp.where(sighting.is_empty, beyond, read))
 
-        return Horizon(Reading(*map(chosen, older, (reach, 0.0), sighting.reading)), behind)
+        beyond = jnp.asarray(reach), jnp.zeros(())
+        return Horizon(Reading(*map(chosen, older, beyond, sighting.reading)), behind)
 
 
 class Horizon(eqx.Module):

@@ -266,9 +266,10 @@ class Transceiver(eqx.Module):
         # A sender that started with the follower has the state that the estimator starts from.
         is_in_step = is_first & (message.sequence > 0) & (first == channel.first)
         is_in_step &= channel.is_known | (message.sequence == 1)
-        link = dataclasses.replace(link, is_joining=link.is_joining & ~is_in_step)  # pyright: ignore
+        is_joining = link.is_joining & ~is_in_step  # pyright: ignore
+        link = dataclasses.replace(link, is_joining=is_joining)
         is_fresh = (
-            link.is_joining | restarts | (stamp - channel.stamp > LONGEST_SILENCE + self.period / 2)
+            is_joining | restarts | (stamp - channel.stamp > LONGEST_SILENCE + self.period / 2)
         )
         packet = Packet(
             self.in_frame(motion, stamp),

@@ -50,4 +50,4 @@ def _rate(attack: AttackSpec, lasts: float) -> float:
         size = attack.amplitude if attack.kind == "sine" else attack.slope
         motion = [size * first, size * second, size * third]
     rates = [*motion, *(size * first for size in attack.auxiliary or [])]
-    return float(np.linalg.norm(rates, axis=0).max())
+    return float(np.linalg.norm(np.array(rates), axis=0).max())

@@ -91,10 +91,14 @@ def _generated(car: Car, narrow: str, is_leader: bool) -> Generated:
     sender = eqx.filter_eval_shape(lambda car: car.radio.sending(jnp.zeros(()), words), car)
 
     def packet(holder: str) -> Message:
-        arrays = _real(f"{holder}auxiliary", car.radio.outputs), _real(f"{holder}words", words)
-        return Message(
-            _real(f"{holder}time"), _motion(f"{holder}motion"), *arrays, _real(f"{holder}sequence")
-        )  # pyright: ignore
+        places: list[Any] = [
+            _real(f"{holder}time"),
+            _motion(f"{holder}motion"),
+            _real(f"{holder}auxiliary", car.radio.outputs),
+            _real(f"{holder}words", words),
+            _real(f"{holder}sequence"),
+        ]
+        return Message(*places)
 
     def controller(holder: str, original: str | None = None) -> CarState:
         each = (

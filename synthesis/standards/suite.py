@@ -66,7 +66,7 @@ class Suite(eqx.Module):
             batch,
             choose(batch, "auto")[0],
             Terms(leaf([each.platoon.set_speed for each in studies]), leaf(excused)),
-            tuple(map(tuple, np.argwhere(np.array(applies) & (_SCALES > 0)).tolist())),
+            tuple((int(i), int(k)) for i, k in np.argwhere(np.array(applies) & (_SCALES > 0))),
             (bed.spec.standards or StandardsSpec()).model_dump_json(),
         )
 

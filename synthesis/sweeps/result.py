@@ -95,8 +95,11 @@ class Sweep:
     def caveats(self) -> Caveats:
         """Where any sample, at either end of any key, steps outside the theorems."""
         found = caveats_of(*map(self.samples.spec, sorted({0, *self.samples.all_extremes()})))
-        return Caveats(
-            _distinct(found.unbounded_rates), _distinct(found.stray_dwells), found.options
+        return dataclasses.replace(
+            found,
+            unbounded_rates=_distinct(found.unbounded_rates),
+            stray_dwells=_distinct(found.stray_dwells),
+            uneven_gaps=_distinct(found.uneven_gaps),
         )
 
     def columns(self) -> dict[str, Shaped[np.ndarray, " sample"]]:

@@ -59,13 +59,14 @@ class Sensing(eqx.Module):
         slot = jnp.where(scene > self.scene, scene, scene + 1)  # one that is not due is overwritten
         given = self.scenes.read(number, slot, view), number, self.restarts, inputs, state, heard
         before, is_due = (self.supervision, self.guard), number > self.reading
-        *guards, memory = jax.lax.cond(
+        supervision, guard, memory = jax.lax.cond(
             is_due,
             lambda: after_reading(study, before, *given),
             lambda: (*before, state.memory),
         )
         restarts = None if self.restarts is None else self.restarts & ~is_due
-        sensing = Sensing(scene, number, self.scenes.with_value(slot, view), *guards, restarts)
+        scenes = self.scenes.with_value(slot, view)
+        sensing = Sensing(scene, number, scenes, supervision, guard, restarts)
         return sensing, memory if study.is_sampled else state.memory
 
     def held(self, study: Study) -> Held:

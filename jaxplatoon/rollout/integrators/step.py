@@ -204,7 +204,7 @@ class Stepper:
         row = moment.row(carry)
         interval = moment.interval(carry, advanced, row)
         if not self.study.is_uniform:
-            row["following"] = Following.of(interval)
+            row = row | {"following": Following.of(interval)}
         carry = dataclasses.replace(
             moment.remembering(carry, advanced.flows),
             state=advanced.state,
@@ -235,9 +235,8 @@ class Stepper:
             now = loop.inputs_at(self.noiseless, step.start, during=opening)
             vehicles = loop.all_vehicles(self.study, now, carry.state)
             entries = lane.entered(self.study, step.start, opening.events, carry.entries, vehicles)
-            carry, opening, during = (
-                dataclasses.replace(each, entries=entries) for each in (carry, opening, during)
-            )
+            carry = dataclasses.replace(carry, entries=entries)
+            opening, during = (dataclasses.replace(x, entries=entries) for x in (opening, during))
         return carry, Moment(self, self.study, step, number, settled, opening, during, slope)
 
 
@@ -307,6 +306,7 @@ class Moment:
             network = air.network.restarted(study.graph.from_receivers(fresh))
             air = dataclasses.replace(air, network=network)
         if sensing:
+            assert sensing.restarts is not None
             sensing = dataclasses.replace(sensing, restarts=fresh | sensing.restarts)
         return dataclasses.replace(carry, state=state, air=air, sensing=sensing, restarts=count)
 

@@ -278,8 +278,8 @@ class GroupSpec(Table):
                 for key in ("law", "model")
             ):
                 changes = {"parameters": None} | changes  # they were another class's
-            if "lags" in changes:
-                changes["lags"] = changes["lags"] * (len(old.lags) // len(changes["lags"]))
+            if lags := changes.get("lags"):
+                changes["lags"] = lags * (len(old.lags) // len(lags))
             is_switch = "enabled" in kind.model_fields
             tables[name] = old.model_copy(
                 update={"enabled": True} | changes if is_switch else changes

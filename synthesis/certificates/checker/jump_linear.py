@@ -176,7 +176,8 @@ class Follower:
         )
         pull = command * self.strength - z("a")
         jerk = pull * middle + z("drift") * int(spread > 0)
-        rates = {"stale_s": z("stale_v"), "stale_v": z("stale_a"), "stale_a": lead, "ahead": lead}
+        rates: dict[str, Row] = {"stale_s": z("stale_v"), "stale_v": z("stale_a")}
+        rates |= {"stale_a": lead, "ahead": lead}
         rates["error"] = z("closing") - z("a") * h + lead * (age**2 / 2 - self.steady_error)
         rates |= {"closing": -z("a") - lead * (h - age), "a": jerk - lead}
         rates |= dict.fromkeys(self.commands, -lead / self.strength)

@@ -14,10 +14,13 @@ from synthesis.certificates.search.system import System
 
 
 def _instability(design: Design) -> Finding | None:
-    spec, corners = design.spec, (dict.fromkeys(each[::-1]) for each in sampled.ranges(design))
+    spec = design.spec
+    shares, delays = (dict.fromkeys(each[::-1]) for each in sampled.ranges(design))
     assert spec.active_sensor is not None
     rate = spec.active_sensor.rate
-    for (mode, follower, lag), share, delay in itertools.product(candidates(design), *corners):
+    for (mode, follower, lag), share, delay in itertools.product(
+        candidates(design), shares, delays
+    ):
         box = sampled.HeldLoop(
             loops.loop_of(design, mode, follower, (lag, lag)), (share, share), (delay, delay)
         )
