@@ -1,6 +1,7 @@
 """Writing results so that a kill never leaves half a file."""
 
 import contextlib
+import hashlib
 import os
 import uuid
 from collections.abc import Iterator
@@ -43,3 +44,9 @@ def probe_folder(folder: Path) -> None:
 def write_text(path: Path, text: str) -> None:
     with atomic_file(path) as file:
         file.write(text.encode("utf-8", "backslashreplace"))
+
+
+def sha256_of(path: str | os.PathLike[str]) -> str:
+    """As `sha256sum` prints it."""
+    with Path(path).open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

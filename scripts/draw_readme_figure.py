@@ -14,7 +14,7 @@ studies = {
     "Published design": jaxplatoon.load("low-frequency"),
     "Tuned design": jaxplatoon.load("low-frequency", design=design),
 }
-figure, (axes,) = drawing.stacked_figure(["Largest tracking error (SI norm)"])
+figure, (axes,) = drawing.stacked_figure(["Largest tracking error (mixed units)"])
 figure.set_size_inches(8, 3.2)
 for (label, study), colour in zip(
     studies.items(), (drawing.VERMILION, drawing.BLACK, drawing.BLUE), strict=True

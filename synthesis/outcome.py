@@ -14,6 +14,7 @@ from jaxplatoon.rollout.simulate import simulate
 from jaxplatoon.study.build.modules import build
 from jaxplatoon.study.io.reader import Source
 from jaxplatoon.study.schema.events import LANE_CHANGES
+from jaxplatoon.study.schema.tables import StudySpec
 
 STANDSTILL = 1e-3
 """In m/s. A vehicle that creeps backwards more slowly than this is taken to stand still."""
@@ -124,7 +125,7 @@ class Findings:
     scene: Scene
 
     @staticmethod
-    def of(trajectory: Trajectory) -> "Findings":
+    def of(trajectory: Trajectory, spec: StudySpec | None = None) -> "Findings":
         trajectory = before_divergence(trajectory)
         curves = Curves.of(trajectory)
         sample, column = np.unravel_index(curves.gap.argmin(), curves.gap.shape)
@@ -139,7 +140,7 @@ class Findings:
             worst_link=_worst_link(trajectory),
             alarm=cast(Any, trajectory.alarm),
             intervening=cast(Any, trajectory.intervening),
-            scene=Scene.of(trajectory),
+            scene=Scene.of(trajectory, spec=spec),
         )
 
 

@@ -26,14 +26,14 @@ class Clock(eqx.Module):
     Attributes:
         time: the one that is believed, as of the last step.
         reading, position: as the last step was given them.
-        is_doubted: whether that reading was wild.
+        was_outlier: whether that reading was wild.
         is_running: whether there has been a step.
     """
 
     time: Scalar
     reading: Scalar
     position: Scalar
-    is_doubted: Flag
+    was_outlier: Flag
     is_running: Flag
 
     @staticmethod
@@ -67,9 +67,9 @@ class Clock(eqx.Module):
 
         elapsed, moved, step = reading - self.time, own[0] - self.position, own[1] * period
         is_steady = is_one_period(elapsed) | ~self.is_running
-        is_set = ~is_steady & self.is_doubted & is_one_period(reading - self.reading)
+        is_set = ~is_steady & self.was_outlier & is_one_period(reading - self.reading)
         by_distance = jnp.where(own[1] > ROLLING, moved > 1.25 * step, elapsed < LONGEST_PAUSE)
-        is_late = ~(is_steady | is_set) & (elapsed > 0) & (by_distance | self.is_doubted)
+        is_late = ~(is_steady | is_set) & (elapsed > 0) & (by_distance | self.was_outlier)
         is_believed = is_steady | is_set | is_late
         time = jnp.where(is_believed, reading, self.time + period)
         clock = Clock(time, reading, own[0], ~is_believed, jnp.array(True))

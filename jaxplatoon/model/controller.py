@@ -24,14 +24,14 @@ class View(eqx.Module):
         own: each follower's state.
         ahead: the state of the vehicle ahead, from the range sensor. With no `[sensor]` it is
             exact; with one, its acceleration is zero.
-        heard: each link's packet, less the estimated attack if an observer runs.
-        heard_command: each link's copy of the sender's command.
+        heard, heard_command, heard_message: the released names of `received`, `received_command`
+            and `received_message`, which the constructor takes.
         mode: the powertrain mode that each controller believes in, one-hot.
         memory: the controller's own state, as `initial_state` lays it out.
-        heard_message: each link's copy of what the sender's `message` gave. Its first column
-            is `heard_command`.
-        is_live: whether each link has a radio at both ends, or None if all have. What is heard on
-            one that has not is the vehicle ahead, as the sensor shows it.
+        platoon: the spacing policy and the vehicles' limits.
+        graph: the communication topology, which says which follower each link reaches.
+        is_live: whether each link has a radio at both ends, or None if all have. A link that has
+            not carries the vehicle ahead, as the sensor shows it.
     """
 
     own: Float[Array, "follower 3"]
@@ -45,13 +45,28 @@ class View(eqx.Module):
     heard_message: Float[Array, "link word"] | None = None
     is_live: tuple[bool, ...] | None = eqx.field(static=True, default=None)
 
+    @property
+    def received(self) -> Float[Array, "link 3"]:
+        """Each link's packet, less the estimated attack if an observer runs."""
+        return self.heard
+
+    @property
+    def received_command(self) -> Float[Array, " link"]:
+        """Each link's copy of the sender's command."""
+        return self.heard_command
+
+    @property
+    def received_message(self) -> Float[Array, "link word"]:
+        """Each link's copy of what the sender's `message` gave. The command comes first."""
+        return self.heard_command[:, None] if self.heard_message is None else self.heard_message
+
 
 class AbstractController(AbstractPart):
     """A control law for all the followers at once. `AbstractLaw` is one for a single car.
 
     Attributes:
         uses_link: whether it reads packets. If so, the fallback drives while the vehicle ahead is
-            not the one that the follower hears.
+            not the sender.
         is_eased: whether cruise control softens its answer to a cut-in or a cut-out.
     """
 
@@ -79,7 +94,7 @@ class AbstractController(AbstractPart):
 
     @property
     def is_linear(self) -> bool:
-        """Whether the command is linear in `own` and `heard`, and reads no other signal.
+        """Whether the command is linear in `own` and `received`, and reads no other signal.
 
         A follower's command must depend on its own state and its own links alone. Such a law
         has no kinks, so a run may take longer steps.
@@ -105,7 +120,7 @@ class Perception(eqx.Module):
         own: its position, speed and acceleration.
         ahead: those of the vehicle ahead, from the range sensor. With no `[sensor]` they are
             exact; with one, the acceleration is zero.
-        received: those of each vehicle that it hears, after the estimator.
+        received: those of each sender, after the estimator.
         words: what the law of each of those sends. The first word is its command.
         places: how many places ahead each of those is. A row with 0 is spare: ignore it.
         mode: the powertrain mode that it believes in, one-hot.
@@ -127,10 +142,10 @@ def perceptions(view: View) -> Perception:
     """With a row for each follower, and with no `memory` or `platoon` yet."""
     links, places = view.graph.incoming()
     places = places if view.is_live is None else places * np.array(view.is_live)[links]
-    words = view.heard_command[:, None] if view.heard_message is None else view.heard_message
-    heard = (x[:, None] if view.graph.is_chain else x[links] for x in (view.heard, words))
+    by_link = view.received, view.received_message
+    received = (x[:, None] if view.graph.is_chain else x[links] for x in by_link)
     mode = jnp.broadcast_to(view.mode, (view.graph.followers, view.mode.shape[1]))
-    return Perception(view.own, view.ahead, *heard, places, mode, None, None)  # pyright: ignore
+    return Perception(view.own, view.ahead, *received, places, mode, None, None)  # pyright: ignore
 
 
 class AbstractLaw(AbstractController):

@@ -1,4 +1,4 @@
-"""Who hears whom."""
+"""The communication topology."""
 
 import equinox as eqx
 import jax

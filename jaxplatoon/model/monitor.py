@@ -2,8 +2,8 @@
 
 Three residuals compare the corrected packet with a reading: the gap, the speed, and the speed that
 the packets' accelerations add up to. An honest packet is wrong only because it is old. If the
-sender's acceleration can swing by Δ in the time `doubt` that the packet has been carried forward,
-the three are off by at most Δ doubt² / 2, Δ doubt, and Δ (doubt + period).
+sender's acceleration can swing by Δ in the time t for which the packet has been carried forward,
+the three are off by at most Δ t² / 2, Δ t, and Δ (t + period).
 """
 
 from abc import abstractmethod
@@ -24,7 +24,7 @@ NOISE_DEVIATIONS = 12.0
 """Six standard deviations of a packet's noise, and as much again for the observer's estimate."""
 GAP_TOLERANCE = 0.25
 """The share of the standstill gap that the observer may leave of an attack that it removes."""
-DOUBT_MEMORY = 5.0
+AGE_MEMORY = 5.0
 """In s. Lost packets leave the observer a false estimate, which fades no slower than this."""
 SPEED_MEMORY = 1.0
 """In s: how long the packets' accelerations are added up for."""
@@ -67,31 +67,38 @@ class Watch(eqx.Module):
 
     Attributes:
         consistent_for: the time since the last failed check, up to `CLEARING_TIME`.
-        doubt: the age of the oldest recent packet, as it fades.
+        packet_age: the age of the oldest recent packet, as it fades.
         speed: of the vehicle ahead, by its packets' accelerations.
     """
 
     consistent_for: Float[Array, ""]
-    doubt: Float[Array, ""]
+    packet_age: Float[Array, ""]
     speed: Float[Array, ""]
 
 
 class Monitor(AbstractDetector):
-    """`patience` is how long packets may be overdue, in s, before the link counts as out."""
+    """`timeout` is how long packets may be overdue, in s, before the link counts as out."""
 
-    patience: Float[Array, ""]
+    timeout: Float[Array, ""]
+
+    @property
+    def patience(self) -> Float[Array, ""]:
+        """The released name of `timeout`."""
+        return self.timeout
 
     def thresholds(
-        self, platoon: Platoon, sensor: RangeSensor, noise: Float[Array, "3"], doubt: Each
+        self, platoon: Platoon, sensor: RangeSensor, noise: Float[Array, "3"], packet_age: Each
     ) -> list[Each]:
         """For the three residuals. `noise` holds the deviations of the state packet."""
         swing, (gap, speed, acceleration) = _swing(platoon), NOISE_DEVIATIONS * noise
         tolerance = GAP_TOLERANCE * platoon.standstill_gap
-        speed += acceleration * doubt + sensor.speed_error
+        speed += acceleration * packet_age + sensor.speed_error
         return [
-            sensor.gap_error + tolerance + gap + (speed + swing * doubt / 2) * doubt,
-            speed + swing * doubt,
-            2 * sensor.speed_error + acceleration * SPEED_MEMORY + swing * (doubt + sensor.period),
+            sensor.gap_error + tolerance + gap + (speed + swing * packet_age / 2) * packet_age,
+            speed + swing * packet_age,
+            2 * sensor.speed_error
+            + acceleration * SPEED_MEMORY
+            + swing * (packet_age + sensor.period),
         ]
 
     def initial_state(self, reading: Reading) -> Watch:
@@ -101,8 +108,8 @@ class Monitor(AbstractDetector):
         watch, car, reading, age = state, evidence.car, evidence.reading, evidence.age
         platoon, sensor, heard, own = car.platoon, car.sensor, evidence.received, evidence.own
         period = sensor.period
-        faded = watch.doubt * (1 - period / (DOUBT_MEMORY + period))
-        doubt = larger(larger(age, sensor.delay), faded)
+        faded = watch.packet_age * (1 - period / (AGE_MEMORY + period))
+        packet_age = larger(larger(age, sensor.delay), faded)
         ahead, behind = extrapolated(heard, -sensor.delay), extrapolated(own, -sensor.delay)
         summed = watch.speed + period * heard[2]
         residuals = [
@@ -111,11 +118,11 @@ class Monitor(AbstractDetector):
             summed - reading.speed,
         ]
         if car.drift is None:
-            thresholds = self.thresholds(platoon, sensor, car.noise, doubt)
+            thresholds = self.thresholds(platoon, sensor, car.noise, packet_age)
         else:
-            thresholds = self.thresholds(platoon, sensor, car.noise, doubt + 2 * car.drift[1])
+            thresholds = self.thresholds(platoon, sensor, car.noise, packet_age + 2 * car.drift[1])
             thresholds[0] += car.misplacement(reading.speed)
-        consistent = age - car.radio_delay <= self.patience
+        consistent = age - car.radio_delay <= self.timeout
         for residual, threshold in zip(residuals, thresholds, strict=True):
             consistent &= abs(residual) <= threshold
         # However wild a packet was, it is forgotten as soon as any other.
@@ -124,17 +131,17 @@ class Monitor(AbstractDetector):
         speed = reading.speed + kept * (1 - period / (SPEED_MEMORY + period))
         lasted = jnp.where(consistent, smaller(watch.consistent_for + period, CLEARING_TIME), 0)
         return Watch(
-            lasted, doubt, speed
+            lasted, packet_age, speed
         ), lasted < CLEARING_TIME - 1e-4  # periods add with rounding
 
 
 class Watchdog(AbstractDetector):
-    """It checks the stamps alone: the alarm is on while packets are overdue by `patience`."""
+    """It checks the stamps alone: the alarm is on while packets are overdue by `timeout`."""
 
-    patience: Float[Array, ""]
+    timeout: Float[Array, ""]
 
     def update(self, state: None, evidence: Evidence) -> tuple[None, Bool[Array, ""]]:
-        return None, ~(evidence.age - evidence.car.radio_delay <= self.patience)
+        return None, ~(evidence.age - evidence.car.radio_delay <= self.timeout)
 
 
 def _swing(platoon: Platoon) -> Float[Array, ""] | float:

@@ -30,7 +30,7 @@ from jaxplatoon.model.tracker import Target, aligned, reading_told
 
 LARGEST_WORD = 1e15
 """A packet that holds a larger number, or one that is not finite, is discarded as if lost."""
-LONGEST_SILENCE = 15.0
+LINK_TIMEOUT = 15.0
 """In s. After so long with no packet, predictions are worthless, and an estimator joins afresh."""
 BLIND_TIME, BLIND_BRAKING = 1.0, 3.0
 """After so many seconds with no reading, a follower that needs one brakes at so many m/s²."""
@@ -183,7 +183,7 @@ class Onboard(eqx.Module):
         )
         if self.estimator is not None:
             state, is_joining = link.estimator, link.is_joining
-            is_fresh |= predicted.age > LONGEST_SILENCE + packet.period / 2
+            is_fresh |= predicted.age > LINK_TIMEOUT + packet.period / 2
             if is_joining is not None:
                 state = chosen(is_joining, self.estimator.initial_state(), state)
                 is_fresh, is_joining = is_fresh | is_joining, is_joining & ~delivered

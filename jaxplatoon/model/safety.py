@@ -185,7 +185,7 @@ class _Problem(eqx.Module):
     plan: _Plan
     queue: Float[Array, " age"]
     gain: Float[Array, ""]
-    doubt: Uncertainty | None
+    uncertainty: Uncertainty | None
     dead_time: Float[Array, ""]
     spread: Float[Array, ""] | None
     period: float = eqx.field(static=True)
@@ -198,7 +198,9 @@ class _Problem(eqx.Module):
         that one's gap is least now or at rest.
         """
         worst, plan = self.worst, self.plan
-        highest = highest_target(self.gain, self.doubt, jnp.maximum(self.queue.max(), desired))
+        highest = highest_target(
+            self.gain, self.uncertainty, jnp.maximum(self.queue.max(), desired)
+        )
         level = jnp.maximum(jnp.maximum(plan.acceleration, highest), 0.0)
         time = self.dead_time + self.period + sum(x * y for x, y in STAIRS) * worst.longest_lag
         speed = plan.speed + level * time
@@ -218,7 +220,7 @@ class _Problem(eqx.Module):
             may_act = self.spread > (shift - 1 + 1e-9) * self.period  # pyright: ignore
             acting = jnp.where(may_act & (early > acting), early, acting)
         given = (
-            highest_target(self.gain, self.doubt, acting),
+            highest_target(self.gain, self.uncertainty, acting),
             smaller(self.period, larger(0.0, left)),
         )
         return jax.lax.scan(
@@ -230,7 +232,7 @@ class _Problem(eqx.Module):
 
     def whole(self, committed: _Plan, command: Each) -> _Plan:
         plan = committed if self.spread is None else self.committed(command)
-        target = highest_target(self.gain, self.doubt, command)
+        target = highest_target(self.gain, self.uncertainty, command)
         return plan.driven(target, self.period, self.worst).stopped(self.worst)
 
     def passes(self, committed: _Plan, command: Each) -> Bool[Array, ""]:
@@ -275,10 +277,12 @@ class SafetyFilter(AbstractSafetyFilter):
         own: Float[Array, "3"],
         queue: Float[Array, " age"],
     ) -> _Problem:
-        platoon, sensor, doubt = car.platoon, car.sensor, car.platoon.uncertainty
+        platoon, sensor, uncertainty = car.platoon, car.sensor, car.platoon.uncertainty
         (braking, hardest), period, age = platoon.braking_range(), sensor.period, sensor.delay
         speed = larger(platoon.cruise_speed + own[1], 0.0)
-        dead_time = jnp.asarray(platoon.dead_time) + (0.0 if doubt is None else doubt.later)
+        dead_time = jnp.asarray(platoon.dead_time) + (
+            0.0 if uncertainty is None else uncertainty.later
+        )
         room = reading.gap - sensor.gap_error - self.margin
         if car.is_single:
             room -= ROUNDING[0] + ROUNDING[1] * abs(jax.lax.stop_gradient(own[0]))
@@ -293,8 +297,8 @@ class SafetyFilter(AbstractSafetyFilter):
         distance = _farthest(car, own, age)
         acceleration = jnp.where(own[2] < worst.floor, worst.floor, own[2])
         plan = _Plan(age, distance, speed, acceleration, worst.limit(age) - distance)
-        spread = doubt and doubt.earlier + doubt.later
-        return _Problem(worst, plan, queue, platoon.gain, doubt, dead_time, spread, period)
+        spread = uncertainty and uncertainty.earlier + uncertainty.later
+        return _Problem(worst, plan, queue, platoon.gain, uncertainty, dead_time, spread, period)
 
 
 def _only_if(condition: Bool[Array, ""], compute: Callable[[], Tree], otherwise: Tree) -> Tree:

@@ -300,7 +300,7 @@ class Study(eqx.Module):
         if (group.monitor or group.safety) and not group.sensor:
             return "A monitor or a safety filter needs a range sensor. Add a [sensor] table."
         if group.monitor and not (self.graph.is_chain or isinstance(group.monitor, Watchdog)):
-            return "A monitor needs each follower to hear just the vehicle ahead."
+            return "A monitor needs each follower to receive only from the vehicle ahead."
         if group.fallback and not (group.monitor or self.monitor or group.has_traffic):
             return "A fallback runs only behind a monitor. Add a [monitor] table."
         if self.observer and not self.radio and type(self.observer).update is not Observer.update:

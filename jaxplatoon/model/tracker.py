@@ -75,10 +75,10 @@ class Target(eqx.Module):
             ((own_speed + self.own_speed) / 2 - self.reading.speed) * period,
         )
         expected = Reading(self.reading.gap - closed, self.reading.speed)
-        doubt = 2 * sensor.speed_error + HARDEST * age
-        drift = 2 * sensor.gap_error + doubt * (age + sensor.delay)
+        speed_error = 2 * sensor.speed_error + HARDEST * age
+        drift = 2 * sensor.gap_error + speed_error * (age + sensor.delay)
         jumps = (abs(seen.gap - expected.gap) > JUMP.gap + drift) | (
-            abs(seen.speed - expected.speed) > JUMP.speed + doubt
+            abs(seen.speed - expected.speed) > JUMP.speed + speed_error
         )
         is_read = ~sighting.is_missed
         is_present = jnp.where(is_read, ~sighting.is_empty, self.is_present)

@@ -18,7 +18,7 @@ from jaxplatoon.model.clock import LONGEST_PAUSE, Clock
 from jaxplatoon.model.estimator import Packet
 from jaxplatoon.model.message import STANDARDS, Standard
 from jaxplatoon.model.observer import Observer, SampledObserver
-from jaxplatoon.model.onboard import LONGEST_SILENCE, Link, Onboard, Track, is_word
+from jaxplatoon.model.onboard import LINK_TIMEOUT, Link, Onboard, Track, is_word
 from jaxplatoon.model.order import chosen, larger, smaller
 from jaxplatoon.model.signal import entry, passed
 from jaxplatoon.model.study import Study
@@ -51,7 +51,7 @@ class Sender(eqx.Module):
 
     Attributes:
         number, sequence: of the last packet.
-        called: the time of the last call, and `is_doubted` whether that was wild.
+        called: the time of the last call, and `was_outlier` whether that was wild.
         words, has_words: its law's, if it has been given any.
         last, waited: the motion in the last message, and the time since.
     """
@@ -59,7 +59,7 @@ class Sender(eqx.Module):
     number: Scalar
     sequence: Scalar
     called: Scalar
-    is_doubted: Flag
+    was_outlier: Flag
     auxiliary: Float[Array, " z"]
     words: Float[Array, " word"]
     has_words: Flag
@@ -155,10 +155,10 @@ class Transceiver(eqx.Module):
         """The message, if one is due. A call just before a tick sends, unless another will come."""
         is_sound, stamp = Clock.is_time(time) & is_word(own).all(), sender.number * self.period
         is_near = abs(time - stamp) < LONGEST_PAUSE + self.period
-        is_set = ~is_near & (sender.is_doubted | (sender.sequence == 0))
+        is_set = ~is_near & (sender.was_outlier | (sender.sequence == 0))
         lead = smaller(larger((time - sender.called) / 2, 0.0), self.period / 4)
         number = self._number_at(time + lead)
-        now = dataclasses.replace(sender, called=time, is_doubted=~is_near & ~is_set)
+        now = dataclasses.replace(sender, called=time, was_outlier=~is_near & ~is_set)
         fresh = dataclasses.replace(
             now, number=number - 1, sequence=0.0, auxiliary=0 * now.auxiliary
         )
@@ -268,9 +268,7 @@ class Transceiver(eqx.Module):
         is_in_step &= channel.is_known | (message.sequence == 1)
         is_joining = link.is_joining & ~is_in_step  # pyright: ignore
         link = dataclasses.replace(link, is_joining=is_joining)
-        is_fresh = (
-            is_joining | restarts | (stamp - channel.stamp > LONGEST_SILENCE + self.period / 2)
-        )
+        is_fresh = is_joining | restarts | (stamp - channel.stamp > LINK_TIMEOUT + self.period / 2)
         packet = Packet(
             self.in_frame(motion, stamp),
             auxiliary,
@@ -301,5 +299,5 @@ class Transceiver(eqx.Module):
             lost = dataclasses.replace(like, delivered=jnp.array(False), mode=self._mode(carry[0]))
             return carry[0] + 1, onboard.receive(carry[1], lost, jnp.array(False))
 
-        turns = math.ceil(LONGEST_SILENCE / self.period) + 1
+        turns = math.ceil(LINK_TIMEOUT / self.period) + 1
         return bounded_while(turns, lambda carry: carry[0] < end, lose, (first, link))[1]

@@ -113,11 +113,11 @@ class Uncertainty(eqx.Module):
     drag: Float[Array, ""]
 
 
-def highest_target(gain: Float[Array, ""], doubt: Uncertainty | None, command: Each) -> Each:
+def highest_target(gain: Float[Array, ""], uncertainty: Uncertainty | None, command: Each) -> Each:
     """The most that a command can make the acceleration tend to."""
-    if doubt is None:
+    if uncertainty is None:
         return gain * command
-    return gain * (command + doubt.gain * abs(command)) + doubt.push
+    return gain * (command + uncertainty.gain * abs(command)) + uncertainty.push
 
 
 class Platoon(eqx.Module):
@@ -185,9 +185,11 @@ class Platoon(eqx.Module):
     def braking_range(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """The steady deceleration that full braking is sure to give, and the most that it can."""
         assert self.limits is not None
-        nominal, doubt = self.gain * self.limits.braking, self.uncertainty
-        hardest = nominal if doubt is None else nominal * (1 + doubt.gain) + doubt.drag
-        return -highest_target(self.gain, doubt, -self.limits.braking), hardest
+        nominal, uncertainty = self.gain * self.limits.braking, self.uncertainty
+        hardest = (
+            nominal if uncertainty is None else nominal * (1 + uncertainty.gain) + uncertainty.drag
+        )
+        return -highest_target(self.gain, uncertainty, -self.limits.braking), hardest
 
     def unconstrained(self) -> "Platoon":
         """Without saturation, the speed limit and standstill: linear in state and command."""

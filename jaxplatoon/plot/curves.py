@@ -50,7 +50,7 @@ class Curves:
     time: Float[np.ndarray, " time"]
     gap: Float[np.ndarray, "time follower"]
     speed: Float[np.ndarray, "time vehicle"]
-    tracking_error: Float[np.ndarray, "time follower"]
+    acceleration: Float[np.ndarray, "time follower"]
 
     @staticmethod
     def of(trajectory: Trajectory) -> "Curves":
@@ -58,5 +58,5 @@ class Curves:
             time=np.asarray(trajectory.time),
             gap=in_pieces(trajectory, lambda piece: piece.gap),
             speed=in_pieces(trajectory, lambda piece: piece.deviation[..., 1] + piece.cruise_speed),
-            tracking_error=in_pieces(trajectory, lambda piece: piece.squared_tracking_error**0.5),
+            acceleration=np.asarray(trajectory.acceleration),
         )

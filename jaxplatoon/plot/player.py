@@ -32,8 +32,18 @@ def player(scene: Scene) -> Markup:
         ticks=ticks[(ticks > rear + 15 / scale) & (ticks < front - 15 / scale)],
         lanes={name: frames for name, frames in lanes.items() if frames.size},
         words=MARKS,
+        hill=_hill(scene),
         width=WIDTH,
         height=HEIGHT,
         seconds=1 / FRAMES_A_SECOND,
     )
     return Markup(page)
+
+
+def _hill(scene: Scene) -> list[tuple[float, float]]:
+    """The height of the road against time, as a point for each frame in the top right corner."""
+    if (height := scene.traffic.height) is None:
+        return []
+    up = (height - height.min()) / max(float(np.ptp(height)), 1e-9)
+    across = np.linspace(WIDTH - 190, WIDTH - 10, height.size)
+    return list(zip(across.round(1).tolist(), (22 - 18 * up).round(1).tolist(), strict=True))

@@ -10,7 +10,7 @@ from jaxplatoon.rollout.results import Rollout, Trajectory
 
 
 def plot_rollout(rollout: Rollout) -> Figure:
-    """One run's gaps, speeds and tracking errors, or the spread of a batch's metrics."""
+    """One run's gaps, speeds and accelerations, or the spread of a batch's metrics."""
     if rollout.status.ndim:
         return _plot_batch(rollout)
     if rollout.trajectory is None:
@@ -23,8 +23,8 @@ def plot_trajectory(trajectory: Trajectory) -> Figure:
 
 
 def plot_curves(curves: Curves) -> Figure:
-    figure, (gaps, speeds, errors) = drawing.stacked_figure(
-        ["Gap (m)", "Speed (m/s)", "Tracking error (SI norm)"]
+    figure, (gaps, speeds, accelerations) = drawing.stacked_figure(
+        ["Gap (m)", "Speed (m/s)", "Acceleration (m/s²)"], height=1.35
     )
     drawing.draw_line(
         speeds,
@@ -37,7 +37,7 @@ def plot_curves(curves: Curves) -> Figure:
     )
     drawing.draw_followers(gaps, curves.time, curves.gap)
     drawing.draw_followers(speeds, curves.time, curves.speed[:, 1:])
-    drawing.draw_followers(errors, curves.time, curves.tracking_error)
+    drawing.draw_followers(accelerations, curves.time, curves.acceleration)
     if curves.gap.min() <= 0:
         gaps.axhline(0, color=drawing.VERMILION, linewidth=1, linestyle=":")
     drawing.add_legend(figure, speeds)
@@ -48,8 +48,8 @@ def _plot_batch(rollout: Rollout) -> Figure:
     finished, metrics = np.asarray(rollout.ok), rollout.metrics.as_dict()
     usual = {
         "min_gap": "Minimum gap (m)",
-        "peak_tracking_error": "Peak tracking error (SI norm)",
-        "rms_tracking_error": "RMS tracking error (SI norm)",
+        "peak_tracking_error": "Peak tracking error (mixed units)",
+        "rms_tracking_error": "RMS tracking error (mixed units)",
     }
     labels = {name: label for name, label in usual.items() if name in metrics}
     if not labels:

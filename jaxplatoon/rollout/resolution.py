@@ -153,8 +153,8 @@ def is_representable(study: Study) -> Bool[Array, ""]:
     for each in actuators:
         fits &= not each.is_held or each.delay <= run.longest_actuation
     for _, alike in study.variants():
-        if alike.safety and (doubt := alike.platoon.uncertainty):
-            fits &= alike.platoon.dead_time + doubt.later <= run.longest_actuation
+        if alike.safety and (uncertainty := alike.platoon.uncertainty):
+            fits &= alike.platoon.dead_time + uncertainty.later <= run.longest_actuation
     return fits
 
 

@@ -22,6 +22,7 @@ from jaxplatoon.wording import counted
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from jaxplatoon.model.study import Study
     from jaxplatoon.plot.animation import PlatoonAnimation
 
 
@@ -183,12 +184,14 @@ class Trajectory(eqx.Module):
         return pandas.concat(frames, keys=range(len(frames)), names=["run"])
 
     def plot(self) -> "Figure":
-        """Gaps, speeds and tracking errors against time."""
+        """Gaps, speeds and accelerations against time."""
         from jaxplatoon.plot.rollout import plot_trajectory  # matplotlib is slow to import
 
         return plot_trajectory(self._single())
 
-    def animate(self, frames: int = 150, first: int | None = None) -> "PlatoonAnimation":
+    def animate(
+        self, frames: int = 150, first: int | None = None, study: "Study | None" = None
+    ) -> "PlatoonAnimation":
         """The platoon from above, with attacked links, alarms, the filter and collisions marked.
 
         A notebook shows it as a player, and its `save("run.gif")` writes a film.
@@ -196,11 +199,13 @@ class Trajectory(eqx.Module):
         Args:
             frames: how many, spread evenly over the run.
             first: the foremost of the 12 vehicles shown. By default, the minimum gap is in view.
+            study: the one that was run. With it, cut-ins, human drivers and hills are drawn.
         """
         from jaxplatoon.plot.animation import PlatoonAnimation
         from jaxplatoon.plot.scene import Scene
 
-        return PlatoonAnimation(Scene.of(self._single(), frames, first))
+        spec = getattr(study and study.source, "spec", None)
+        return PlatoonAnimation(Scene.of(self._single(), frames, first, spec))
 
     def _single(self) -> "Trajectory":
         if self.time.ndim > 1:
@@ -262,7 +267,7 @@ class Rollout(eqx.Module):
         return self.status == Status.OK.value
 
     def plot(self) -> "Figure":
-        """Gaps, speeds and tracking errors against time."""
+        """Gaps, speeds and accelerations against time."""
         from jaxplatoon.plot.rollout import plot_rollout  # matplotlib is slow to import
 
         return plot_rollout(self)

@@ -18,8 +18,14 @@ from scripts.benchmarks.random_cars import GRAVITY, Drive, random_drive
 
 def usage(spec: StudySpec, drive: Drive) -> dict[str, float]:
     """How much of each written range the true car takes. Above 1, it lies outside."""
-    car, vehicles, doubt = drive.car, spec.vehicles, spec.uncertainty
-    assert doubt and doubt.gain and doubt.delay and doubt.disturbance and vehicles.gain
+    car, vehicles, uncertainty = drive.car, spec.vehicles, spec.uncertainty
+    assert (
+        uncertainty
+        and uncertainty.gain
+        and uncertainty.delay
+        and uncertainty.disturbance
+        and vehicles.gain
+    )
     actuators, lags = (car.drive, car.brakes), spec.platoon.lags
     gains = [each.gain * (1 + sign * car.heat) for each in actuators for sign in (-1, 1)]
     drag = 0.6 * (vehicles.drag_area or 0) / (vehicles.mass or 1)
@@ -27,14 +33,14 @@ def usage(spec: StudySpec, drive: Drive) -> dict[str, float]:
     written *= 1 - (vehicles.load_compensation or 0)
     shares = {
         "lag": max(abs(car.drive.lag / lags[0] - 1), abs(car.brakes.lag / lags[-1] - 1))
-        / doubt.lag,
-        "delay": max(abs(x.delay - vehicles.actuator_delay) for x in actuators) / doubt.delay,
-        "gain": max(abs(gain / vehicles.gain - 1) for gain in gains) / doubt.gain,
-        "disturbance": float(abs(drive.load - written).max()) / doubt.disturbance,
+        / uncertainty.lag,
+        "delay": max(abs(x.delay - vehicles.actuator_delay) for x in actuators) / uncertainty.delay,
+        "gain": max(abs(gain / vehicles.gain - 1) for gain in gains) / uncertainty.gain,
+        "disturbance": float(abs(drive.load - written).max()) / uncertainty.disturbance,
     }
     if vehicles.max_braking is not None:
         reached = min(min(gains[2:]) * vehicles.max_braking, car.grip)
-        shares["braking"] = vehicles.gain * (1 - doubt.gain) * vehicles.max_braking / reached
+        shares["braking"] = vehicles.gain * (1 - uncertainty.gain) * vehicles.max_braking / reached
     return shares
 
 

@@ -28,7 +28,7 @@ class Guard(NamedTuple):
     braking_ahead: float = 0.0
     shortest_lag: float = 0.0
     longest_lag: float = 0.0
-    patience: float = 0.0
+    timeout: float = 0.0
     fallback_headway: float = 0.0
 
     @staticmethod
@@ -39,7 +39,7 @@ class Guard(NamedTuple):
         numbers = (
             *(sensor.period, sensor.gap_error, sensor.speed_error),
             *(study.safety.margin, study.safety.braking_ahead, *study.platoon.lag_range()),
-            *(study.monitor.patience, backup.fallback_headway(study.platoon, sensor)),
+            *(study.monitor.timeout, backup.fallback_headway(study.platoon, sensor)),
         )
         return Guard(*(float(np.max(each)) for each in numbers))
 
@@ -124,14 +124,14 @@ def check(
     overdue: float,
 ) -> None:
     """Updates a row that holds the fields of `monitor.Watch`. `speed` is the reading's."""
-    doubt = max(age, g.period, watch[3] * (1 - g.period / (monitor.DOUBT_MEMORY + g.period)))
+    packet_age = max(age, g.period, watch[3] * (1 - g.period / (monitor.AGE_MEMORY + g.period)))
     drift = watch[4] + g.period * acceleration - speed
-    most = 2 * g.speed_error + swing * (doubt + g.period)
+    most = 2 * g.speed_error + swing * (packet_age + g.period)
     consistent = (
-        overdue <= g.patience
+        overdue <= g.timeout
         and abs(residuals[0])
-        <= g.gap_error + tolerance + (g.speed_error + swing * doubt / 2) * doubt
-        and abs(residuals[1]) <= g.speed_error + swing * doubt
+        <= g.gap_error + tolerance + (g.speed_error + swing * packet_age / 2) * packet_age
+        and abs(residuals[1]) <= g.speed_error + swing * packet_age
         and abs(drift) <= most
     )
     watch[0] = min(watch[0] + g.period, monitor.CLEARING_TIME) if consistent else 0.0
@@ -139,4 +139,7 @@ def check(
     watch[1] = min(max(watch[1] + (g.period / backup.TAKEOVER_TIME if alarm else back), 0), 1)
     watch[2] = min(max(watch[2] + (g.period / backup.WIDENING_TIME if alarm else back), 0), 1)
     kept = min(max(drift, -2 * most), 2 * most)
-    watch[3], watch[4] = doubt, speed + kept * (1 - g.period / (monitor.SPEED_MEMORY + g.period))
+    watch[3], watch[4] = (
+        packet_age,
+        speed + kept * (1 - g.period / (monitor.SPEED_MEMORY + g.period)),
+    )

@@ -10,7 +10,7 @@ from jaxplatoon.study.schema.consistency import missing_design
 from jaxplatoon.study.schema.parts import ONBOARD, own_parts
 from jaxplatoon.study.schema.tables import StudySpec
 from synthesis.attacks.catalogue import Threat, threats
-from synthesis.contenders import BASELINES, DEFENCES, WITH_GUARD, contender, named_sources
+from synthesis.baselines import BASELINES, DEFENCES, WITH_GUARD, candidate, named_sources
 
 GUARDED = "guarded"
 USUAL_DEFENCES = ("none", "msr", "ploeg", "acc", "observer", GUARDED)
@@ -88,10 +88,10 @@ def defences(
     def resolve(entry: str) -> Source:
         if entry == GUARDED or entry.endswith(WITH_GUARD):
             bare = "observer" if entry == GUARDED else entry.removesuffix(WITH_GUARD)
-            return _guarded(contender(own, bare, with_design))
+            return _guarded(candidate(own, bare, with_design))
         if entry in BASELINES + DEFENCES:
-            return _bare(contender(own, entry, with_design))
-        return contender(own, entry, with_design)
+            return _bare(candidate(own, entry, with_design))
+        return candidate(own, entry, with_design)
 
     if wanted or not own_parts(own.spec, *ONBOARD):
         sources = named_sources(own if wanted else None, wanted or USUAL_DEFENCES, resolve)

@@ -32,7 +32,7 @@ def uneven_gaps(spec: StudySpec) -> list[str]:
     if spec.controller.law != "sum" or spec.is_chain or not is_off_cruise:
         return []
     return [
-        'The law "sum" counts the time gap once, however many vehicles a follower hears. So away '
+        'The law "sum" counts the time gap once, however many links a follower has. So away '
         f"from {spec.cruise_speed:g} m/s the gaps settle unevenly. With controller.law = "
         '"mean", each keeps its time gap at any speed.'
     ]

@@ -64,11 +64,12 @@ def certify(
     evidence, probed = Evidence.of(certificate), probe(certificate)
     origin = provenance(
         context.obj, source, arguments=study_arguments(study, settings, design, leader, plugins)
-    )
+    ).about(folder / "certificate.json")
     page = certification_page(source, certificate, evidence, probed, replays, origin)
     write_page(folder / "report.html", page)
 
     terminal.show_verdict(page.verdict)
+    terminal.show_highlights(page.highlights)
     terminal.show_table(status_table(certificate))
     terminal.show_notices([*page.notices, strict_notice(certificate, strict)])
     show_replays(replays)

@@ -32,7 +32,7 @@ def compare(
     force: options.ForceOption = False,
 ) -> None:
     """Run several designs or controllers on one scenario."""
-    from synthesis.contenders import contenders
+    from synthesis.baselines import candidates
 
     own = read_source(study, settings, design, leader, plugins)
 
@@ -42,7 +42,7 @@ def compare(
             terminal.warn(warning)
         return source
 
-    sources = contenders(
+    sources = candidates(
         own,
         wanted or [],
         with_design,
@@ -52,25 +52,25 @@ def compare(
 
     from jaxplatoon.rollout.results import Status
     from synthesis.certificates.caveats import caveats_of
-    from synthesis.report.compare.entrants import Entrant
+    from synthesis.report.compare.candidates import Candidate
     from synthesis.report.compare.page import comparison_page, results_table
     from synthesis.report.core.exports import write_json
     from synthesis.report.core.html import write_page
     from synthesis.report.core.provenance import provenance
 
-    entrants = []
+    candidates = []
     with terminal.progress("Runs", len(sources)) as update:
         for source in sources:
-            entrants.append(Entrant.run(source))
-            update(len(entrants))
-    write_json(folder / "metrics.json", {each.name: each.outcome.as_dict() for each in entrants})
+            candidates.append(Candidate.run(source))
+            update(len(candidates))
+    write_json(folder / "metrics.json", {each.name: each.outcome.as_dict() for each in candidates})
     caveats = caveats_of(*(source.spec for source in sources))
-    page = comparison_page(own, entrants, caveats, provenance(context.obj, *sources))
+    page = comparison_page(own, candidates, caveats, provenance(context.obj, *sources))
     write_page(folder / "report.html", page)
 
     terminal.show_verdict(page.verdict)
     terminal.show_notices(page.notices)
-    terminal.show_table(results_table(entrants, ["min_gap", "rms_tracking_error"]))
+    terminal.show_table(results_table(candidates, ["min_gap", "rms_spacing_error"]))
     terminal.show_report(folder / "report.html")
-    if any(each.outcome.status is not Status.OK for each in entrants):
+    if any(each.outcome.status is not Status.OK for each in candidates):
         raise typer.Exit(1)

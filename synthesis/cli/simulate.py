@@ -61,7 +61,7 @@ def simulate(
     for name in trajectories:
         write_trajectory(folder / name, exported_arrays(trajectory))
     write_json(folder / "metrics.json", outcome.as_dict())
-    findings, caveats = Findings.of(trajectory), caveats_of(source.spec)
+    findings, caveats = Findings.of(trajectory, source.spec), caveats_of(source.spec)
     origin = provenance(
         context.obj, source, arguments=study_arguments(study, settings, design, leader, plugins)
     )

@@ -11,7 +11,7 @@ from jaxplatoon.wording import printable
 if TYPE_CHECKING:
     from rich.console import Console
 
-    from synthesis.report.core.page import Answers, Notice, Table, Verdict
+    from synthesis.report.core.page import Answers, Highlight, Notice, Table, Verdict
 
 _STYLES = {"good": "bold green", "caution": "bold yellow", "bad": "bold red", "plain": ""}
 
@@ -52,15 +52,20 @@ def _show_answers(answers: "Answers") -> None:
     from rich.text import Text
 
     say("")
-    for question, answer in answers.by_question().items():
+    for question, answer in answers.in_full().items():
         short = (_shown(f"{answer.short}."), _STYLES[answer.tone])
         line = Text.assemble((question, "bold"), " ", short, _shown(f" {answer.reason}".rstrip()))
         _console().print(line, soft_wrap=True)
     if answers.assumptions:
-        say(" ".join(["Assuming:", *answers.assumptions]))
+        say("\n  - ".join(["Assuming:", *answers.assumptions]))
     for step in answers.steps:
         say(f"Next: {step.words} {step.command}".rstrip())
     say("")
+
+
+def show_highlights(highlights: Iterable["Highlight"]) -> None:
+    for each in highlights:
+        say(f"{each.label}: {each.text} {each.unit}".rstrip())
 
 
 def show_notices(notices: Iterable["Notice"]) -> None:

@@ -139,11 +139,12 @@ def _report(
     write_json(folder / "metrics.json", tuning_record(tuned, improvement) | shortest)
     origin = provenance(
         line, source, arguments=study_arguments(folder / "design.toml", plugins=plugins)
-    )
+    ).about(folder / "certificate.json")
     page = tuning_page(tuned, improvement, Evidence.of(certificate), replays, origin, headways)
     write_page(folder / "report.html", page)
 
     terminal.show_verdict(page.verdict)
+    terminal.show_highlights(page.highlights)
     # The cautions repeat what the verdict lists as not covered.
     terminal.show_notices(notice for notice in page.notices if notice.tone != "caution")
     if headways:

@@ -1,9 +1,11 @@
 """`jaxplatoon verify`. It loads no solver, and JAX only to run a scenario that is new."""
 
+import os
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from jaxplatoon.files import sha256_of
 from synthesis.cli import options, terminal
 from synthesis.cli.certificate_files import StrictOption
 
@@ -52,6 +54,8 @@ def verify(
         terminal.show_notices([failure_notice(checked), strict_notice(checked, strict)])
         about = f", and the design is that of {design}" if design else ""
         terminal.say(f"Every claim stands as written{about}.")
+        if os.path.isfile(certificate):  # noqa: PTH113 (a pipe cannot be read again)
+            terminal.say(f"SHA-256: {sha256_of(certificate)}")
         if own_parts(validate(checked.design)):
             terminal.say("No proof reads your own code, so none was run, and --plugin is optional.")
     if problems or not checked.passes(strict):

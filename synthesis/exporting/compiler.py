@@ -14,7 +14,7 @@ from synthesis.exporting.render import render
 
 FLAGS = ("-std=c99", "-O2", "-ffp-contract=off")
 LIBRARY_FLAGS = ("-shared", "-fPIC", "-fvisibility=hidden", "-DFMI2_OVERRIDE_FUNCTION_PREFIX")
-PATIENCE = 120
+TIMEOUT = 120
 """In s, for each program."""
 
 
@@ -75,7 +75,7 @@ def _build(folder: Path, sources: Mapping[str, str], target: str, *flags: str) -
 def _run(command: list[str], failure: str) -> str:
     try:
         done = subprocess.run(
-            command, capture_output=True, text=True, errors="replace", timeout=PATIENCE
+            command, capture_output=True, text=True, errors="replace", timeout=TIMEOUT
         )
     except (OSError, subprocess.TimeoutExpired) as error:
         raise NotCompiled(f"{failure} ({error}).") from None

@@ -50,7 +50,7 @@ def public_constants(car: Car, words: int) -> list[Constant]:
         Constant("PLATOON_LENGTH", platoon.length, "m, of this vehicle"),
         Constant("PLATOON_MODES", len(platoon.lags), "of the powertrain"),
         Constant("PLATOON_FIRST_LAG", platoon.lags[0], "s: the lag in mode 1"),
-        Constant("PLATOON_LINKS", len(car.hops), "vehicles that this one hears"),
+        Constant("PLATOON_LINKS", len(car.hops), "vehicles that this one receives from"),
         Constant("PLATOON_HOPS", car.hops, "how many places ahead each is"),
         Constant("PLATOON_AUXILIARY_STATES", states),
         Constant("PLATOON_AUXILIARY_OUTPUTS", radio.outputs),

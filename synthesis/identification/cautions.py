@@ -36,17 +36,17 @@ def cautions(choice: Choice, coverage: Coverage, spec: StudySpec) -> list[str]:
 
 def _uncovered(coverage: Coverage, spec: StudySpec) -> list[str]:
     """Ranges that are wider than a share can say, or that a setting has narrowed."""
-    doubt, vehicles = spec.uncertainty, spec.vehicles
-    assert doubt is not None
+    uncertainty, vehicles = spec.uncertainty, spec.vehicles
+    assert uncertainty is not None
     gain, delay = vehicles.gain or 1.0, vehicles.actuator_delay
     ranges: list[tuple[str, Range, float, float]] = [
-        ("lag", span, lag, lag * doubt.lag)
+        ("lag", span, lag, lag * uncertainty.lag)
         for lag, span in zip(spec.platoon.lags, coverage.lags, strict=False)
     ]
     ranges += [
-        ("gain", coverage.gain, gain, gain * (doubt.gain or 0.0)),
-        ("delay", coverage.delay, delay, doubt.delay or 0.0),
-        ("disturbance", (0.0, coverage.disturbance), 0.0, doubt.disturbance or 0.0),
+        ("gain", coverage.gain, gain, gain * (uncertainty.gain or 0.0)),
+        ("delay", coverage.delay, delay, uncertainty.delay or 0.0),
+        ("disturbance", (0.0, coverage.disturbance), 0.0, uncertainty.disturbance or 0.0),
     ]
     return [
         f"The {key} may lie anywhere from {low:.3f} to {high:.3f}, and uncertainty.{key} covers "

@@ -16,7 +16,7 @@ SHOWN_LINK = (4, 3)
 SETTLED = 30.0
 """In s. Propagation is measured from here on."""
 STEADY_SPAN = 5.0
-"""In s. The steady error is the largest over this last stretch."""
+"""In s. The steady error is the largest over this last interval."""
 RUNS = 10
 
 
@@ -34,13 +34,17 @@ class Record:
         return np.asarray(self.trajectory.spacing_error)
 
     @property
+    def tracking_error(self) -> Float[np.ndarray, "time follower"]:
+        return np.sqrt(self.trajectory.squared_tracking_error)
+
+    @property
     def speed_error(self) -> Float[np.ndarray, "time follower"]:
         return self.curves.speed[:, 1:] - self.curves.speed[:, :1]
 
     @property
     def steady_error(self) -> float:
         time = self.curves.time
-        return float(self.curves.tracking_error[time >= time[-1] - STEADY_SPAN].max())
+        return float(self.tracking_error[time >= time[-1] - STEADY_SPAN].max())
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,7 +9,7 @@ from synthesis.paper.experiments import SETTLED, Experiments, Pair, Propagation
 from synthesis.paper.printed import Group, Printed, Rule
 
 _FINAL, _GAP = "final_tracking_error", "min_gap"
-_WORDS = {_FINAL: "Final tracking error (SI norm)", _GAP: "Minimum gap (m)"}
+_WORDS = {_FINAL: "Final tracking error (mixed units)", _GAP: "Minimum gap (m)"}
 
 
 def run_numbers(runs: Experiments) -> list[Group]:
@@ -89,7 +89,7 @@ def _single_link(runs: Experiments) -> list[Printed]:
 
 
 def _msr(pair: Pair) -> list[Printed]:
-    steady, gap = "Steady tracking error (SI norm)", _WORDS[_GAP]
+    steady, gap = "Steady tracking error (mixed units)", _WORDS[_GAP]
     msr, ours = pair.rival, pair.resilient
     return [
         Printed("resilient_steady_error", f"{steady}, resilient", "0.313", ours.steady_error),

@@ -16,7 +16,9 @@ _NAMES = {
     "rad/s": "omega",
     "Hz": "rate",
     "packets": "burst",
-    "SI norm": "final_tracking_error peak_tracking_error rms_tracking_error rms_estimation_error",
+    "mixed units": (
+        "final_tracking_error peak_tracking_error rms_tracking_error rms_estimation_error"
+    ),
 }
 _UNITS = {name: unit for unit, names in _NAMES.items() for name in names.split()} | {
     "leader.amplitude": "m/s",

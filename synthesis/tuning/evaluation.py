@@ -41,7 +41,7 @@ Metrics = dict[str, Float[Array, " case"]]
 def metrics_of(
     run: Trajectory, onset: Float[Array, " case"], end: Float[Array, " case"]
 ) -> Metrics:
-    """ "Late" is from 30 s on, or the second half of a run that is shorter than 45 s."""
+    """A `late_` metric is the steady state: from 30 s on, or half of a run under 45 s."""
     time = run.time[..., None]
     whole = time <= end[:, None, None] + 1e-9
     late = whole & (time >= jnp.where(end < 1.5 * LATE, end / 2, LATE)[:, None, None])

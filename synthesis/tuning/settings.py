@@ -65,7 +65,8 @@ def require_headway_search(spec: StudySpec) -> None:
     if not spec.is_chain:
         raise InputError(
             "--shortest-headway: string stability is what limits the headway, and it is proved "
-            "only if each follower hears just the vehicle ahead. Set platoon.predecessors = 1."
+            "only if each follower receives only from the vehicle ahead. Set "
+            "platoon.predecessors = 1."
         )
 
 

@@ -31,7 +31,7 @@ def test_the_trucks_are_refused_below_the_headway_at_which_they_are_certified(cl
     assert figures["frozen_gain"] == 1
     swept = read("shortest/metrics.json")["shortest_headways"]
     assert swept["tuned"] <= headway and swept["ploeg_nominal"] == pytest.approx(0.94, abs=0.01)
-    assert "Ploeg, as studied" in report_text("shortest")
+    assert "Ploeg, robust" in report_text("shortest")
 
 
 def test_a_guarded_platoon_is_tuned_and_proved_free_of_collisions(cli):

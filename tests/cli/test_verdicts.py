@@ -13,7 +13,7 @@ STUDIES = Path(__file__).parents[1] / "fixtures" / "verdicts"
     ("name", "statuses", "words"),
     [
         ("auxiliary-diverges", (1, 1), "auxiliary_stability (refuted)"),
-        ("long-delay", (1, 1), "As studied, follower 1 is unstable"),
+        ("long-delay", (1, 1), "With its delays, follower 1 is unstable"),
         ("unused-state", (0, 0), "Certified"),
         ("step-at-zero", (0, 1), "do not cover: attack 1 (step)"),
         ("freeze", (0, 1), "attack 1 (freeze)"),

@@ -49,12 +49,12 @@ def logged(sweep=0.0, stops=False, **changes):
 def assert_holds(found, lags, delays, gains):
     """Each true value lies in its range, and no range is much wider than they need."""
     spec = found.source.spec
-    doubt, vehicles = spec.uncertainty, spec.vehicles
+    uncertainty, vehicles = spec.uncertainty, spec.vehicles
     for true, nominal, reach, slack in [
-        (lags[:1], spec.platoon.lags[0], doubt.lag * spec.platoon.lags[0], 0.3 * lags[0]),
-        (lags[-1:], spec.platoon.lags[-1], doubt.lag * spec.platoon.lags[-1], 0.3 * lags[-1]),
-        (delays, vehicles.actuator_delay, doubt.delay, 0.13),
-        (gains, vehicles.gain, doubt.gain * vehicles.gain, 0.08),
+        (lags[:1], spec.platoon.lags[0], uncertainty.lag * spec.platoon.lags[0], 0.3 * lags[0]),
+        (lags[-1:], spec.platoon.lags[-1], uncertainty.lag * spec.platoon.lags[-1], 0.3 * lags[-1]),
+        (delays, vehicles.actuator_delay, uncertainty.delay, 0.13),
+        (gains, vehicles.gain, uncertainty.gain * vehicles.gain, 0.08),
     ]:
         assert abs(np.array(true) - nominal).max() <= reach < np.ptp(true) / 2 + slack
 

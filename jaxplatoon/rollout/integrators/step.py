@@ -18,9 +18,9 @@ from jaxplatoon.model.network import after_restart, radio_software
 from jaxplatoon.model.onboard import Slew
 from jaxplatoon.model.order import larger
 from jaxplatoon.model.study import Actuator, Study
-from jaxplatoon.rollout.integrators.air import Air
 from jaxplatoon.rollout.integrators.base import AbstractIntegrator, Advanced, Plan
 from jaxplatoon.rollout.integrators.delay_line import History
+from jaxplatoon.rollout.integrators.packet_buffer import PacketBuffer
 from jaxplatoon.rollout.integrators.sensing import Sensing
 from jaxplatoon.rollout.integrators.stops import with_stops
 from jaxplatoon.rollout.integrators.timeline import (
@@ -70,7 +70,7 @@ class Carry(eqx.Module):
     cursor: Cursor
     state: LoopState
     noise: PyTree
-    air: Air | None
+    packets: PacketBuffer | None
     sensing: Sensing | None
     commands: History | None
     messages: History | None
@@ -161,8 +161,8 @@ class Stepper:
         study, slots, delays = self.study, self.plan.slots, remembered_delays(self.study)
         state, inputs = loop.initial_state(study), loop.inputs_at(self.noiseless, jnp.zeros(()))
         sent, still = loop.sent_messages(study, inputs, state), jnp.zeros(study.graph.followers)
-        air = study.radio and Air.start(study, self.software, state, sent, slots)
-        if air:  # it has these states
+        packets = study.radio and PacketBuffer.start(study, self.software, state, sent, slots)
+        if packets:  # it has these states
             none = {
                 name: getattr(state, name)[:, :0] for name in ("senders", "observers", "insiders")
             }
@@ -173,13 +173,13 @@ class Stepper:
             cursor=Cursor.at_start(),
             state=state,
             noise=study.noise and study.noise.start(links),
-            air=air,
+            packets=packets,
             sensing=study.sensor
             and Sensing.start(study, inputs, state, self._seen(self.nudge), slots.scenes),
             commands=History.start(still, slots.steps) if any(map(is_actuator, delays)) else None,
             messages=None if all(map(is_actuator, delays)) else History.start(sent, slots.steps),
             frozen=tuple(
-                sent if x.recalls == "start" and not air else None for x in study.forgeries
+                sent if x.recalls == "start" and not packets else None for x in study.forgeries
             ),
             before=jnp.ones(()),
             tallies={name: metric.init(study) for name, metric in self.metrics.items()},
@@ -198,24 +198,24 @@ class Stepper:
         self, carry: Carry, number: Int[Array, ""]
     ) -> tuple[Carry, Int[Array, ""], PyTree]:
         cursor, step = self.timeline.advance(carry.cursor, self.events)
-        carry, moment = self._moment(dataclasses.replace(carry, cursor=cursor), step, number)
-        carry = moment.jumped(carry)
-        advanced = moment.flowed(carry)
-        row = moment.row(carry)
-        interval = moment.interval(carry, advanced, row)
+        carry, inputs = self._step_inputs(dataclasses.replace(carry, cursor=cursor), step, number)
+        carry = inputs.jumped(carry)
+        advanced = inputs.flowed(carry)
+        row = inputs.row(carry)
+        interval = inputs.interval(carry, advanced, row)
         if not self.study.is_uniform:
             row = row | {"following": Following.of(interval)}
         carry = dataclasses.replace(
-            moment.remembering(carry, advanced.flows),
+            inputs.remembering(carry, advanced.flows),
             state=advanced.state,
             tallies={
                 name: x.update(carry.tallies[name], interval) for name, x in self.metrics.items()
             },
-            health=moment.health(carry, advanced, interval),
+            health=inputs.health(carry, advanced, interval),
         )
         return carry, step.sample, row if self.keep else None
 
-    def _moment(self, carry: Carry, step: Step, number: Array) -> tuple[Carry, "Moment"]:
+    def _step_inputs(self, carry: Carry, step: Step, number: Array) -> tuple[Carry, "StepInputs"]:
         """The modes and the noise's slope are chosen once, so no stage sees the next step's."""
         middle = step.inside(0.5, self.nudge)
         settled = step.start + self.timeline.settled if self.skews else step.inside(0.0, self.nudge)
@@ -237,11 +237,11 @@ class Stepper:
             entries = lane.entered(self.study, step.start, opening.events, carry.entries, vehicles)
             carry = dataclasses.replace(carry, entries=entries)
             opening, during = (dataclasses.replace(x, entries=entries) for x in (opening, during))
-        return carry, Moment(self, self.study, step, number, settled, opening, during, slope)
+        return carry, StepInputs(self, self.study, step, number, settled, opening, during, slope)
 
 
 @dataclasses.dataclass(frozen=True)
-class Moment:
+class StepInputs:
     """One step.
 
     Attributes:
@@ -285,11 +285,11 @@ class Moment:
                 )
             ]
             carry = dataclasses.replace(carry, frozen=tuple(frozen))
-        if carry.air:
-            air = carry.air.at(
+        if carry.packets:
+            packets = carry.packets.at(
                 study, run.software, self.now, run.timeline.settled, self.opening, state
             )
-            carry = dataclasses.replace(carry, air=air)
+            carry = dataclasses.replace(carry, packets=packets)
         if carry.sensing:
             given = self.now, run._seen(self.now), self.opening, state, self._heard(carry)
             sensing, memory = carry.sensing.at(study, *given)
@@ -298,28 +298,30 @@ class Moment:
         return carry
 
     def _restarted(self, carry: Carry) -> Carry:
-        study, air, sensing = self.study, carry.air, carry.sensing
+        study, packets, sensing = self.study, carry.packets, carry.sensing
         count = loop.concerned(study, self.opening, Restart)
         fresh = count != carry.restarts
         state = after_restart(study, fresh, self.opening, carry.state, self._exchange(carry))
-        if air:
-            network = air.network.restarted(study.graph.from_receivers(fresh))
-            air = dataclasses.replace(air, network=network)
+        if packets:
+            network = packets.network.restarted(study.graph.from_receivers(fresh))
+            packets = dataclasses.replace(packets, network=network)
         if sensing:
             assert sensing.restarts is not None
             sensing = dataclasses.replace(sensing, restarts=fresh | sensing.restarts)
-        return dataclasses.replace(carry, state=state, air=air, sensing=sensing, restarts=count)
+        return dataclasses.replace(
+            carry, state=state, packets=packets, sensing=sensing, restarts=count
+        )
 
     def _exchange(self, carry: Carry) -> Exchange:
         """As the step starts."""
-        if carry.air:
-            return carry.air.network.last
+        if carry.packets:
+            return carry.packets.network.last
         return loop.exchange(self.study, self.opening, carry.state, self._held(carry, 0.0, None))
 
     def _heard(self, carry: Carry) -> Any:
         """What the followers believe as the step starts."""
-        if carry.air and self.study.radio:
-            track, stamp = carry.air.arrived(self.settled - self.study.radio.delay)
+        if carry.packets and self.study.radio:
+            track, stamp = carry.packets.arrived(self.settled - self.study.radio.delay)
             return track.aged(self.step.start - stamp)
         return loop.corrected(self.study, carry.state, self._exchange(carry).received)
 
@@ -347,8 +349,8 @@ class Moment:
         held = dataclasses.replace(
             self._commanding(carry, share), actuation=Delayed.joined(parts, study.graph.followers)
         )
-        if carry.air:
-            track, stamp = carry.air.arrived(self.now - delays["radio.delay"])
+        if carry.packets:
+            track, stamp = carry.packets.arrived(self.now - delays["radio.delay"])
             return dataclasses.replace(
                 held, heard=track.aged(step.start + share * step.length - stamp)
             )
@@ -394,7 +396,7 @@ class Moment:
         commands, sent = [x.command for x in flows], [x.exchange.sent for x in flows if x.exchange]
         return dataclasses.replace(
             carry,
-            air=carry.air and carry.air.filed(),
+            packets=carry.packets and carry.packets.filed(),
             commands=carry.commands and carry.commands.with_step(self.number, self.step, commands),
             messages=carry.messages and carry.messages.with_step(self.number, self.step, sent),
             before=self.step.length,
@@ -410,8 +412,8 @@ class Moment:
             "deviation": jnp.vstack([study.leader.motion(self.step.start)[:3], state.followers]),
             "command": loop.limited(study, fleet.nominal_commands(study, view)[0], view.own, held),
             "injected": passed.injected,
-            "estimated": carry.air.network.estimates()
-            if carry.air
+            "estimated": carry.packets.network.estimates()
+            if carry.packets
             else loop.estimates(study, state),
             "mode": self.opening.mode[0].argmax() + 1,
         }

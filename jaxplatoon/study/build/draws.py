@@ -74,10 +74,10 @@ def _average_dwell(
 ) -> Switches:
     """Each switch spends a token. They refill at 1 / average, up to `chatter`: Assumption 2."""
     count = _room_for(duration / dwell.average + dwell.chatter)
-    wishes, turns = random.random((count, 2)).T
+    uniform, turns = random.random((count, 2)).T
     times, time, tokens = np.empty(count), 0.0, dwell.chatter
-    for index, wish in enumerate((-np.log1p(-wishes)).tolist()):
-        wait = max(wish, 1 - tokens) + 1e-3  # in average dwells; the extra absorbs rounding
+    for index, drawn in enumerate((-np.log1p(-uniform)).tolist()):
+        wait = max(drawn, 1 - tokens) + 1e-3  # in average dwells; the extra absorbs rounding
         time += wait * dwell.average
         times[index], tokens = time, min(tokens + wait, dwell.chatter) - 1
     distinct = np.array(list(dict.fromkeys(modes)))

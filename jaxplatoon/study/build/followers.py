@@ -25,7 +25,7 @@ from jaxplatoon.study.schema.tables import LOAD_KEYS, StudySpec
 
 FALSE_OUTAGE_CHANCE = 1e-10
 """That honest losses make a packet the first of a run that the monitor takes for an outage."""
-MOST_PATIENCE = 2.0
+LONGEST_TIMEOUT = 2.0
 """In s. After so long with no packet the link is out, however often that happens."""
 USUAL_DRIVER = 0.73, 1.67
 """In m/s²: the acceleration and the comfortable deceleration of IDM."""
@@ -144,14 +144,14 @@ def build_monitor(spec: StudySpec) -> Monitor | Watchdog | None:
         return None
     kind = Watchdog if spec.checks_stamps_only else Monitor
     if (radio := spec.active_radio) is None:
-        return kind(leaf(MOST_PATIENCE))
+        return kind(leaf(LONGEST_TIMEOUT))
     again = 1 - 1 / radio.burst if radio.burst and radio.loss else radio.loss
     losses = 1.0 if again == 0 else math.inf
     if 0 < again < 1:
         losses = math.ceil(math.log(FALSE_OUTAGE_CHANCE) / math.log(again) - 1e-9)
     interval = max(1 / radio.rate, 1.0 * (radio.message == "cam"))  # at rest, one CAM a second
-    patience = min(losses * interval, max(MOST_PATIENCE, interval)) + 1.25 * interval
-    return kind(leaf(patience + 2 * (radio.clock_error or 0.0)))
+    timeout = min(losses * interval, max(LONGEST_TIMEOUT, interval)) + 1.25 * interval
+    return kind(leaf(timeout + 2 * (radio.clock_error or 0.0)))
 
 
 def build_groups(source: Source) -> tuple[Group, ...]:

@@ -112,7 +112,8 @@ def _check_graph(spec: StudySpec) -> None:
     deaf = set(range(1, platoon.followers + 1)) - {receiver for receiver, _ in spec.links}
     if deaf:
         raise InputError(
-            f"platoon.links: vehicle {min(deaf)} hears nobody, so the leader does not reach it "
+            f"platoon.links: vehicle {min(deaf)} receives from nobody, so the leader does not "
+            "reach it "
             f"(Assumption 1). Add a link such as [{min(deaf)}, {min(deaf) - 1}]."
         )
 
@@ -270,7 +271,9 @@ def _check_links(key: str, links: Any, spec: StudySpec) -> None:
         if (receiver, sender) not in known:
             heard = [j for i, j in spec.links if i == receiver]
             advice = (
-                f"vehicle {receiver} hears {heard}" if heard else f"there is no follower {receiver}"
+                f"vehicle {receiver} receives from {heard}"
+                if heard
+                else f"there is no follower {receiver}"
             )
             raise InputError(
                 f"{key}: [{receiver}, {sender}] is not a link of the graph. "

@@ -372,7 +372,7 @@ class StudySpec(Table):
 
     @property
     def is_chain(self) -> bool:
-        """Whether each follower hears only the vehicle ahead."""
+        """Whether each follower receives only from the vehicle ahead."""
         return all(receiver == sender + 1 for receiver, sender in self.links)
 
     @property

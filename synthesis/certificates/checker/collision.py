@@ -108,14 +108,14 @@ def _padded(values: list[float], count: int, default: int) -> list[fmpq]:
 def _pair(spec: StudySpec, whole: StudySpec, factor: fmpq, is_first: bool) -> Pair:
     assert spec.active_safety and spec.vehicles.max_braking
     nominal = rational(spec.powertrain_gain) * rational(spec.vehicles.max_braking)
-    share, doubt = rational(spec.gain_uncertainty), rational(spec.lag_uncertainty)
+    share, lag_share = rational(spec.gain_uncertainty), rational(spec.lag_uncertainty)
     (push, drag), assumed = map(rational, allowance(spec)), rational(braking_ahead(spec, whole))
     lags, hardest = (
         [rational(lag) * factor for lag in spec.platoon.lags],
         nominal * (1 + share) + drag,
     )
     return Pair(
-        (min(lags) * (1 - doubt), max(lags) * (1 + doubt)),
+        (min(lags) * (1 - lag_share), max(lags) * (1 + lag_share)),
         nominal * (1 - share) - push,
         hardest,
         assumed if is_first else max(assumed, hardest),

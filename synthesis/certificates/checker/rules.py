@@ -271,7 +271,8 @@ RULES = {
         covers=LOOP_OPTIONS | {"per_vehicle", "mode_delay", "packets", "link_delay"},
     ),
     "string_gain": Rule(
-        "In each mode, as studied, the gain from one follower to the next is within the tolerance",
+        "In each mode, with the delays and lags, the gain from one follower to the next is "
+        "within the tolerance",
         (_nonlinear, _follows_several),
         string_gain.prove,
         string_gain.refute,

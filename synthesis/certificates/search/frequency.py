@@ -67,7 +67,8 @@ def instability(design: Design) -> Finding | None:
                 continue
             return Finding(
                 "refuted",
-                f"As studied, follower {follower + 1} is unstable in mode {mode + 1}, with a lag "
+                f"With its delays, follower {follower + 1} is unstable in mode {mode + 1}, with "
+                "a lag "
                 f"of {float(lag):g} s and an actuator delay of {float(loop.delay):g} s. Change the "
                 "gains, shorten the delay, or run `tune`.",
                 {"mode": mode + 1, "follower": follower + 1, "lag": str(lag)},

@@ -152,7 +152,7 @@ def find(system: System, proved: dict[str, Figures]) -> Iterator[Finding]:
     if len(design.distinct_followers) > MOST_KINDS:
         yield unknown(
             f"The search covers {MOST_KINDS} kinds of follower, and this graph has "
-            f"{len(design.distinct_followers)}. Let more followers hear the same number ahead."
+            f"{len(design.distinct_followers)}. Give more followers the same number of links."
         )
         return
     rates = [system.block(follower) for follower in design.distinct_followers]

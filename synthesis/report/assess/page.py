@@ -7,12 +7,13 @@ import numpy as np
 from jaxplatoon.rollout.results import Status
 from jaxplatoon.study.io.reader import Source
 from jaxplatoon.study.schema.tables import StudySpec
-from jaxplatoon.wording import counted, number, quoted
+from jaxplatoon.wording import counted, joined, number, quoted
 from synthesis.attacks import trials
 from synthesis.attacks.catalogue import HONEST
 from synthesis.attacks.scorecard import Scorecard
 from synthesis.attacks.trials import Trial
 from synthesis.report.assess.replay import Replays
+from synthesis.report.core.concerns import concerns
 from synthesis.report.core.metrics import labelled
 from synthesis.report.core.page import (
     Answer,
@@ -20,6 +21,7 @@ from synthesis.report.core.page import (
     Cell,
     Code,
     HeatMap,
+    Highlight,
     Notice,
     Page,
     Section,
@@ -29,7 +31,13 @@ from synthesis.report.core.page import (
     Verdict,
 )
 from synthesis.report.core.provenance import Provenance
-from synthesis.report.core.scenario import BLIND_SPOT, controller_words, link_words, platoon_rows
+from synthesis.report.core.scenario import (
+    BLIND_SPOT,
+    controller_words,
+    link_words,
+    platoon_heading,
+    platoon_rows,
+)
 
 SEVERE_IMPACT = 10.0
 """In m/s. An impact at this closing speed has the deepest colour."""
@@ -63,11 +71,16 @@ _CREDIT = (
 def assessment_page(study: Source, card: Scorecard, replays: Replays, origin: Provenance) -> Page:
     return Page(
         kind="Assessment",
-        title=study.name,
+        name=study.name,
+        heading=platoon_heading(study.spec),
         verdict=_verdict(card, replays),
-        sections=[Section("Attack against defence", [_heat_map(card, replays)])],
+        highlights=[
+            Highlight(f"Collisions, “{name}”", f"{each['collisions']}", f"of {len(card.trials)}")
+            for name, each in card.summary().items()
+        ],
+        lead=[_heat_map(card, replays)],
+        sections=[Section("Over all runs", [totals_table(card), *_unnoticed(card)])],
         folded=[
-            Section("Over all runs", [totals_table(card), *_unnoticed(card)]),
             Section("When reading these results", [reading_notice(study.spec, card), BLIND_SPOT]),
             Section("What was run", [_scenario_table(study.spec), _defences_table(card), _CREDIT]),
         ],
@@ -78,9 +91,7 @@ def assessment_page(study: Source, card: Scorecard, replays: Replays, origin: Pr
 def _verdict(card: Scorecard, replays: Replays) -> Verdict:
     totals = card.summary()
     clear = [name for name, each in totals.items() if not each["collisions"] + each["unfinished"]]
-    counts = ", ".join(f"“{name}” {each['collisions']}" for name, each in totals.items())
-    details = [f"Collisions in {len(card.trials)} runs each: {counts}."]
-    details += [
+    details = [
         f"With “{name}”, {counted(each['unfinished'], 'run')} diverged or went unresolved."
         for name, each in totals.items()
         if each["unfinished"]
@@ -93,13 +104,22 @@ def _verdict(card: Scorecard, replays: Replays) -> Verdict:
     ]
     answers = _answers(card, clear, replays)
     if len(clear) == len(totals):
-        return Verdict("good", "No attack in the catalogue causes a collision", details, answers)
+        counts = {words: int(applies.sum()) for words, applies in _concerns(card).items()}
+        strained = [f"{words} in {counted(n, 'run')}" for words, n in counts.items() if n]
+        details += [f"However, {joined(strained)}."] * bool(strained)
+        tone = "caution" if strained else "good"
+        return Verdict(tone, "No attack in the catalogue causes a collision", details, answers)
     if not clear:
         return Verdict(
             "bad", "No defence is shown to withstand the whole catalogue", details, answers
         )
     headline = f"Only {quoted(clear)} came through the whole catalogue"
     return Verdict("caution", headline, details, answers)
+
+
+def _concerns(card: Scorecard) -> dict[str, np.ndarray]:
+    onsets = [math.inf if each.onset is None else each.onset - 1e-9 for each in card.trials]
+    return concerns(card.columns, np.array(onsets))
 
 
 def _answers(card: Scorecard, clear: list[str], replays: Replays) -> Answers:
@@ -146,8 +166,9 @@ def _heat_map(card: Scorecard, replays: Replays) -> HeatMap:
             for among in runs
         ]
     caption = (
-        "The worst of each attack's sizes and onsets: the minimum gap in m or, after ✕, the impact "
-        "speed in m/s. Click a cell for its scores and the command that replays it."
+        "Each cell is an attack's worst run: the minimum gap in m or, after ✕, the impact speed in "
+        "m/s. Amber marks a near miss, a rescue by the filter, a false alarm or violent braking. "
+        "Click a cell for its scores and the command that replays it."
     )
     return HeatMap({each.name: trials.MANOEUVRES for each in card.defences}, groups, caption)
 
@@ -163,6 +184,8 @@ def _tile(card: Scorecard, replays: Replays, defence: int, among: list[int]) -> 
     scores = {label: float(card[name][run]) for name, label in _RUN_SCORES.items()}
     rows = [(label, value) for label, value in scores.items() if math.isfinite(value)]
     count = f"{card.collided[defence, among].sum()} of {counted(len(among), 'run')} collide."
+    found = [words for words, applies in _concerns(card).items() if applies[defence, among].any()]
+    count += f" In some, {joined(found)}." * bool(found)
     blocks = [f"{count} This is the worst.", Table(["", ""], rows), command]
     if card.collided[run]:
         impact = card["impact_speed"][run]
@@ -171,8 +194,8 @@ def _tile(card: Scorecard, replays: Replays, defence: int, among: list[int]) -> 
         )
     platoon, gap = source.spec.platoon, card["min_gap"][run]
     kept = min(gap / (platoon.standstill_gap + platoon.headway * platoon.cruise_speed), 1)
-    if kept < NEAR_MISS:
-        return Tile(f"{gap:.1f}", "caution", 0.6 * (1 - kept / NEAR_MISS), title, blocks)
+    if kept < NEAR_MISS or found:
+        return Tile(f"{gap:.1f}", "caution", 0.6 * max(1 - kept / NEAR_MISS, 0), title, blocks)
     return Tile(f"{gap:.1f}", "good", 0.4 * kept, title, blocks)
 
 
@@ -214,8 +237,11 @@ def reading_notice(own: StudySpec, card: Scorecard) -> Notice:
         "The catalogue takes the place of the study's own leader, attacks and outages.": True,
         "The study has no radio, so jamming is left out.": not own.active_radio,
         "Sensor-only ACC uses no link, and Ploeg's CACC only the acceleration on it. Both keep the "
-        "study's headway, at which ACC may amplify a manoeuvre.": any(s.is_baseline for s in specs),
-        f"MSR needs neighbours to vote among, so each follower hears {trials.MSR_NEIGHBOURS} "
+        "study's time gap, at which ACC may amplify a manoeuvre.": any(
+            s.is_baseline for s in specs
+        ),
+        "MSR needs neighbours to vote among, so each follower receives from "
+        f"{trials.MSR_NEIGHBOURS} "
         "vehicles there.": any(len(spec.links) > len(own.links) for spec in specs),
         "The study has no range sensor, so the guard has that of the preset `guarded`.": (
             not own.active_sensor and any(spec.active_sensor for spec in specs)
@@ -224,7 +250,7 @@ def reading_notice(own: StudySpec, card: Scorecard) -> Notice:
         "preset `guarded`; the others may brake as hard as they like.": any(
             spec.vehicles.max_braking != own.vehicles.max_braking for spec in specs
         ),
-        "The monitor needs each follower to hear only the vehicle ahead, so it is off.": (
+        "The monitor needs a predecessor-following topology, so it is off.": (
             not own.is_chain and any(spec.active_safety for spec in specs)
         ),
     }
@@ -251,4 +277,4 @@ def _scenario_table(spec: StudySpec) -> Table:
 
 def _defences_table(card: Scorecard) -> Table:
     rows = [(s.name, controller_words(s.spec), s.spec.platoon.headway) for s in card.defences]
-    return Table(["Defence", "Controller", "Headway (s)"], rows)
+    return Table(["Defence", "Controller", "Time gap (s)"], rows)

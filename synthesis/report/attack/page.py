@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-from jaxplatoon.plot.rollout import plot_curves
 from jaxplatoon.rollout.results import Status
 from jaxplatoon.study.io.reader import as_document
 from jaxplatoon.study.io.writer import study_text
@@ -13,6 +12,7 @@ from synthesis.report.attack.summary import AttackSummary
 from synthesis.report.certify import answers
 from synthesis.report.certify.claims import in_full
 from synthesis.report.certify.figures import effects_figure
+from synthesis.report.core.metrics import MIXED_UNITS, highlights
 from synthesis.report.core.page import (
     Answer,
     Answers,
@@ -26,8 +26,14 @@ from synthesis.report.core.page import (
     Verdict,
 )
 from synthesis.report.core.provenance import Provenance
-from synthesis.report.core.scenario import scenario_table
-from synthesis.report.simulate.page import attack_pictures, collision_words, run_safety, run_verdict
+from synthesis.report.core.scenario import platoon_heading, scenario_table
+from synthesis.report.simulate.page import (
+    attack_pictures,
+    collision_words,
+    motion_picture,
+    run_safety,
+    run_verdict,
+)
 from synthesis.report.tune.changes import METRICS
 
 _AIMS = {"gap": "the minimum gap", "estimation": "the estimation error"}
@@ -59,10 +65,11 @@ def attack_page(
     worst: WorstAttack, summary: AttackSummary, replay: str, provenance: Provenance
 ) -> Page:
     spec, findings = worst.source.spec, summary.findings
-    motion = "Each follower's gap, speed and tracking error under the attack."
+    is_ok, (table, *bounds) = summary.outcome.status is Status.OK, _bounds(summary)
     return Page(
         kind="Worst attack",
-        title=worst.source.name,
+        name=worst.source.name,
+        heading=platoon_heading(spec),
         verdict=dataclasses.replace(
             _verdict(worst, summary), answers=_answers(worst, summary, replay)
         ),
@@ -73,9 +80,10 @@ def attack_page(
             ),
             Notice("These bounds are not available:", summary.unproved),
         ],
-        sections=[Section("Beside the proved bounds", _bounds(summary))],
+        highlights=highlights(worst.source, summary.outcome.metrics) if is_ok else [],
+        lead=[*bounds[::-1], table],
         folded=[
-            Section("Motion", [Picture(plot_curves(findings.curves), motion)]),
+            Section("Motion", [motion_picture(findings)]),
             Section("The attack", attack_pictures(spec, findings.worst_link)),
             Section("What was run", [scenario_table(spec)]),
         ],
@@ -89,7 +97,7 @@ def _verdict(worst: WorstAttack, summary: AttackSummary) -> Verdict:
         return run_verdict(outcome, summary.findings)
     gap, nominal = number(figures["min_gap"]), number(figures["unattacked_min_gap"])
     effects = {
-        "gap": f"leaves a least gap of {gap} m",
+        "gap": f"leaves a minimum gap of {gap} m",
         "estimation": f"causes an estimation error of {number(figures['estimation_error'])}, "
         f"and a minimum gap of {gap} m",
     }
@@ -129,7 +137,7 @@ def reaches_table(summary: AttackSummary) -> Table:
     ]
     caption = (
         "The most that the attack itself changes each, against the same run with no attack. "
-        "The estimation error is an SI norm of position (m), speed (m/s) and acceleration (m/s²)."
+        f"The estimation error is in mixed units. {MIXED_UNITS}"
     )
     return Table(["", "This attack", "Proved bound", "Bound ÷ attack"], rows, caption)
 

@@ -1,5 +1,6 @@
 """Each recorded follower's string gain, its fitted law, and how well that predicts."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 from jaxplatoon.wording import counted, number
@@ -13,6 +14,8 @@ from synthesis.report.core.page import (
     Answers,
     Block,
     Cell,
+    Heading,
+    Highlight,
     Page,
     Picture,
     Section,
@@ -40,15 +43,30 @@ def calibration_page(found: Calibrated, study: Path, provenance: Provenance) -> 
         blocks.append(Table(["Undecided", "Why"], list(reasons.items())))
     return Page(
         kind="Calibration",
-        title=found.name,
+        name=found.name,
+        heading=Heading(
+            f"String stability of {counted(len(found.followers), 'recorded follower')}"
+        ),
         verdict=_verdict(found, study),
-        sections=[Section("String stability", blocks)] if found.ok else [],
+        highlights=_highlights(found),
+        lead=blocks if found.ok else [],
         folded=[
             *(_follower_section(found, each) for each in found.followers),
             Section("Data", found.notes),
         ],
         provenance=provenance,
     )
+
+
+def _highlights(found: Calibrated) -> list[Highlight]:
+    def span(estimates: Iterable[Estimate | None]) -> str:
+        values = sorted(each.value for each in estimates if each)
+        return " to ".join(dict.fromkeys(f"{x:.2f}" for x in values[:1] + values[-1:]))
+
+    gains = span(each.string_gain for each in found.followers)
+    time_gaps = span(each.parameters.get("time_gap") for each in found.followers)
+    shown = Highlight("Fitted string gain", gains), Highlight("Fitted time gap", time_gaps, "s")
+    return [each for each in shown if each.value]
 
 
 def undecided(found: Calibrated) -> dict[str, str]:
@@ -126,9 +144,7 @@ def _followers(numbers: list[str]) -> str:
 
 def _follower_section(found: Calibrated, follower: Follower) -> Section:
     following, fit = follower.following, follower.fit
-    caption = (
-        f"Each of {FOLDS} stretches is held out in turn, and predicted by a fit to the others."
-    )
+    caption = f"Each of {FOLDS} segments is held out in turn, and predicted by a fit to the others."
     blocks: list[Block] = [Picture(found.plot(follower.number), caption if fit else "As recorded.")]
     if fit:
         rows = [

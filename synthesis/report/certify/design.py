@@ -16,8 +16,12 @@ _MATRICES = ("A", "B", "C", "Lz", "Ly", "Lx")
 
 def design_section(spec: StudySpec) -> Section:
     blocks: list[Block] = [Table(["", ""], platoon_rows(spec))]
-    blocks += [] if spec.has_own_law or spec.controller.law == "idm" else [_gains_table(spec)]
+    blocks += gains_tables(spec)
     return Section("The design", blocks + ([_observer_table(spec)] if spec.runs_observer else []))
+
+
+def gains_tables(spec: StudySpec) -> list[Table]:
+    return [] if spec.has_own_law or spec.controller.law == "idm" else [_gains_table(spec)]
 
 
 def _gains_table(spec: StudySpec) -> Table:

@@ -19,7 +19,7 @@ LIMIT = {"color": drawing.BLACK, "linestyle": "--", "linewidth": 1.0}
 
 def response_figure(responses: Sequence[ModeResponse]) -> Figure:
     rows = 1 + len(responses) // 4
-    figure, (axes,) = drawing.stacked_figure(["Gain (ratio)"], height=2.1, legend_rows=rows)
+    figure, (axes,) = drawing.stacked_figure(["String gain"], height=2.1, legend_rows=rows)
     for index, mode in enumerate(responses):
         label = f"Mode {index + 1}, lag {mode.lag:g} s" + ("" if mode.is_stable else " (unstable)")
         axes.plot(mode.frequency, mode.gain, label=label, **drawing.line_style(index))
@@ -32,7 +32,7 @@ def response_figure(responses: Sequence[ModeResponse]) -> Figure:
 
 
 def headway_figure(curves: HeadwayCurves, headway: float) -> Figure:
-    figure, (axes,) = drawing.stacked_figure(["Shortest headway (s)"], height=2.1, legend_rows=1)
+    figure, (axes,) = drawing.stacked_figure(["Shortest time gap (s)"], height=2.1, legend_rows=1)
     for index, (law, words) in enumerate(LAWS.items()):
         if law in curves.least:
             least = curves.least[law]
@@ -71,7 +71,7 @@ def eigenvalue_figure(
 def effects_figure(effects: Effects, bounds: Bounds) -> Figure:
     """What an attack does to the estimates and to the gaps, under the proved bounds."""
     figure, panels = drawing.stacked_figure(
-        ["Estimation error (SI norm)", "Gap lost (m)"], height=2
+        ["Estimation error (mixed units)", "Gap lost (m)"], height=2
     )
     drawing.draw_line(panels[0], effects.time, effects.estimation_error, color=drawing.VERMILION)
     drawing.draw_followers(panels[1], effects.time, effects.gap_loss)

@@ -26,14 +26,24 @@ from synthesis.report.certify.claims import (
 from synthesis.report.certify.design import design_section
 from synthesis.report.certify.effects import Effects
 from synthesis.report.certify.evidence import Evidence, HeadwayCurves
-from synthesis.report.core.page import Block, Code, Notice, Page, Picture, Section, Step, Table
+from synthesis.report.core.page import (
+    Block,
+    Code,
+    Highlight,
+    Notice,
+    Page,
+    Picture,
+    Section,
+    Step,
+    Table,
+)
 from synthesis.report.core.provenance import Provenance
-from synthesis.report.core.scenario import caveat_notices
+from synthesis.report.core.scenario import caveat_notices, platoon_heading
 
 MOST_COLUMNS = 8
 """Followers in the table of bounds. A longer platoon is sampled."""
 SPACING_ASSUMPTIONS = (
-    "Each follower hears only the vehicle ahead, over an ideal link.",
+    "Each follower receives only from the vehicle ahead, over an ideal link.",
     "The leader cruises, and the platoon starts at equilibrium.",
     "On every link, the attack starts from zero and changes at a rate of at most D.",
     "The powertrain may switch in any way, and the auxiliary dwells may be any admissible ones.",
@@ -64,19 +74,41 @@ def certification_page(
     """`replays` maps each refuted claim to the command that replays its counterexample."""
     return Page(
         kind="Certificate",
-        title=source.name,
+        name=source.name,
+        heading=platoon_heading(source.spec),
         verdict=certificate_verdict(certificate, _steps(source.spec, certificate, provenance)),
+        highlights=proved_highlights(certificate, evidence),
+        lead=response_pictures(evidence),
         notices=[failure_notice(certificate), *assumption_notices(source.spec)],
-        sections=[],
-        folded=[
-            claims_section(certificate, replays),
-            *bound_sections(certificate),
-            Section("The bounds against a run", _probe(certificate, probed) if probed else []),
-            *evidence_sections(certificate, evidence),
+        sections=[
             design_section(evidence.spec),
+            claims_section(certificate, replays),
+            Section("Proved bounds", bound_sections(certificate)),
+            Section(
+                "Numerical evidence, on which no proof rests",
+                [
+                    *evidence_sections(certificate, evidence),
+                    Section("An attack against the bounds", _probe(certificate, probed)),
+                ],
+            ),
         ],
         provenance=provenance,
+        to_sign=True,
     )
+
+
+def proved_highlights(certificate: Certificate, evidence: Evidence) -> list[Highlight]:
+    proved, claims = certificate.proved, certificate.claims.values()
+    gains, found = proved.get("string_gain", {}), []
+    if margin := proved.get("collision_freedom"):
+        found.append(Highlight("Proved minimum gap", in_full(margin["margin"]), "m"))
+    names = {"mean_square_gain": "mean-square string gain", "switched_gain": "L2 string gain"}
+    if name := next((each for each in names if gains.get(each)), None):
+        found.append(Highlight(f"Proved {names[name]}", f"≤ {in_full(gains[name])}"))
+    if (loss := evidence.bearable_loss) is not None:
+        found.append(Highlight("Packet loss it can bear (numerical)", f"{100 * loss:.0f}", "%"))
+    applicable = sum(each.status != "not_applicable" for each in claims)
+    return [*found, Highlight("Claims proved", f"{len(proved)} of {applicable}")]
 
 
 def _steps(spec: StudySpec, certificate: Certificate, provenance: Provenance) -> list[Step]:
@@ -101,27 +133,24 @@ def claims_section(certificate: Certificate, replays: Mapping[str, str]) -> Sect
 
 
 def bound_sections(certificate: Certificate) -> list[Section]:
+    stated = figures_table(certificate)
     return [
-        Section("The string gain, as studied", _string_gain(certificate)),
-        Section("The bound on the estimation error", _estimation(certificate)),
-        Section("The bound in metres", _spacing(certificate)),
+        Section("String gain", _string_gain(certificate)),
+        Section("Estimation error under attack", _estimation(certificate)),
+        Section("Gap lost under attack", _spacing(certificate)),
+        Section("Every value in the certificate", [stated] if stated.rows else []),
     ]
 
 
 def evidence_sections(certificate: Certificate, evidence: Evidence) -> list[Section]:
-    headways, stated = evidence.headways, figures_table(certificate)
+    headways = evidence.headways
     return [
-        Section("Packet loss (numerical, not a proof)", _bearable_loss(certificate, evidence)),
-        Section("Frequency response", _responses(evidence) if evidence.responses else []),
-        Section(
-            "Headway against delay (numerical, not a proof)",
-            _headways(headways, evidence.spec) if headways else [],
-        ),
+        Section("Packet loss", _bearable_loss(certificate, evidence)),
+        Section("Time gap against delay", _headways(headways, evidence.spec) if headways else []),
         Section(
             "Monodromy eigenvalues",
             _eigenvalues(certificate, evidence) if evidence.eigenvalues else [],
         ),
-        Section("The certificate's values", [stated] if stated.rows else []),
     ]
 
 
@@ -198,7 +227,9 @@ def _noise_in_gaps(stated: Mapping[str, Any]) -> list[Block]:
     ]
 
 
-def _probe(certificate: Certificate, probed: Effects) -> list[Block]:
+def _probe(certificate: Certificate, probed: Effects | None) -> list[Block]:
+    if probed is None:
+        return []
     caption = (
         "An attack of rate D = 1 on every link, timed to the auxiliary cycle so that it keeps "
         "pushing each follower forward. The run is of the ideal model, with "
@@ -215,14 +246,16 @@ def _bearable_loss(certificate: Certificate, evidence: Evidence) -> list[Block]:
     gain = in_full(certificate.proved["string_gain"]["mean_square_gain"])
     return [
         f"The mean-square gain stays at {gain} or less with up to {100 * loss:.0f}% of packets "
-        "lost independently. Bursts do more harm: to prove a figure, set radio.loss and "
+        "lost independently. Bursts do more harm: to prove a bound, set radio.loss and "
         "radio.burst."
     ]
 
 
-def _responses(evidence: Evidence) -> list[Block]:
+def response_pictures(evidence: Evidence) -> list[Block]:
+    if not evidence.responses:
+        return []
     caption = (
-        "How much of a vehicle's acceleration its follower repeats, in each powertrain mode, with "
+        "The gain from a vehicle's acceleration to its follower's, in each powertrain mode, with "
         "the study's delays and at its worst lag and packet age. Above 1, a disturbance of that "
         "frequency grows along the platoon."
     )
@@ -242,9 +275,9 @@ def _headways(curves: HeadwayCurves, spec: StudySpec) -> list[Block]:
         )
         for law, least in curves.least_at_own.items()
     ]
-    headings = [f"With a link delay of {own.link:g} s", "Shortest headway (s)"]
+    headings = [f"With a link delay of {own.link:g} s", "Shortest time gap (s)"]
     caption = (
-        "The shortest time headway at which no frozen mode amplifies any frequency, from a sweep "
+        "The shortest time gap at which no frozen mode amplifies any frequency, from a sweep "
         f"over frequency, with {link}, no loss, and an actuator delay of {own.actuator:g} s. "
         f"It takes the worst lag and packet age. The baselines have the same vehicles, with "
         f"kp = {spec.controller.kp:g} and kd = {spec.controller.kd:g}."

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
-from jaxplatoon.plot.curves import before_divergence, in_pieces, on_host
+from jaxplatoon.plot.curves import before_divergence, on_host
 from jaxplatoon.rollout.results import Trajectory
 from synthesis.outcome import Event, Findings, LinkSignals
 
@@ -17,7 +17,6 @@ class Envelope:
     time: Float[np.ndarray, " time"]
     leader_speed: Float[np.ndarray, " time"]
     gap: Float[np.ndarray, " time"]
-    tracking_error: Float[np.ndarray, " time"]
     spacing_error: Float[np.ndarray, " time"]
     command: Float[np.ndarray, " time"]
     acceleration: Float[np.ndarray, " time"]
@@ -31,12 +30,11 @@ class Envelope:
         run = before_divergence(on_host(run))
         findings = Findings.of(run)
         curves = findings.curves
-        acceleration = in_pieces(run, lambda piece: abs(piece.acceleration))
+        acceleration = abs(curves.acceleration)
         return Envelope(
             time=curves.time,
             leader_speed=curves.speed[:, 0].copy(),  # a view would keep every vehicle's
             gap=curves.gap.min(axis=1),
-            tracking_error=curves.tracking_error.max(axis=1),
             spacing_error=abs(findings.spacing_error).max(axis=1),
             command=abs(findings.command).max(axis=1),
             acceleration=acceleration.max(axis=1),

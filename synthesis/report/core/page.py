@@ -46,17 +46,20 @@ class Answers:
     stable: Answer | None = None
 
     def by_question(self) -> dict[str, Answer]:
-        """Each reason ends with what it leaves out. A list is not repeated."""
         asked = {
             "Collision-free?": self.safe,
             "Stable?": self.stable,
             "String stable?": self.string_stable,
             "Better?": self.better,
         }
+        return {question: answer for question, answer in asked.items() if answer}
+
+    def in_full(self) -> dict[str, Answer]:
+        """Each reason ends with all that it leaves out. A list is not repeated."""
         answered, said = {}, []
-        for question, answer in ((key, each) for key, each in asked.items() if each):
+        for question, answer in self.by_question().items():
             gaps = list(answer.leaves_out)
-            is_repeated = gaps[1:] and gaps == said[: len(gaps)]
+            is_repeated = gaps[1:] and gaps == said
             words = "It leaves out the same options." if is_repeated else left_out_words(gaps)
             answered[question] = dataclasses.replace(
                 answer, reason=f"{answer.reason} {words}".strip()
@@ -64,9 +67,35 @@ class Answers:
             said = gaps
         return answered
 
+    def table(self) -> "Table":
+        """The assumptions, and then what each proof leaves out."""
+        rows = [(f"Assumption {k}", words) for k, words in enumerate(self.assumptions, 1)]
+        properties: dict[str, list[str]] = {}
+        for question, answer in self.by_question().items():
+            for gap in answer.leaves_out:
+                properties.setdefault(gap, []).append(f"“{question.removesuffix('?').lower()}”")
+        rows += [
+            ("Not covered", f"The proof of {' and '.join(names)} leaves out {gap}.")
+            for gap, names in properties.items()
+        ]
+        return Table(["", ""], rows)
+
 
 def left_out_words(gaps: Sequence[str]) -> str:
     return f"{LEAVES_OUT} {'; '.join(gaps)}." if gaps else ""
+
+
+@dataclasses.dataclass(frozen=True)
+class Highlight:
+    """One of the few numbers that a reader should take away."""
+
+    label: str
+    value: float | str
+    unit: str = ""
+
+    @property
+    def text(self) -> str:
+        return self.value if isinstance(self.value, str) else number(self.value, 3)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -177,28 +206,48 @@ class HeatMap:
     caption: str
 
 
-Block = str | Table | Picture | Player | Notice | Code | HeatMap
+@dataclasses.dataclass(frozen=True)
+class Section:
+    """With no blocks it is left out."""
+
+    title: str
+    blocks: Sequence["Block"]
+
+    @property
+    def is_empty(self) -> bool:
+        return all(isinstance(each, Section) and each.is_empty for each in self.blocks)
+
+
+Block = str | Table | Picture | Player | Notice | Code | HeatMap | Section
 """A string is a paragraph."""
 
 
 @dataclasses.dataclass(frozen=True)
-class Section:
+class Heading:
+    """The subject in an engineer's terms, and a line of particulars."""
+
     title: str
-    blocks: Sequence[Block]
+    particulars: Sequence[str] = ()
 
 
 @dataclasses.dataclass(frozen=True)
 class Page:
-    """`kind` says what was done, and `title` to what.
+    """`kind` says what was done, and `name` to which study or log.
 
-    The verdict, the notices of faults and `sections` show at once. The other notices, and each of
-    `folded`, open on a click and in print.
+    The first screen holds the heading, the verdict, `highlights`, the answers and `lead`, which
+    opens with the picture that answers the command's question. The assumptions, the notices and
+    `sections` follow. Each of `folded` opens on a click. A page `to_sign` folds nothing, and ends
+    with lines for a signature.
     """
 
     kind: str
-    title: str
+    name: str
+    heading: Heading
     verdict: Verdict
-    sections: Sequence[Section]
     provenance: "Provenance"
+    highlights: Sequence[Highlight] = ()
+    lead: Sequence[Block] = ()
+    sections: Sequence[Section] = ()
     notices: Sequence[Notice] = ()
     folded: Sequence[Section] = ()
+    to_sign: bool = False

@@ -2,10 +2,12 @@
 
 import dataclasses
 import platform
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib import metadata
+from pathlib import Path
 
 import jaxplatoon
+from jaxplatoon.files import sha256_of
 from jaxplatoon.study.io.reader import Source, as_document
 from jaxplatoon.study.io.writer import study_text
 from synthesis.report.core.commands import command_line
@@ -36,12 +38,19 @@ class StudyRecord:
 
 @dataclasses.dataclass(frozen=True)
 class Provenance:
-    """`arguments` are those of `command` that name the study and change it."""
+    """`arguments` are those of `command` that name the study and change it.
+
+    `digests` ties the report to the files that it is about, by their names.
+    """
 
     command: str
     studies: Sequence[StudyRecord]
     versions: dict[str, str]
     arguments: Sequence[str]
+    digests: Mapping[str, str] = dataclasses.field(default_factory=dict)
+
+    def about(self, path: Path) -> "Provenance":
+        return dataclasses.replace(self, digests={**self.digests, path.name: sha256_of(path)})
 
     def on_study(self, verb: str, *options: str) -> str:
         """Another command on the same study."""

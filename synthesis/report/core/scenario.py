@@ -1,6 +1,6 @@
 """A study in words: what was run, and where it leaves the paper's assumptions."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from jaxplatoon.study.schema.allowance import braking_ahead
 from jaxplatoon.study.schema.events import EventSpec
@@ -9,7 +9,7 @@ from jaxplatoon.study.schema.scenario import AttackSpec, LeaderSpec
 from jaxplatoon.study.schema.tables import GroupSpec, RandomDwellSpec, StudySpec
 from jaxplatoon.wording import counted
 from synthesis.certificates.caveats import Caveats
-from synthesis.report.core.page import Notice, Table
+from synthesis.report.core.page import Heading, Notice, Table
 
 _UNITS = {
     "amplitude": "m",
@@ -35,6 +35,30 @@ BLIND_SPOT = (
     "breaks no theorem: the false auxiliary output then jumps at each switch, and the theorems "
     "assume that false data changes at a bounded rate. Only the range sensor shows such a lie."
 )
+
+
+def platoon_heading(spec: StudySpec) -> Heading:
+    """The followers, their time gap and their vehicle."""
+    followers = range(1, spec.platoon.followers + 1)
+    own = [spec.of_follower(k) for k in followers] if spec.fleet else [spec]
+    is_truck = all(each.vehicles.slipstream == "truck" for each in own)
+    count = counted(len(followers), "following truck" if is_truck else "follower")
+    time_gaps = _span(each.platoon.headway for each in own)
+    masses = [each.vehicles.mass for each in own if each.vehicles.mass]
+    delays = [each.vehicles.actuator_delay for each in own]
+    particulars = [f"{_span(masses, ',g')} kg"] if masses else []
+    particulars += [f"powertrain lag {_span(x for each in own for x in each.platoon.lags)} s"]
+    particulars += [f"actuator delay {_span(delays)} s"] * any(delays)
+    if radio := spec.active_radio:
+        particulars.append(f"{radio.rate:g} Hz radio, {100 * radio.loss:g}% loss")
+    if spec.fleet:
+        particulars.insert(0, "mixed fleet")
+    return Heading(f"{count} at a time gap of {time_gaps} s", particulars)
+
+
+def _span(values: Iterable[float], form: str = ".3g") -> str:
+    ordered = sorted(values)
+    return " to ".join(dict.fromkeys(format(each, form) for each in (ordered[0], ordered[-1])))
 
 
 def caveat_notices(caveats: Caveats) -> list[Notice]:
@@ -70,7 +94,7 @@ def scenario_table(spec: StudySpec, *, with_controller: bool = True) -> Table:
 
 
 def platoon_rows(spec: StudySpec, *, with_controller: bool = True) -> list[tuple[str, str]]:
-    controller = f"{controller_words(spec)}; headway {spec.platoon.headway:g} s"
+    controller = f"{controller_words(spec)}; time gap {spec.platoon.headway:g} s"
     rows = [("Platoon", _platoon(spec)), ("Powertrain", _powertrain(spec))]
     own = own_parts(spec, "vehicle", "fallback")
     rows += [("Controller", controller)] * with_controller + _guard_rows(spec)
@@ -81,7 +105,7 @@ def platoon_rows(spec: StudySpec, *, with_controller: bool = True) -> list[tuple
 
 
 def _group_row(group: GroupSpec, alike: StudySpec) -> tuple[str, str]:
-    parts = [f"{controller_words(alike)}; headway {alike.platoon.headway:g} s"]
+    parts = [f"{controller_words(alike)}; time gap {alike.platoon.headway:g} s"]
     parts += ["no radio"] * (not group.connected) + _vehicle_words(alike)
     return f"Follower{'s' * bool(group.followers[1:])} {_listed(group.followers)}", "; ".join(parts)
 

@@ -13,6 +13,8 @@ from synthesis.report.core.page import (
     Answer,
     Answers,
     Block,
+    Heading,
+    Highlight,
     Page,
     Picture,
     Section,
@@ -49,15 +51,35 @@ def identify_page(found: Identified, tune: str, provenance: Provenance) -> Page:
     )
     return Page(
         kind="Identification",
-        title=found.name + (f" and {len(spans) - 1} more" if spans[1:] else ""),
+        name=found.name + (f" and {len(spans) - 1} more" if spans[1:] else ""),
+        heading=_heading(found),
         verdict=_verdict(found, tune),
+        highlights=_highlights(found) if found.ok else [],
+        lead=pictures[:1],
         sections=[Section("Powertrain", fitted)],
         folded=[
-            Section("Measured against fitted", [*_error_table(found), *pictures]),
+            Section("Models that were tried", _error_table(found)),
+            Section("The other logs", pictures[1:]),
             Section("Data", [_data_table(found), *found.notes]),
         ],
         provenance=provenance,
     )
+
+
+def _heading(found: Identified) -> Heading:
+    used = found.experiment.seconds_in(found.experiment.usable)
+    return Heading(f"One vehicle's powertrain, fitted to {used:,.0f} s of driving")
+
+
+def _highlights(found: Identified) -> list[Highlight]:
+    fit = found.powertrain
+    side = ", driving" if fit.has("braking_gain") or fit.has("braking_delay") else ""
+    return [
+        Highlight("Lag", ", ".join(number(each.value, 3) for each in fit.lags[:3]), "s"),
+        Highlight(f"Actuator delay{side}", fit.delay.value, "s"),
+        Highlight(f"Gain{side}", fit.gain.value),
+        Highlight("RMS error on unseen data", fit.estimate.held_out_error, "m/s²"),
+    ]
 
 
 def _model(found: Identified) -> str:
@@ -112,16 +134,16 @@ def parameter_table(found: Identified) -> Table:
 
 def range_table(found: Identified) -> Table:
     spec = found.source.spec
-    doubt, vehicles = spec.uncertainty, spec.vehicles
-    assert doubt is not None
+    uncertainty, vehicles = spec.uncertainty, spec.vehicles
+    assert uncertainty is not None
     gain = vehicles.gain or 1.0
     labels = [f"Lag, mode {p} (s)" for p in range(1, len(spec.platoon.lags) + 1)]
     lags = zip(labels if labels[1:] else ["Lag (s)"], spec.platoon.lags, strict=True)
-    rows = [(label, lag, lag * doubt.lag, 0.0) for label, lag in lags]
+    rows = [(label, lag, lag * uncertainty.lag, 0.0) for label, lag in lags]
     rows += [
-        ("Actuator delay (s)", vehicles.actuator_delay, doubt.delay or 0.0, 0.0),
-        ("Gain", gain, gain * (doubt.gain or 0.0), 0.0),
-        ("Disturbance (m/s²)", 0.0, doubt.disturbance or 0.0, -math.inf),
+        ("Actuator delay (s)", vehicles.actuator_delay, uncertainty.delay or 0.0, 0.0),
+        ("Gain", gain, gain * (uncertainty.gain or 0.0), 0.0),
+        ("Disturbance (m/s²)", 0.0, uncertainty.disturbance or 0.0, -math.inf),
     ]
     return Table(
         ["In the study", "Nominal", "From", "To"],
@@ -171,7 +193,7 @@ def _error_table(found: Identified) -> list[Block]:
     kept = estimate.held_out_error if found.ok else None
     rows = [(f"{name} (kept)" if e == kept else name, f"{e:.4f}") for name, e in errors.items()]
     caption = (
-        f"Each of {FOLDS} stretches is predicted by a fit to the others. Noise alone would leave "
+        f"Each of {FOLDS} segments is predicted by a fit to the others. Noise alone would leave "
         f"{noise(estimate):.4f} m/s²."
     )
     return [Table(["Model", "Held-out RMS error (m/s²)"], rows, caption)]

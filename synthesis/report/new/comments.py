@@ -26,7 +26,7 @@ KEYS = {
         "headway": "s",
         "standstill_gap": "m",
         "cruise_speed": "m/s",
-        "predecessors": "how many vehicles ahead each follower hears",
+        "predecessors": "how many vehicles ahead each follower receives from",
         "links": "[receiver, sender]",
     },
     "vehicles": {

@@ -78,11 +78,11 @@ def _propagation(uncompensated: Propagation, resilient: Propagation) -> Figure:
 
 
 def _against_msr(pair: Pair) -> Figure:
-    labels = ["Tracking error (SI norm)", "Minimum gap (m)"]
+    labels = ["Tracking error (mixed units)", "Minimum gap (m)"]
     figure, (errors, gaps) = drawing.stacked_figure(labels, height=1.9, legend_rows=1)
     for index, (label, run) in enumerate((("Resilient", pair.resilient), ("MSR", pair.rival))):
         curves, style = run.curves, {"label": label, **drawing.line_style(index)}
-        drawing.draw_line(errors, curves.time, curves.tracking_error.max(axis=1), **style)
+        drawing.draw_line(errors, curves.time, run.tracking_error.max(axis=1), **style)
         drawing.draw_line(gaps, curves.time, curves.gap.min(axis=1), **style)
     drawing.add_legend(figure, errors)
     return figure

@@ -9,10 +9,13 @@ from jaxplatoon.wording import number
 from synthesis.certificates.checker.certificate import Certificate
 from synthesis.paper.printed import Printed, Reproduction, Rule
 from synthesis.report.certify import answers
+from synthesis.report.core.metrics import MIXED_UNITS
 from synthesis.report.core.page import (
     Answer,
     Answers,
     Cell,
+    Heading,
+    Highlight,
     Notice,
     Page,
     Picture,
@@ -42,10 +45,11 @@ _CAPTIONS = {
         "that without it. Below, its RMS from 30 s on, as a share of vehicle 4's.",
     },
     "msr": {
-        "msr-comparison": "The worst follower at each moment. Each hears up to three vehicles, "
+        "msr-comparison": "The worst follower at each moment. Each has up to three links, "
         "and every link lies, so MSR has no honest packet to keep.",
     },
 }
+_FIRST = "low-frequency-response"
 _METHOD = (
     "Every number of ours is computed in this run, from the presets and the noise realisation that "
     "the authors published. A number agrees if ours lies within half a unit of the paper's last "
@@ -80,10 +84,15 @@ def reproduction_page(
     ]
     return Page(
         kind="Reproduction",
-        title="The simulations of Eslami and Yu",
+        name="paper",
+        heading=Heading("The simulations of Eslami and Yu"),
         verdict=_verdict(result, certificate),
         notices=[Notice("Where the printed digits need care:", notes, "plain")],
-        sections=[],
+        highlights=[
+            Highlight("Printed numbers that agree", str(len(result.with_agreement(True)))),
+            Highlight("Printed numbers that differ", str(len(result.with_agreement(False)))),
+        ],
+        lead=[Picture(figures[_FIRST], f"The low-frequency attack. {MIXED_UNITS}")],
         folded=sections,
         provenance=provenance,
     )
@@ -106,14 +115,14 @@ def _answers(result: Reproduction, certificate: Certificate) -> Answers:
         answers.safety(certificate),
         answers.string_stability(certificate),
         better,
-        answers.assumptions(certificate),
+        [_METHOD, *answers.assumptions(certificate)],
         [Step("Tune the same platoon, and compare:", "jaxplatoon tune paper")],
     )
 
 
 def _verdict(result: Reproduction, certificate: Certificate) -> Verdict:
     agreed, differing, apart = (len(result.with_agreement(each)) for each in (True, False, None))
-    details = [_METHOD + (f" {apart} more cannot be compared." if apart else "")]
+    details = [f"{apart} more cannot be compared."] * bool(apart)
     given = _answers(result, certificate)
     if differing:
         headline = f"Not reproduced: {differing} of {agreed + differing} numbers differ"

@@ -7,10 +7,11 @@ from jaxplatoon.plot.rollout import plot_curves
 from jaxplatoon.plot.scene import Scene
 from jaxplatoon.rollout.results import Status
 from jaxplatoon.study.schema.tables import StudySpec
-from jaxplatoon.wording import number
+from jaxplatoon.wording import joined, number
 from synthesis.certificates.caveats import Caveats
 from synthesis.outcome import Event, Findings, LinkSignals, Outcome
-from synthesis.report.core.metrics import NO_CLOSING, NORMS, labels, reported
+from synthesis.report.core.concerns import concerns_of_run
+from synthesis.report.core.metrics import NO_CLOSING, NORMS, highlights, labels, reported
 from synthesis.report.core.page import (
     Answer,
     Answers,
@@ -25,7 +26,12 @@ from synthesis.report.core.page import (
     Verdict,
 )
 from synthesis.report.core.provenance import Provenance
-from synthesis.report.core.scenario import BLIND_SPOT, caveat_notices, scenario_table
+from synthesis.report.core.scenario import (
+    BLIND_SPOT,
+    caveat_notices,
+    platoon_heading,
+    scenario_table,
+)
 from synthesis.report.simulate.answers import amplification_answer, certify_step
 from synthesis.report.simulate.figures import (
     attack_figure,
@@ -38,23 +44,26 @@ from synthesis.report.simulate.figures import (
 def simulation_page(
     outcome: Outcome, findings: Findings, caveats: Caveats, provenance: Provenance
 ) -> Page:
-    spec = outcome.source.spec
+    spec, is_ok = outcome.source.spec, outcome.status is Status.OK
     return Page(
         kind="Simulation",
-        title=outcome.source.name,
+        name=outcome.source.name,
+        heading=platoon_heading(spec),
         verdict=dataclasses.replace(
             run_verdict(outcome, findings), answers=_answers(outcome, provenance)
         ),
+        highlights=highlights(outcome.source, outcome.metrics) if is_ok else [],
+        lead=[motion_picture(findings)],
         notices=[*caveat_notices(caveats), reversal_notice(findings.reversal)],
         sections=[
             Section("The platoon from above", [platoon_player(findings.scene)]),
-            Section("Results", [metrics_table(outcome)] if outcome.status is Status.OK else []),
+            Section("Monitor and safety filter", guard_pictures(findings)),
+            Section("Metrics", [metrics_table(outcome)] if is_ok else []),
         ],
         folded=[
             Section("What was run", [scenario_table(spec)]),
-            Section("Motion", motion_pictures(findings)),
-            Section("Monitor and safety filter", guard_pictures(findings)),
-            Section("Attack", attack_pictures(spec, findings.worst_link)),
+            Section("Commands and spacing errors", _detail_pictures(findings)),
+            Section("False data", attack_pictures(spec, findings.worst_link)),
         ],
         provenance=provenance,
     )
@@ -70,13 +79,16 @@ def run_verdict(outcome: Outcome, findings: Findings) -> Verdict:
     if collision:
         after = "The model has no contact forces, so from then on vehicles pass through each other."
         return Verdict("bad", crash[0], [after])
-    if math.isinf(outcome.metrics["min_gap"]):
-        return Verdict("good", "No collision: no follower has anything ahead of it")
-    return Verdict(
-        "good",
-        f"No collision: the minimum gap is {number(outcome.metrics['min_gap'])} m",
-        [f"Vehicle {closest.vehicle} comes that close to {closest.ahead} at {closest.time:g} s."],
-    )
+    headline = "No collision: no follower has anything ahead of it"
+    details = []
+    if math.isfinite(gap := outcome.metrics["min_gap"]):
+        headline = f"No collision: the minimum gap is {number(gap)} m"
+        details = [
+            f"Vehicle {closest.vehicle} comes closest to {closest.ahead} at {closest.time:g} s."
+        ]
+    if found := concerns_of_run(outcome.source.spec, outcome.metrics):
+        return Verdict("caution", f"No collision, but {joined(found)}", details)
+    return Verdict("good", headline, details)
 
 
 def run_safety(outcome: Outcome) -> Answer:
@@ -91,14 +103,14 @@ def _answers(outcome: Outcome, provenance: Provenance) -> Answers:
     spec, string = outcome.source.spec, Answer("caution", "Unknown", "The run did not finish.")
     if outcome.status is Status.OK:
         ratio = outcome.metrics["amplification"]
-        found = f"The amplification of RMS acceleration is {number(ratio)}."
+        found = f"RMS acceleration is multiplied by at most {number(ratio)} along the platoon."
         string = amplification_answer([spec], ratio, found)
     steps = [certify_step(provenance)]
     if not spec.is_baseline and spec.platoon.headway > 0:
         steps.append(
-            Step("Set it beside Ploeg's CACC:", provenance.on_study("compare", "--with", "ploeg"))
+            Step("Compare it with Ploeg's CACC:", provenance.on_study("compare", "--with", "ploeg"))
         )
-    assumed = [f"The study's model, leader and attacks, with seed {spec.run.seed}."]
+    assumed = [f"The model, the leader and the attacks are the study's, with seed {spec.run.seed}."]
     return Answers(run_safety(outcome), string, None, assumed, steps)
 
 
@@ -165,13 +177,14 @@ def guard_pictures(findings: Findings) -> list[Block]:
     return [Picture(guard_figure(findings.curves.time, flags), caption)]
 
 
-def motion_pictures(findings: Findings) -> list[Block]:
+def motion_picture(findings: Findings) -> Picture:
+    caption = "Each follower's gap to the vehicle ahead, its speed and its acceleration."
+    return Picture(plot_curves(findings.curves), caption)
+
+
+def _detail_pictures(findings: Findings) -> list[Block]:
     time = findings.curves.time
     return [
-        Picture(
-            plot_curves(findings.curves),
-            "Each follower's gap to the vehicle ahead, its speed, and its tracking error.",
-        ),
         Picture(
             command_figure(time, findings.command),
             "The acceleration that each controller asks of its powertrain.",
@@ -179,7 +192,7 @@ def motion_pictures(findings: Findings) -> list[Block]:
         Picture(
             space_time_figure(time, findings.spacing_error),
             "The platoon in space and time, with the front at the top. Red is closer than the "
-            "headway calls for, and blue is further back.",
+            "time gap calls for, and blue is further back.",
         ),
     ]
 
@@ -188,7 +201,7 @@ def attack_pictures(spec: StudySpec, signals: LinkSignals | None) -> list[Block]
     if signals is None:
         return []
     receiver, sender = signals.link
-    where = f"False data in the state that vehicle {receiver} hears from vehicle {sender}"
+    where = f"False data in the state that vehicle {receiver} receives from vehicle {sender}"
     caption = (
         f"{where}, and the observer's estimate of it. No attacked link is estimated worse."
         if spec.runs_estimator

@@ -9,6 +9,7 @@ from synthesis.report.core.page import (
     Block,
     Cell,
     Code,
+    Highlight,
     Notice,
     Page,
     Picture,
@@ -17,7 +18,7 @@ from synthesis.report.core.page import (
     Verdict,
 )
 from synthesis.report.core.provenance import Provenance
-from synthesis.report.core.scenario import link_words, platoon_rows
+from synthesis.report.core.scenario import link_words, platoon_heading, platoon_rows
 from synthesis.report.standards.figures import envelope_figure, run_figure
 from synthesis.standards.requirements import LIMITED
 from synthesis.standards.scenarios import OURS
@@ -30,7 +31,7 @@ NO_CONFORMITY = (
     "vehicle. This is no test of conformity."
 )
 _CREDIT = (
-    "The figures of UN R157 follow asam-oss/OSC-ALKS-scenarios, and those of Euro NCAP follow "
+    "The values of UN R157 follow asam-oss/OSC-ALKS-scenarios, and those of Euro NCAP follow "
     "vectorgrp/OSC-NCAP-scenarios. Those of ISO 15622 are as they are commonly quoted. "
     "The [standards] table changes each limit."
 )
@@ -48,12 +49,17 @@ def standards_page(
     sources = dict.fromkeys(each.source for each in result.scenarios)
     return Page(
         kind="Standards",
-        title=study.name,
+        name=study.name,
+        heading=platoon_heading(study.spec),
         verdict=Verdict("bad" if failures else "good", result.headline, [NO_CONFORMITY]),
         notices=[Notice("Every follower has the study's own vehicle and law. Left out:", left_out)],
+        highlights=[
+            Highlight("Scenarios", str(len(result.scenarios))),
+            Highlight("Requirements met", f"{len(rows) - len(failures)} of {len(rows)}"),
+            Highlight("Minimum gap", _minimum_gap(rows), "m"),
+        ],
+        lead=[Picture(envelope_figure(result, limits), caption), totals_table(result)],
         sections=[
-            Section("Against the limits", [Picture(envelope_figure(result, limits), caption)]),
-            Section("By source", [totals_table(result)]),
             Section("Failures", [rows_table(failures)] if failures else []),
             *(
                 Section(title, _run_blocks(result, title, limits, replays[title]))
@@ -73,6 +79,10 @@ def standards_page(
 
 def _of(source: str, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return [row for row in rows if row["scenario"].startswith(f"{source}:")]
+
+
+def _minimum_gap(rows: list[dict[str, Any]]) -> float:
+    return min(row["value"] for row in rows if row["requirement"] == "no collision")
 
 
 def _run_blocks(result: Standards, title: str, limits: StandardsSpec, replay: str) -> list[Block]:
@@ -96,7 +106,7 @@ def totals_table(result: Standards) -> Table:
     for source in dict.fromkeys(each.source for each in result.scenarios):
         own = _of(source, rows)
         failed = sum(not row["passed"] for row in own)
-        gap = min(row["value"] for row in own if row["requirement"] == "no collision")
+        gap = _minimum_gap(own)
         verdict = Cell(f"{failed} fail", "bad") if failed else Cell("Pass", "good")
         table.append((source, len({row["scenario"] for row in own}), len(own), gap, verdict))
     return Table(["After", "Scenarios", "Requirements", "Minimum gap (m)", "Verdict"], table)

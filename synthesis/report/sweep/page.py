@@ -8,14 +8,17 @@ import numpy as np
 from jaxplatoon.rollout.results import Status
 from jaxplatoon.study.build.sampling import SEED_KEY, grid_size
 from jaxplatoon.study.schema.tuning import Distribution
-from jaxplatoon.wording import counted, number
-from synthesis.report.core.metrics import METRICS, NORMS, reported
+from jaxplatoon.wording import counted, joined, number
+from synthesis.report.core.concerns import concerns, first_cause_for_alarm
+from synthesis.report.core.metrics import METRICS, MIXED_UNITS, NORMS, highlights, reported
 from synthesis.report.core.page import (
     Answer,
     Answers,
     Block,
     Cell,
     Code,
+    Heading,
+    Highlight,
     Page,
     Picture,
     Section,
@@ -24,7 +27,7 @@ from synthesis.report.core.page import (
     Verdict,
 )
 from synthesis.report.core.provenance import Provenance
-from synthesis.report.core.scenario import caveat_notices, scenario_table
+from synthesis.report.core.scenario import caveat_notices, platoon_heading, scenario_table
 from synthesis.report.simulate.answers import amplification_answer, certify_step
 from synthesis.sweeps import plot
 from synthesis.sweeps.result import Sweep
@@ -56,20 +59,28 @@ def sweep_page(result: Sweep, replay: Replay, provenance: Provenance) -> Page:
     source = result.samples.source
     return Page(
         kind="Sweep",
-        title=source.name,
+        name=source.name,
+        heading=Heading(
+            platoon_heading(source.spec).title,
+            [counted(len(result), "sample"), *(f"{key} varied" for key in [*result.values][:4])],
+        ),
         verdict=_verdict(result, replay, provenance),
+        highlights=_highlights(result) if result.ok.any() else [],
+        lead=[_histograms(result), distribution_table(result)] if result.ok.any() else [],
         notices=caveat_notices(result.caveats()),
-        sections=[
-            Section("Results", [distribution_table(result)] if result.ok.any() else []),
-        ],
         folded=[
-            Section("Distributions", [_histograms(result)] if result.ok.any() else []),
             Section("What was run", [_varied_table(result), *_scenario(result)]),
             Section("Against each varied key", _dependence(result) if result.values else []),
             Section("The worst samples", _worst(result, replay)),
         ],
         provenance=provenance,
     )
+
+
+def _highlights(result: Sweep) -> list[Highlight]:
+    spread = result.summary()["metrics"]
+    worst = {name: x["min" if name == "min_gap" else "max"] for name, x in spread.items()}
+    return highlights(result.samples.source, {k: x for k, x in worst.items() if x is not None})
 
 
 def _verdict(result: Sweep, replay: Replay, provenance: Provenance) -> Verdict:
@@ -95,8 +106,19 @@ def _verdict(result: Sweep, replay: Replay, provenance: Provenance) -> Verdict:
     else:
         headline = f"No collision in {total}"
     headline += f"; {lost:,} did not finish" if lost else ""
+    is_clear, cause = (
+        result.ok & ~result.collided,
+        first_cause_for_alarm(result.samples.source.spec),
+    )
+    counts = {
+        words: int((applies & is_clear).sum())
+        for words, applies in concerns(result.metrics, cause).items()
+    }
+    strained = [f"{words} in {counted(n, 'sample')}" for words, n in counts.items() if n]
+    if strained:
+        details.append(f"Where nothing collided, {joined(strained)}.")
     return Verdict(
-        "bad" if rate.count or lost else "good",
+        "bad" if rate.count or lost else "caution" if strained else "good",
         headline,
         details,
         _answers(result, replay, provenance),
@@ -108,8 +130,7 @@ def _answers(result: Sweep, replay: Replay, provenance: Provenance) -> Answers:
     reason = (
         f"The collision rate is {rate}."
         if rate.interval
-        else "The samples lie on a grid and were not drawn at random, so their collision rate "
-        f"of {rate} has no confidence interval."
+        else f"The samples lie on a grid, so their rate of {rate} has no confidence interval."
     )
     if rate.count or result.count(Status.DIVERGED):
         safe = Answer("bad", "No", reason)
@@ -121,13 +142,13 @@ def _answers(result: Sweep, replay: Replay, provenance: Provenance) -> Answers:
     ratios = result.metrics["amplification"]
     if (ratios := ratios[~np.isnan(ratios)]).size:
         found = (
-            f"The amplification of RMS acceleration passes 1 in {(ratios > 1).sum():,} of "
-            f"{counted(ratios.size, 'sample')}. The largest is {number(ratios.max())}."
+            f"RMS acceleration grows along the platoon in {(ratios > 1).sum():,} of "
+            f"{counted(ratios.size, 'sample')}. The largest ratio is {number(ratios.max())}."
         )
         string = amplification_answer([result.samples.spec(0)], ratios.max(), found)
     steps = [Step("Replay the minimum gap:", replay(index)) for index in result.worst(count=1)]
     varied = ", ".join([*result.values, *[SEED_KEY] * bool(result.samples.seeds)])
-    assumed = [f"The study's model, and its distributions of {varied}. Nothing else varies."]
+    assumed = [f"The model is the study's, and nothing varies but {varied}."]
     return Answers(safe, string, None, assumed, [*steps, certify_step(provenance)])
 
 
@@ -145,7 +166,7 @@ def distribution_table(result: Sweep, quantiles: Sequence[str] = tuple(_QUANTILE
 def _histograms(result: Sweep) -> Picture:
     shown = {name: result.metrics[name] for name in reported(result.samples.source)}
     measures = {name: values for name, values in shown.items() if np.isfinite(values).any()}
-    caption = "The metrics of the samples that finished, named as in samples.csv."
+    caption = f"The samples that finished, with the names of samples.csv. {MIXED_UNITS}"
     return Picture(plot.histograms(measures), caption)
 
 
@@ -187,7 +208,7 @@ def _dependence(result: Sweep) -> list[Block]:
     if len(keys) < len(result.values):
         blocks.append(f"The first {len(keys)} keys are drawn. samples.csv holds them all.")
     thinned = " Points are thinned, evenly by rank." if len(result) > plot.MOST_POINTS else ""
-    for name in ("min_gap", "rms_tracking_error") if result.ok.any() else ():
+    for name in ("min_gap", "rms_spacing_error") if result.ok.any() else ():
         figure = plot.against_keys(name, result.metrics[name], keys, result.collided)
         blocks.append(Picture(figure, f"{METRICS[name][0]} against each key.{thinned}"))
     if result.collided.any():
@@ -205,12 +226,12 @@ def _worst(result: Sweep, replay: Replay) -> list[Block]:
             str(index),
             reason,
             metrics["min_gap"][index],
-            metrics["peak_tracking_error"][index],
+            metrics["peak_spacing_error"][index],
             _collision(metrics, index),
         )
         for index, reason in worst.items()
     ]
-    headings = ["Sample", "Chosen for", "Minimum gap (m)", "Peak tracking error", "Collision"]
+    headings = ["Sample", "Chosen for", "Minimum gap (m)", "Peak spacing error (m)", "Collision"]
     return [
         Table(headings, rows),
         "Each command runs one of them again, from the folder where the sweep was started.",

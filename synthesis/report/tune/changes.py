@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 
 from jaxplatoon.wording import consecutive, number
-from synthesis.report.core.metrics import labelled
+from synthesis.report.core.metrics import MIXED_UNITS, labelled
 from synthesis.report.core.page import Cell, Entry, Table
 from synthesis.report.tune.improvement import NEARLY_USED, Change, Improvement, Setback, used_share
 from synthesis.tuning.budgets import Budget
@@ -18,28 +18,28 @@ CASES = {
 }
 _GROUPS = CASES | {"budgeted": "Within the budgets", "worst_attack": "Worst attack of unit rate"}
 METRICS = {
-    "late_rms_tracking_error": "Late RMS tracking error",
+    "late_rms_tracking_error": "Steady-state RMS tracking error",
     "rms_tracking_error": "RMS tracking error",
     "peak_tracking_error": "Peak tracking error",
-    "late_rms_estimation_error": "Late RMS estimation error",
+    "late_rms_estimation_error": "Steady-state RMS estimation error",
     "rms_spacing_error": labelled("rms_spacing_error"),
     "rms_acceleration": "RMS acceleration (m/s²)",
-    "late_rms_acceleration": "Late RMS acceleration (m/s²)",
+    "late_rms_acceleration": "Steady-state RMS acceleration (m/s²)",
     "peak_command": "Peak command (m/s²)",
     "min_gap": labelled("min_gap"),
     "estimation_noise": "RMS estimation error under noise",
     "acceleration_noise": "RMS acceleration under noise (m/s²)",
     "command": "Peak command from the initial offsets (m/s²)",
-    "low_frequency_acceleration": "Late RMS acceleration, low-frequency attack (m/s²)",
-    "ramp_acceleration": "Late RMS acceleration, ramp attack (m/s²)",
-    "shortest_headway": "Shortest string-stable headway (s)",
+    "low_frequency_acceleration": "Steady-state RMS acceleration, low-frequency attack (m/s²)",
+    "ramp_acceleration": "Steady-state RMS acceleration, ramp attack (m/s²)",
+    "shortest_headway": "Shortest string-stable time gap (s)",
     "gap_loss": "Gap lost (m)",
     "spacing_error": "Spacing error (m)",
     "estimation_error": "Estimation error",
 }
 UNITS = (
-    "Tracking and estimation errors are SI norms: the length of a vector of position (m), speed "
-    "(m/s) and acceleration (m/s²). Late is from 30 s on, or the second half of a run under 45 s."
+    f"Tracking and estimation errors are in mixed units. {MIXED_UNITS} The steady state is from "
+    "30 s on, or the second half of a run that is shorter than 45 s."
 )
 
 

@@ -18,7 +18,7 @@ _BEFORE = {"label": "Before", "color": drawing.ORANGE, "linewidth": 1.0}
 _AFTER = {"label": "After", "color": drawing.BLUE, "linewidth": 1.4}
 _LABELS = {
     "leader_speed": "Leader (m/s)",
-    "tracking_error": "Tracking (SI norm)",
+    "acceleration": "Acceleration (m/s²)",
     "gap": "Minimum gap (m)",
     "spacing_error": "Spacing error (m)",
     "command": "Command (m/s²)",
@@ -82,7 +82,7 @@ def estimate_figure(pairs: Mapping[str, Pair], cases: Sequence[str]) -> Figure:
 
 def held_out_figure(changes: Sequence[Change]) -> Figure:
     figure, (axes,) = drawing.stacked_figure(
-        ["RMS tracking error (SI norm)"], height=2.1, legend_rows=1
+        ["RMS tracking error (mixed units)"], height=2.1, legend_rows=1
     )
     numbers = np.arange(1, len(changes) + 1)
     before, after = np.array([(each.before, each.after) for each in changes]).T

@@ -25,7 +25,7 @@ _STYLES: tuple[dict[str, Any], ...] = (
 
 
 @dataclasses.dataclass(frozen=True)
-class Contender:
+class Candidate:
     """`responses` has one for each mode, and for each lag and packet age that counts."""
 
     words: str
@@ -40,62 +40,63 @@ class Contender:
 
 @dataclasses.dataclass(frozen=True)
 class HeadwayComparison:
-    """`contenders` has the tuned design first."""
+    """`candidates` has the tuned design first."""
 
     headway: float
-    contenders: dict[str, Contender]
+    candidates: dict[str, Candidate]
 
     @staticmethod
     def of(spec: StudySpec) -> "HeadwayComparison":
         own, ploeg = (studied.Responses(spec, law, points=3) for law in ("paper", "ploeg"))
         kinds = {
-            "tuned": ("Tuned, as studied", own),
+            "tuned": ("Tuned, robust", own),
             "ploeg_nominal": (
                 "Ploeg, nominal lags",
                 lambda at: response.transfers(spec, "ploeg", Delays.of(spec), at),
             ),
-            "ploeg": ("Ploeg, as studied", ploeg),
+            "ploeg": ("Ploeg, robust", ploeg),
         }
-        contenders = {
-            name: Contender(words, at(response.FREQUENCIES), response.shortest_for(at))
+        candidates = {
+            name: Candidate(words, at(response.FREQUENCIES), response.shortest_for(at))
             for name, (words, at) in kinds.items()
         }
-        return HeadwayComparison(spec.platoon.headway, contenders)
+        return HeadwayComparison(spec.platoon.headway, candidates)
 
     def record(self) -> dict[str, float]:
-        return {name: each.shortest for name, each in self.contenders.items()}
+        return {name: each.shortest for name, each in self.candidates.items()}
 
 
 def headway_table(comparison: HeadwayComparison) -> Table:
     headway = comparison.headway
     rows = [
         (each.words, each.shortest, max(float(each.gain(headway).max()), 1.0))
-        for each in comparison.contenders.values()
+        for each in comparison.candidates.values()
     ]
-    return Table(["Law", "Shortest headway (s)", f"Frozen gain at {headway:g} s"], rows)
+    return Table(["Law", "Shortest time gap (s)", f"Frozen gain at {headway:g} s"], rows)
 
 
 def headway_section(comparison: HeadwayComparison, spec: StudySpec) -> Section:
     words = (
         f"The design is tuned at {comparison.headway:g} s. These values come from a sweep over "
         "frequency; the certificate proves the tuned design's. Ploeg's CACC has "
-        f"kp = {spec.controller.kp:g} and kd = {spec.controller.kd:g}. As studied, a law meets "
+        f"kp = {spec.controller.kp:g} and kd = {spec.controller.kd:g}. In the robust case, a law "
+        "meets "
         "each vehicle's own lag and every packet age. At the nominal lags, all vehicles are alike "
         "and the ages are averaged."
     )
     caption = (
         "Left: the greatest gain from a vehicle to its follower, with each law's gains held as "
-        "the headway changes. A dot marks where it falls to 1. Right: that gain by frequency."
+        "the time gap changes. A dot marks where it falls to 1. Right: that gain by frequency."
     )
     picture = Picture(headway_figure(comparison), caption)
-    return Section("The shortest headway", [words, headway_table(comparison), picture])
+    return Section("The shortest time gap", [words, headway_table(comparison), picture])
 
 
 def headway_figure(comparison: HeadwayComparison) -> Figure:
     figure, (by_headway, by_frequency) = drawing.new_figure(1, 2, height=3.2)
-    own, contenders = comparison.headway, comparison.contenders.values()
-    longest = max([own, *(each.shortest for each in contenders if math.isfinite(each.shortest))])
-    for each, style in zip(contenders, _STYLES, strict=True):
+    own, candidates = comparison.headway, comparison.candidates.values()
+    longest = max([own, *(each.shortest for each in candidates if math.isfinite(each.shortest))])
+    for each, style in zip(candidates, _STYLES, strict=True):
         headways = np.linspace(0.6 * own, 1.1 * longest, 60)
         if math.isfinite(each.shortest):
             headways = np.sort(np.append(headways, max(each.shortest, headways[0])))
@@ -103,12 +104,12 @@ def headway_figure(comparison: HeadwayComparison) -> Figure:
         peaks = [each.gain(headway).max() for headway in headways]
         by_headway.plot(headways, peaks, label=each.words, **style)
         _draw_response(by_frequency, each.gain(own), style)
-    by_headway.set_xlabel("Time headway (s)", fontsize=9.5)
+    by_headway.set_xlabel("Time gap (s)", fontsize=9.5)
     by_headway.set_ylabel("Frozen gain", fontsize=9.5)
     by_headway.set_ylim(0.95, min(by_headway.get_ylim()[1], 2.0))
     by_frequency.axhline(1.0, color=drawing.GREY, linewidth=0.8)
     by_frequency.set_xlabel("Frequency (rad/s)", fontsize=9.5)
-    by_frequency.set_ylabel(f"Gain at a headway of {own:g} s", fontsize=9.5)
+    by_frequency.set_ylabel(f"Gain at a time gap of {own:g} s", fontsize=9.5)
     drawing.add_legend(figure, by_headway)
     return figure
 

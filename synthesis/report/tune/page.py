@@ -9,13 +9,13 @@ from jaxplatoon.wording import number
 from synthesis.report.certify import page as certification
 from synthesis.report.certify.bounds import Bounds
 from synthesis.report.certify.claims import in_full
-from synthesis.report.certify.design import design_section
+from synthesis.report.certify.design import design_section, gains_tables
 from synthesis.report.certify.evidence import Evidence
 from synthesis.report.core.envelope import Envelope
-from synthesis.report.core.metrics import labels
-from synthesis.report.core.page import Block, Notice, Page, Picture, Section, Table
+from synthesis.report.core.metrics import MIXED_UNITS, labels
+from synthesis.report.core.page import Block, Highlight, Notice, Page, Picture, Section, Table
 from synthesis.report.core.provenance import Provenance
-from synthesis.report.core.scenario import scenario_table
+from synthesis.report.core.scenario import platoon_heading, scenario_table
 from synthesis.report.simulate.figures import space_time_figure
 from synthesis.report.tune import changes, figures
 from synthesis.report.tune.figures import Pair
@@ -25,6 +25,7 @@ from synthesis.report.tune.summary import crash_notice, tuning_verdict
 from synthesis.tuning.result import Tuned
 
 _ATTACKS, _MANOEUVRES = ("low_frequency", "ramp"), ("braking", "drive_cycle")
+_FIRST = ("ramp", "braking")
 _UNDER_ATTACK = ("late_rms_tracking_error", "peak_tracking_error", "late_rms_estimation_error")
 _DRIVING = ("rms_spacing_error", "rms_acceleration", "peak_command", "min_gap")
 
@@ -38,7 +39,7 @@ def tuning_page(
     headways: HeadwayComparison | None = None,
 ) -> Page:
     """The `arguments` of `provenance` name the design that is written."""
-    certificate, setbacks = tuned.certificate, improvement.setbacks
+    spec, certificate, setbacks = tuned.source.spec, tuned.certificate, improvement.setbacks
     pairs = {
         case: (Envelope.of(tuned.before.runs[case]), Envelope.of(run))
         for case, run in tuned.after.runs.items()
@@ -49,36 +50,84 @@ def tuning_page(
     )
     return Page(
         kind="Tuning",
-        title=tuned.source.name,
+        name=tuned.source.name,
+        heading=platoon_heading(spec),
         verdict=tuning_verdict(tuned, improvement, provenance.on_study),
+        highlights=_highlights(tuned, improvement, evidence),
+        lead=[
+            Picture(
+                figures.cases_figure(pairs, _FIRST, ["spacing_error", "acceleration"]),
+                "The largest spacing error and acceleration among the followers, before and after "
+                "tuning. Any swing in the first seconds comes from the initial offsets.",
+            ),
+            *gains_tables(spec),
+        ],
         notices=[
             Notice("These constraints are not met either:", tuned.unmet[1:], "bad"),
             crash_notice(improvement),
-            *certification.assumption_notices(tuned.source.spec),
+            *certification.assumption_notices(spec),
             Notice("About this tuning:", tuned.notes, "plain"),
         ],
-        sections=[],
+        sections=[
+            *([headway_section(headways, spec)] if headways else []),
+            Section("Before and after", _overview(improvement)),
+            Section("String gain", certification.response_pictures(evidence)),
+        ],
         folded=[
-            certification.claims_section(certificate, replays),
-            *([headway_section(headways, tuned.source.spec)] if headways else []),
-            Section("Before and after, under attack", _under_attack(improvement, pairs)),
-            Section("What the controller gains", _manoeuvres(tuned, improvement, pairs)),
-            Section("The study's own scenario", _own_scenario(tuned, improvement, pairs)),
-            Section("Further metrics", _own_metrics(tuned)),
-            Section("Budgets", [changes.budgets_table(tuned.budgets, improvement)]),
-            Section("Attacks that it was not trained on", _held_out(tuned, improvement)),
-            Section("The worst attacks, and the proved bounds", [_worst(tuned, improvement)]),
             Section(
-                "Where the new design is worse",
-                [changes.setbacks_table(setbacks) if setbacks else "On no metric."],
+                "Every run, before and after",
+                [
+                    Section("Under attack", _under_attack(improvement, pairs)),
+                    Section("Behind a manoeuvring leader", _manoeuvres(tuned, improvement, pairs)),
+                    Section("The study's own scenario", _own_scenario(tuned, improvement, pairs)),
+                    Section("Further metrics", _own_metrics(tuned)),
+                    Section("Attacks that it was not trained on", _held_out(tuned, improvement)),
+                    Section("The worst attacks found", [_worst(tuned, improvement)]),
+                    Section(
+                        "Where the new design is worse",
+                        [changes.setbacks_table(setbacks) if setbacks else "On no metric."],
+                    ),
+                ],
             ),
-            Section("The loss", [Picture(figures.loss_figure(tuned.losses), loss)]),
-            *certification.bound_sections(certificate),
-            *certification.evidence_sections(certificate, evidence),
-            design_section(tuned.source.spec),
+            Section(
+                "Budgets and training",
+                [
+                    changes.budgets_table(tuned.budgets, improvement),
+                    Picture(figures.loss_figure(tuned.losses), loss),
+                ],
+            ),
+            Section(
+                "The certificate",
+                [
+                    design_section(spec),
+                    certification.claims_section(certificate, replays),
+                    *certification.bound_sections(certificate),
+                ],
+            ),
+            Section(
+                "Numerical evidence, on which no proof rests",
+                certification.evidence_sections(certificate, evidence),
+            ),
         ],
         provenance=provenance,
     )
+
+
+def _highlights(tuned: Tuned, improvement: Improvement, evidence: Evidence) -> list[Highlight]:
+    def change(case: str, where: str) -> Highlight:
+        error = improvement.cases[case]["rms_spacing_error"]
+        values = f"{number(error.before, 2)} → {number(error.after, 2)}"
+        return Highlight(f"RMS spacing error {where}", values, "m")
+
+    proved = certification.proved_highlights(tuned.certificate, evidence)[:-1]
+    time_gap = Highlight("Time gap", f"{tuned.source.spec.platoon.headway:g}", "s")
+    return [time_gap, change("ramp", "under attack"), change("braking", "in braking"), *proved[:2]]
+
+
+def _overview(improvement: Improvement) -> list[Block]:
+    shown = dict.fromkeys(changes.CASES, ("rms_spacing_error", "rms_acceleration", "min_gap"))
+    caption = "Before is the design that the tuning started from. A dash marks divergence."
+    return [changes.cases_table(improvement, shown, caption)]
 
 
 def _under_attack(improvement: Improvement, pairs: Mapping[str, Pair]) -> list[Block]:
@@ -90,9 +139,8 @@ def _under_attack(improvement: Improvement, pairs: Mapping[str, Pair]) -> list[B
     return [
         changes.cases_table(improvement, shown, caption),
         Picture(
-            figures.cases_figure(pairs, _ATTACKS, ["tracking_error", "gap"]),
-            "The greatest tracking error and the minimum gap in the platoon, at each time. "
-            "The first seconds show the initial offsets.",
+            figures.cases_figure(pairs, _ATTACKS, ["spacing_error", "gap"]),
+            "The largest spacing error and the minimum gap in the platoon, at each time.",
         ),
         Picture(
             figures.estimate_figure(pairs, _ATTACKS),
@@ -145,7 +193,7 @@ def _space_time(tuned: Tuned, case: str) -> Picture:
     return Picture(
         space_time_figure(np.asarray(after.time), np.asarray(after.spacing_error)),
         f"{changes.CASES[case]} in space and time, under the new design, with the front at the "
-        "top. Red is closer than the headway calls for, and blue is further back.",
+        "top. Red is closer than the time gap calls for, and blue is further back.",
     )
 
 
@@ -154,7 +202,7 @@ def _held_out(tuned: Tuned, improvement: Improvement) -> list[Block]:
     return [
         f"These {len(errors)} attacks were drawn afresh, from the ranges that training drew from.",
         changes.spread_table(improvement),
-        Picture(figures.held_out_figure(errors), "Each attack under both designs."),
+        Picture(figures.held_out_figure(errors), f"Each attack under both designs. {MIXED_UNITS}"),
         changes.attacks_table(tuned.held_out, errors),
     ]
 

@@ -26,7 +26,7 @@ def tuning_verdict(tuned: Tuned, improvement: Improvement, command: Callable[...
     )
     if tuned.passes():
         return dataclasses.replace(answers.certificate_verdict(certificate), answers=given)
-    binding = f"The demand that binds: {tuned.unmet[0].removesuffix('.')}."
+    binding = f"The binding constraint: {tuned.unmet[0].removesuffix('.')}."
     kept = "This is the best attempt, and design.toml is marked as uncertified."
     return Verdict("bad", tuned.verdict, [binding, kept], given)
 
@@ -46,19 +46,17 @@ def tuned_safety(tuned: Tuned, improvement: Improvement) -> Answer:
 def _better(tuned: Tuned, improvement: Improvement) -> Answer:
     errors, setbacks = improvement.held_out["rms_tracking_error"], improvement.setbacks
     braking = improvement.cases["braking"]["rms_spacing_error"]
-    _, median, worst = improvement.spread("rms_tracking_error")
-    sentences = ["Against the design that it started from:"]
+    _, median, _ = improvement.spread("rms_tracking_error")
+    sentences = []
     if not math.isnan(median):
         sentences.append(
-            f"on {len(errors)} attacks that it was not trained on, the median RMS tracking error "
-            f"is {changes.ratio_words(median)} (at worst {changes.ratio_words(worst)})."
+            f"On {len(errors)} unseen attacks, the median tracking error is "
+            f"{changes.ratio_words(median)}."
         )
-    sentences.append(f"RMS spacing error in braking: {changes.change_cell(braking).text}.")
     is_weaker = any(each.where == "worst_attack" for each in setbacks)
     sentences.append(
         f"It is worse on {len(setbacks) or 'none'} of {improvement.metric_count} metrics"
-        + ", a worst attack among them" * is_weaker
-        + ", and keeps every budget" * all(each.met for each in tuned.budgets.values())
+        + ", including a worst-case attack" * is_weaker
         + "."
     )
     gains, losses = (sum(getattr(x, way) for x in errors) for way in ("is_better", "is_worse"))

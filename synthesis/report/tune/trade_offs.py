@@ -10,10 +10,12 @@ from matplotlib.figure import Figure
 from jaxplatoon.plot import drawing
 from jaxplatoon.wording import counted
 from synthesis.report.certify import answers
+from synthesis.report.core.metrics import MIXED_UNITS
 from synthesis.report.core.page import (
     Answer,
     Answers,
     Cell,
+    Heading,
     Notice,
     Page,
     Picture,
@@ -49,23 +51,24 @@ CURVES = {
         "Noise budget (ratio)",
         "estimation_noise",
         ("attack_error",),
-        "The late RMS tracking error under the low-frequency attack, against the RMS estimation "
-        "error under noise alone. A budget is a ratio to the reference design's noise.",
+        "The steady-state RMS tracking error under the low-frequency attack, against the RMS "
+        "estimation error under noise alone. A budget is a ratio to the reference design's noise. "
+        + MIXED_UNITS,
     ),
     "headway": Curve(
-        "Headway against command size",
-        "Headway (s)",
+        "Time gap against command size",
+        "Time gap (s)",
         "headway",
         ("command", "braking_command"),
         "The largest command from the initial offsets, and behind a braking leader. At each "
-        "headway, the controller is tuned for small commands.",
+        "time gap, the controller is tuned for small commands.",
     ),
 }
 _COLUMNS = {
-    "headway": "Headway (s)",
-    "estimation_noise": "Estimation noise (SI norm)",
+    "headway": "Time gap (s)",
+    "estimation_noise": "Estimation noise (mixed units)",
     "acceleration_noise": "Acceleration noise (m/s²)",
-    "attack_error": "Attack error (SI norm)",
+    "attack_error": "Attack error (mixed units)",
     "command": "Command, offsets (m/s²)",
     "braking_command": "Command, braking (m/s²)",
 }
@@ -98,19 +101,15 @@ def trade_off_page(
     notes = dict.fromkeys(note for tuned in points.values() for note in tuned.notes)
     return Page(
         kind="Trade-offs",
-        title=title,
+        name=title,
+        heading=Heading(f"{counted(len(points), 'tuned design')}, and what each trades away"),
         verdict=_verdict(list(points.values())),
+        lead=[Picture(figure, CURVES[name].caption) for name, figure in figures.items()],
         notices=[
             Notice("The constraint that binds at each uncertified point:", unmet, "bad"),
             Notice("About some of these tunings:", list(notes), "plain"),
         ],
-        sections=[
-            Section(
-                CURVES[name].title,
-                [Picture(figure, CURVES[name].caption), points_table(result, name)],
-            )
-            for name, figure in figures.items()
-        ],
+        sections=[Section(CURVES[name].title, [points_table(result, name)]) for name in figures],
         provenance=provenance,
     )
 
@@ -122,9 +121,9 @@ def _verdict(points: Sequence[Tuned]) -> Verdict:
     given = Answers(
         _tally([tuned_safety(each, Improvement.of(each)) for each in points]),
         _tally([answers.string_stability(each) for each in certificates]),
-        Answer("plain", "Yours to choose", "Each point was tuned by itself, to its own setting."),
+        None,
         list(assumed),
-        [Step("Choose a point below. Its design.toml and its certificate are in a subfolder.")],
+        [Step("Choose a point. Its design.toml and its certificate are in a subfolder.")],
         _tally([answers.stability(each) for each in certificates]),
     )
     details = [left_out_words(list(gaps))] if gaps else []

@@ -15,7 +15,7 @@ WITH_GUARD = "+guard"
 DEFENCES = ("none", "msr", "observer")
 
 
-def contenders(
+def candidates(
     own: Source, wanted: Sequence[str], with_design: Callable[[str], Source]
 ) -> list[Source]:
     """The study's own design, if it has one, and then each that is wanted. Their names differ.
@@ -25,7 +25,7 @@ def contenders(
         wanted: controllers' words and design files.
         with_design: reads the study with the design of a file.
     """
-    sources = named_sources(own, wanted, lambda entry: contender(own, entry, with_design))
+    sources = named_sources(own, wanted, lambda entry: candidate(own, entry, with_design))
     if len(sources) < 2:
         raise InputError("There is nothing to compare with. Add --with FILE, or --with none.")
     return sources
@@ -55,7 +55,7 @@ def _name_of(entry: str, taken: set[str]) -> str:
     return next(x for x in names if x not in taken and x.removesuffix(WITH_GUARD) != "design")
 
 
-def contender(own: Source, entry: str, with_design: Callable[[str], Source]) -> Source:
+def candidate(own: Source, entry: str, with_design: Callable[[str], Source]) -> Source:
     if entry in BASELINES:
         return own.changed({"controller.law": entry, "controller.defence": "none"})
     # A baseline reads neither the gains nor the defence, so these need the paper's law.

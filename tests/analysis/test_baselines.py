@@ -1,14 +1,14 @@
 from pathlib import Path
 
 from jaxplatoon.study.io.reader import read_study
-from synthesis.contenders import contenders
+from synthesis.baselines import candidates
 
 
 def entered(wanted, overrides=None):
     def with_design(file):
         return read_study("ramp", overrides, design=file)
 
-    return {each.name: each.spec for each in contenders(with_design(None), wanted, with_design)}
+    return {each.name: each.spec for each in candidates(with_design(None), wanted, with_design)}
 
 
 def test_words_choose_the_controller_and_leave_the_scenario():

@@ -18,7 +18,7 @@ from jaxplatoon.rollout.integrators.delay_line import Ring
 from jaxplatoon.rollout.integrators.slots import Slots
 
 
-class Air(eqx.Module):
+class PacketBuffer(eqx.Module):
     """The packet buffer.
 
     Attributes:
@@ -38,11 +38,11 @@ class Air(eqx.Module):
     @staticmethod
     def start(
         study: Study, software: Onboard, state: LoopState, sent: Messages, slots: Slots
-    ) -> "Air":
+    ) -> "PacketBuffer":
         assert study.radio is not None
         period, recalls = study.radio.period, [each.recalls for each in study.forgeries]
         times = jnp.arange(-slots.tracks, 0) * period
-        return Air(
+        return PacketBuffer(
             jnp.array(-1),
             initial_network(study, software, state, sent),
             Ring(jax.vmap(lambda time: earlier_track(study, sent, time))(times)),
@@ -59,7 +59,7 @@ class Air(eqx.Module):
         slack: float,
         inputs: Inputs,
         state: LoopState,
-    ) -> "Air":
+    ) -> "PacketBuffer":
         """After any packet that is due by then. `inputs` are read `slack` after its stamp."""
         number = ticks_until(time, self.period)
         replays = [
@@ -101,7 +101,7 @@ class Air(eqx.Module):
         number = ticks_until(time, self.period)
         return self.tracks.read(number, self.number, self.network.links.track), number * self.period
 
-    def filed(self) -> "Air":
+    def filed(self) -> "PacketBuffer":
         """As a step ends."""
         return dataclasses.replace(
             self,
