@@ -29,6 +29,7 @@ SECTIONS = (
     "cold",
     "sumo",
     "float32",
+    "hostile",
 )
 
 
@@ -52,6 +53,7 @@ def main() -> None:
         comparisons,
         gradients,
         growth,
+        hostile,
         packets,
         traffic,
     )
@@ -77,6 +79,7 @@ def main() -> None:
         "cold": lambda: commands.from_cold(arguments.baseline),
         "sumo": comparisons.against_sumo,
         "float32": comparisons.single_precision,
+        "hostile": hostile.run,
     }
     for name in arguments.sections or SECTIONS:
         print(f"\n## {name}\n", flush=True)

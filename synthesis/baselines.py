@@ -66,4 +66,9 @@ def candidate(own: Source, entry: str, with_design: Callable[[str], Source]) -> 
     if not os.path.isfile(entry) and entry not in preset_names():  # noqa: PTH113 (overlong names)
         words = ", ".join(BASELINES + DEFENCES)
         raise InputError(f"no such file. Give a design's file, or one of {words}.")
-    return with_design(entry).with_plugins(own.plugins)
+    source = with_design(entry).with_plugins(own.plugins)
+    if not (own.spec.is_baseline and source.spec.is_baseline):
+        return source
+    # A `--set` of the law chose the study's own controller, and not this one.
+    designed = own.with_design(entry).spec.controller
+    return source.changed({"controller.law": designed.law, "controller.defence": designed.defence})

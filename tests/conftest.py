@@ -20,13 +20,13 @@ gc.set_threshold(50_000, 20, 20)  # tracing makes millions of objects, and JAX k
 
 SHARED = Path(__file__).parents[2] / "shared"
 SLOW_FILES = {
-    "certificates": "shaping soundness string_gain",
+    "certificates": "as_it_runs shaping soundness string_gain",
     "cli": "attack reproduce standards tuning verdicts",
     "export": "closed_loop fmu in_a_car",
     "plugins": "sweeps",
     "rollout": "agreement diffrax gradients kernel linear_batches packets "
     "parts paths properties resolution road sumo vehicles",
-    "safety": "filter monitor",
+    "safety": "filter monitor uncertain_car",
     "sweep": "processes run",
     "traffic": "events fleet",
     "tuning": "as_studied attack own_parts tune",

@@ -18,6 +18,7 @@ import jaxplatoon
 import synthesis
 from jaxplatoon import InputError
 from jaxplatoon.columns import exported_arrays
+from jaxplatoon.plot.player import player
 from jaxplatoon.plot.scene import Scene
 from jaxplatoon.study.io.reader import read_study
 from synthesis.attacks.scorecard import SCORES
@@ -154,6 +155,28 @@ def test_a_scene_loses_no_brief_event_between_frames():
         "collision": [[8, 1], [9, 1], [10, 1]],
     }
     np.testing.assert_allclose(scene.position[4], [0, -14, -23, -42])
+
+
+def test_a_scene_shows_the_traffic_of_its_study_and_no_labels_overlap():
+    cut_in = {"kind": "cut_in", "start": 2.0, "end": 8.0, "follower": 1, "gap": 6.0, "speed": 20.0}
+    changes = {
+        "platoon.followers": 3,
+        "events": [cut_in, {"kind": "cut_out", "start": 9.0, "vehicle": 3}],
+    }
+    changes |= {"road.grade": 0.04, "fleet": [{"followers": [2], "controller": {"law": "idm"}}]}
+    scene = Scene.of(made_up(), frames=11, spec=read_study("paper", changes).spec)
+    traffic = scene.traffic
+    assert np.flatnonzero(np.isfinite(traffic.strangers)).tolist() == [2, 3, 4, 5, 6, 7]
+    assert traffic.strangers[2, 0] == pytest.approx(scene.position[2, 1] + 6)
+    assert traffic.is_human.tolist() == [False, False, True, False]
+    assert np.argwhere(traffic.has_left).tolist() == [[9, 3], [10, 3]]
+    assert traffic.height[-1] == pytest.approx(0.04 * 200, rel=1e-2)
+    assert scene.heading(0).endswith("on a grade of 4.0%")
+    assert all(words in player(scene) for words in ("Human driver", "Cut-in", "Hills: 8 m"))
+    crowded = dataclasses.replace(
+        scene, position=scene.position * [1, 0.01, 0.01, 30], gap=0 * scene.gap
+    )
+    assert len(crowded.gap_labels(0)) == 2 and len(crowded.number_labels(0)) == 2
 
 
 def test_a_long_platoon_is_shown_around_its_minimum_gap():

@@ -14,10 +14,10 @@ CLASSES = {
     "AbstractInjection AbstractIntegrator BatchedExpm Diffrax Expm SampledRK4 Taylor "
     "Linearisation AbstractDetector AbstractEstimator AbstractFallback AbstractLaw AbstractMetric "
     "AbstractSafetyFilter AbstractVehicle Calibration Conditions Evidence Group Interval Onboard "
-    "Surroundings "
+    "Surroundings Car "
     "Packet Perception Reading",
     synthesis: "Certificate Claim Exported Identified Scorecard TradeOffs Tuned Verification "
-    "WorstAttack Calibrated",
+    "WorstAttack Calibrated Standards",
 }
 FUNCTIONS = {
     jaxplatoon: {

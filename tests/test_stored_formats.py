@@ -50,6 +50,12 @@ def test_a_tuned_design_is_still_the_one_that_its_certificate_proves(folder):
     assert found.certified and f"format-{found.certificate.format}" == folder
 
 
+@pytest.mark.parametrize("name", ["certificate.json", "guarded-certificate.json"])
+def test_a_certificate_of_format_3_stands(name):
+    found = synthesis.verify(FIXTURES / "format-3" / name)
+    assert found.certified and found.certificate.format == 3
+
+
 @pytest.mark.parametrize(
     ("folder", "changes", "steps"), [("format-1", {}, 120), ("format-2", {"tune.steps": 10}, 10)]
 )

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxplatoon.codegen.outline import outlined
+from jaxplatoon.constants import LINK_TIMEOUT
 from jaxplatoon.model.channel import extrapolate
 from jaxplatoon.model.controller import (
     AbstractController,
@@ -30,8 +31,6 @@ from jaxplatoon.model.tracker import Target, aligned, reading_told
 
 LARGEST_WORD = 1e15
 """A packet that holds a larger number, or one that is not finite, is discarded as if lost."""
-LINK_TIMEOUT = 15.0
-"""In s. After so long with no packet, predictions are worthless, and an estimator joins afresh."""
 BLIND_TIME, BLIND_BRAKING = 1.0, 3.0
 """After so many seconds with no reading, a follower that needs one brakes at so many m/s²."""
 

@@ -30,6 +30,8 @@ BISECTIONS = 36
 """They leave the command within 2e-11 of its range from the largest that passes."""
 FAR = 0.05
 """In m: the clearance that `_is_far` asks for. It is well above any rounding."""
+EASING = 1.0
+"""In m/s²: how a follower slows down to its speed ceiling, if it starts above that."""
 ROUNDING = 0.01, 1e-5
 """Kept beyond the margin in single precision: in m, and for each metre of the position."""
 Tree = TypeVar("Tree")
@@ -44,6 +46,7 @@ class _Encounter(eqx.Module):
         braking: the steady deceleration that the follower is sure of under full braking.
         floor: zero if the follower may stop before it brakes fully, and else -`braking`. A stop
             resets the acceleration to zero, so the bound on it must then not go below that.
+        ceiling: the speed that no plan may pass, or None.
     """
 
     room: Each
@@ -53,6 +56,7 @@ class _Encounter(eqx.Module):
     shortest_lag: Each
     longest_lag: Each
     floor: Each
+    ceiling: Each | None
 
     def limit(self, time: Each) -> Each:
         """How far the follower may have gone by then."""
@@ -61,7 +65,10 @@ class _Encounter(eqx.Module):
 
 
 class _Plan(eqx.Module):
-    """Upper bounds on the follower's motion so far, and the minimum gap less the margin."""
+    """Upper bounds on the follower's motion so far.
+
+    Its clearance is the least of the gap less the margin, and the ceiling less the speed.
+    """
 
     time: Each
     distance: Each
@@ -82,13 +89,11 @@ class _Plan(eqx.Module):
         closing = self.speed - worst.speed + worst.deceleration * self.time
         matched = smaller(larger(closing * safe_inverse(-level - worst.deceleration), 0.0), moving)
         first, second = (worst.limit(self.time + t) - distance(t) for t in (moving, matched))
-        return _Plan(
-            self.time + moving,
-            distance(moving),
-            larger(self.speed + level * moving, 0.0),
-            self.acceleration,
-            smaller(self.clearance, smaller(first, second)),
-        )
+        speed = larger(self.speed + level * moving, 0.0)
+        clearance = smaller(self.clearance, smaller(first, second))
+        if worst.ceiling is not None:
+            clearance = smaller(clearance, worst.ceiling - speed)
+        return _Plan(self.time + moving, distance(moving), speed, self.acceleration, clearance)
 
     def driven(
         self, target: Each, duration: Float[Array, ""] | float, worst: _Encounter
@@ -206,7 +211,8 @@ class _Problem(eqx.Module):
         speed = plan.speed + level * time
         reach = plan.distance + (plan.speed + speed) * (time / 2) + speed**2 * (0.5 / worst.braking)
         at_rest = worst.room + worst.speed**2 * (0.5 / larger(worst.deceleration, worst.braking))
-        return (worst.room - plan.distance > FAR) & (at_rest - reach > FAR)
+        is_slow = worst.ceiling is None or worst.ceiling - speed > FAR
+        return (worst.room - plan.distance > FAR) & (at_rest - reach > FAR) & is_slow
 
     def committed(self, command: Each) -> _Plan:
         """Up to where the new command is sure to act. If the delay is known, it has no part yet.
@@ -264,6 +270,11 @@ class SafetyFilter(AbstractSafetyFilter):
         assert car.platoon.limits is not None
         lowest = -car.platoon.limits.braking
         desired = jnp.where(jnp.isnan(desired), lowest, car.platoon.saturate(desired))
+        if (uncertainty := car.platoon.uncertainty) is not None:
+            # No proved run gets here. A car that is engaged too fast slows down, and gently.
+            is_fast = car.platoon.cruise_speed + own[1] > uncertainty.speed_ceiling
+            easing = car.platoon.saturate(-(EASING + uncertainty.push) / car.platoon.gain)
+            desired = jnp.where(is_fast, smaller(desired, easing), desired)
         return _largest_safe(self.problem(car, reading, own, queue), lowest, desired)
 
     def hardest_ahead(self, car: Calibration) -> Float[Array, ""]:
@@ -286,6 +297,7 @@ class SafetyFilter(AbstractSafetyFilter):
         room = reading.gap - sensor.gap_error - self.margin
         if car.is_single:
             room -= ROUNDING[0] + ROUNDING[1] * abs(jax.lax.stop_gradient(own[0]))
+        ceiling = uncertainty and uncertainty.speed_ceiling
         worst = _Encounter(
             room,
             larger(reading.speed - sensor.speed_error, 0.0),
@@ -293,6 +305,7 @@ class SafetyFilter(AbstractSafetyFilter):
             braking,
             *platoon.lag_range(),
             jnp.where(speed > hardest * (dead_time + period), -braking, 0.0),
+            None if ceiling is None else jnp.where(speed > ceiling, FAR_AWAY, ceiling),
         )
         distance = _farthest(car, own, age)
         acceleration = jnp.where(own[2] < worst.floor, worst.floor, own[2])

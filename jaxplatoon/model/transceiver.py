@@ -13,12 +13,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxplatoon.codegen.outline import bounded_while, outlined
+from jaxplatoon.constants import LINK_TIMEOUT
 from jaxplatoon.model.channel import extrapolate
 from jaxplatoon.model.clock import LONGEST_PAUSE, Clock
 from jaxplatoon.model.estimator import Packet
 from jaxplatoon.model.message import STANDARDS, Standard
 from jaxplatoon.model.observer import Observer, SampledObserver
-from jaxplatoon.model.onboard import LINK_TIMEOUT, Link, Onboard, Track, is_word
+from jaxplatoon.model.onboard import Link, Onboard, Track, is_word
 from jaxplatoon.model.order import chosen, larger, smaller
 from jaxplatoon.model.signal import entry, passed
 from jaxplatoon.model.study import Study

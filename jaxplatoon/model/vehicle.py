@@ -104,6 +104,7 @@ class Uncertainty(eqx.Module):
         gain: a share of the nominal gain.
         earlier, later: than the nominal delay, in s.
         push, drag: the most that a disturbance adds to K u, and takes from it, in m/s².
+        speed_ceiling: the speed up to which those two bound the road load, in m/s.
     """
 
     gain: Float[Array, ""]
@@ -111,6 +112,7 @@ class Uncertainty(eqx.Module):
     later: Float[Array, ""]
     push: Float[Array, ""]
     drag: Float[Array, ""]
+    speed_ceiling: Float[Array, ""]
 
 
 def highest_target(gain: Float[Array, ""], uncertainty: Uncertainty | None, command: Each) -> Each:

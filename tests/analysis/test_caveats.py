@@ -65,5 +65,6 @@ def test_a_dwell_is_held_against_the_set_of_its_own_place():
 
 
 def test_what_several_studies_share_is_said_once():
-    delayed = read_study("paper", {"vehicles.actuator_delay": 0.1}).spec
-    assert caveats_of(read_study("paper").spec, delayed, delayed).options == ["actuator delay"]
+    limited = read_study("paper", {"vehicles.max_braking": 8.0}).spec
+    options = caveats_of(read_study("paper").spec, limited, limited).options
+    assert options == ["limits on acceleration or braking"]

@@ -188,10 +188,7 @@ def test_a_radio_adds_the_sampled_observer_and_limits_the_verdict(certify):
     certificate = certify({"radio": {"rate": 10.0, "delay": 0.1}, "vehicles.max_braking": 8.0})
     assert with_status(certificate, "proved") == set(RULES)
     assert certificate.verdict == "Proved in part"
-    assert certificate.not_covered == [
-        "packets in place of a continuous link",
-        "limits on acceleration or braking",
-    ]
+    assert certificate.not_covered == ["limits on acceleration or braking"]
 
     hushed = certificate.model_copy(update={"not_covered": []}).sealed()
     assert "not_covered" in synthesis.verify(hushed).problems["platoon_stability"]

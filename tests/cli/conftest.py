@@ -32,7 +32,7 @@ def cli(capsys, monkeypatch, tmp_path, pytestconfig):
 @pytest.fixture(scope="session")
 def stored_certificate():
     """The path of the published design's certificate."""
-    return Path(__file__).parents[1] / "fixtures" / "format-1" / "certificate.json"
+    return Path(__file__).parents[1] / "fixtures" / "format-3" / "certificate.json"
 
 
 @pytest.fixture(scope="session")
@@ -42,6 +42,12 @@ def report_text():
     def read(folder):
         page = Path(folder, "report.html").read_text()
         body = page[page.index("<main>") : page.index('<section id="provenance">')]
+        opening = re.split('<figure|<table class="heat"', body)[0]
+        prose = re.sub(
+            r'(?s)<div id="highlights">.*?</div>|<span class="mark".*?</span>', "", opening
+        )
+        if opening != body and "box bad" not in opening:  # a fault is explained in full
+            assert len(re.sub("<[^>]*>", " ", prose).split()) < 120, "the picture comes too late"
         body = re.sub(r'<span class="mark".*?</span>|<[^>]*>', " ", body)
         return " ".join(html.unescape(body).split())
 

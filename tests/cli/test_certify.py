@@ -1,3 +1,4 @@
+import hashlib
 import json
 import re
 import shlex
@@ -11,7 +12,7 @@ from jaxplatoon.study.io.reader import read_study
 from synthesis.certificates.checker.certificate import read_certificate
 from synthesis.certificates.checker.rules import rules_of
 
-RULES = rules_of(1)
+RULES = rules_of(3)
 
 
 @pytest.fixture
@@ -37,13 +38,16 @@ def test_a_certified_design_gets_its_files_and_a_full_report(cli, issue, report_
         "report.html",
     }
     text = report_text("out")
-    assert text.startswith("Certified All 9 claims")
+    assert text.startswith("Certified ≤ 1 Proved L2 string gain")
     assert all(RULES[name].statement in text and claims[name].reason in text for name in RULES)
     estimation, spacing = claims["estimation_bound"].figures, claims["spacing_bound"].figures
     assert "{c_e} {gain} {attained}".format(**estimation) in text
     assert " ".join(map(str, spacing["gap_loss"])) in text
-    assert "numerical, not a proof" in text
-    assert Path("out/report.html").read_text().count("<figure>") == 4
+    assert "Numerical evidence, on which no proof rests" in text
+    page = Path("out/report.html").read_text()
+    assert page.count("<figure>") == 4 and page.count("<details") == page.count("<details open")
+    digest = hashlib.sha256(Path("out/certificate.json").read_bytes()).hexdigest()
+    assert digest in page and digest in cli("verify", "out/certificate.json").out
 
     design, spec = loadmat("out/design.mat"), read_study("paper").spec
     assert design["gains"].tolist() == spec.controller.gains
@@ -51,14 +55,14 @@ def test_a_certified_design_gets_its_files_and_a_full_report(cli, issue, report_
     assert design["verdict"].item() == "Certified"
 
 
-def test_an_option_that_no_theorem_covers_is_said_first(cli, issue, report_text, monkeypatch):
-    issue(not_covered=["link delay", "packet loss"])
+def test_an_option_that_no_theorem_covers_is_said_first(cli, report_text, monkeypatch):
     monkeypatch.setattr("synthesis.report.certify.effects.probe", lambda certificate: None)
-    result = cli("certify", "--out", "out")
+    limited = ["--set", "platoon.followers=1", "--set", "vehicles.max_braking=8"]
+    result = cli("certify", *limited, "--out", "out")
     assert result.status == 0
     for text in (" ".join(result.out.split()), report_text("out")):
-        assert text.startswith("Proved for the ideal model only Proved claims hold for the")
-        assert text.index("link delay; packet loss") < text.index("observability")
+        assert text.startswith("Proved for the ideal model only")
+        assert text.index("limits on acceleration or braking") < text.index("observability")
         assert "Certified" not in text
 
 

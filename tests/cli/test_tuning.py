@@ -81,13 +81,13 @@ def test_the_files_hold_one_certified_design(real, cli):
 def test_the_report_opens_with_the_verdict_and_shows_the_results(real, report_text):
     _, folder, tuned = real
     text = report_text(folder)
-    assert text.startswith("Certified All 11 claims")
+    assert text.startswith("Certified 1.2 s Time gap")
     for case, name in (("ramp", "late_rms_tracking_error"), ("braking", "rms_spacing_error")):
         assert f"{tuned.before.cases[case][name]:.4g} {tuned.after.cases[case][name]:.4g}" in text
     assert all(attack[1:] in text for attack in tuned.held_out)
     assert all(budget.key in text for budget in tuned.budgets.values())
     assert " ".join(map(repr, tuned.source.spec.controller.gains[0])) in text
-    assert (folder / "report.html").read_text().count("<figure>") == 9
+    assert (folder / "report.html").read_text().count("<figure>") == 10
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -109,7 +109,7 @@ def test_an_uncertified_design_from_a_diverging_start(cli, monkeypatch, over_bud
     outcome = cli("tune", "--out", "out")
     assert outcome.status == 1
     for text in (" ".join(outcome.out.split()), report_text("out")):
-        assert text.startswith("Not certified The demand that binds: The noise is 0.03")
+        assert text.startswith("Not certified The binding constraint: The noise is 0.03")
         assert "tune.budget.command" in text and "No longer diverges" in text
         assert "Certified" not in text and not re.search(r"\b(nan|inf)\b", text)
     assert "Worst attack of unit rate Gap lost (m) 0.5" in report_text("out")

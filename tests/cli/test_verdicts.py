@@ -15,9 +15,9 @@ STUDIES = Path(__file__).parents[1] / "fixtures" / "verdicts"
         ("auxiliary-diverges", (1, 1), "auxiliary_stability (refuted)"),
         ("long-delay", (1, 1), "With its delays, follower 1 is unstable"),
         ("unused-state", (0, 0), "Certified"),
-        ("step-at-zero", (0, 1), "do not cover: attack 1 (step)"),
+        ("step-at-zero", (0, 1), "leaves out: attack 1 (step)"),
         ("freeze", (0, 1), "attack 1 (freeze)"),
-        ("loud-noise", (0, 1), "do not cover: noise"),
+        ("loud-noise", (0, 1), "leaves out: noise"),
         ("varied", (0, 1), "platoon.lags.3 in [vary]; the range of vehicles.actuator_delay"),
         ("no-headway", (0, 1), "string stability, which is not shown"),
     ],
@@ -37,5 +37,6 @@ def test_a_stored_certificate_of_format_2_proves_every_claim(cli):
     certificate = synthesis.verify(path).certificate
     assert (certificate.format, len(certificate.proved)) == (2, 14)
     result = cli("verify", path)
-    assert result.status == 0 and result.out.startswith("Proved in part\n")
+    assert result.status == 0 and result.out.startswith("Incomplete: it makes no claim about")
     assert "Every claim stands as written" in result.out
+    assert cli("verify", path, "--strict").status == 1

@@ -4,11 +4,20 @@ from pathlib import Path
 
 import pytest
 
-from jaxplatoon.study.io.reader import read_study
+from jaxplatoon.study.io.reader import as_document, read_study
 from synthesis.certificates.checker.certificate import read_certificate
 from synthesis.report.certify.answers import certificate_verdict, safety, string_stability
 from synthesis.report.core.html import render
-from synthesis.report.core.page import Answer, Answers, Notice, Page, Section, Step, Verdict
+from synthesis.report.core.page import (
+    Answer,
+    Answers,
+    Heading,
+    Notice,
+    Page,
+    Section,
+    Step,
+    Verdict,
+)
 from synthesis.report.core.provenance import provenance
 from synthesis.report.simulate.answers import amplification_answer
 
@@ -17,12 +26,12 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 @pytest.fixture(scope="module")
 def ideal():
-    return read_certificate(FIXTURES / "format-1" / "certificate.json")[0]
+    return read_certificate(FIXTURES / "format-3" / "certificate.json")[0]
 
 
 @pytest.fixture(scope="module")
 def guarded():
-    return read_certificate(FIXTURES / "format-2" / "certificate.json")[0]
+    return read_certificate(FIXTURES / "format-3" / "guarded-certificate.json")[0]
 
 
 def with_claim(certificate, name, **changes):
@@ -31,43 +40,46 @@ def with_claim(certificate, name, **changes):
 
 
 def test_only_a_proved_margin_is_safe(ideal, guarded):
-    assert ideal.certified and safety(ideal).short == "Not proved"
-    assert safety(guarded).short == "Proved" and "0.5 m" in safety(guarded).reason
-    assert any("cut-in" in each for each in certificate_verdict(guarded).answers.assumptions)
+    assert ideal.certified and safety(ideal).short == "Unknown"
+    assert safety(guarded).tone == "good" and "0.5 m" in safety(guarded).reason
+    assert any("cuts in" in each for each in certificate_verdict(guarded).answers.assumptions)
     unproved = with_claim(guarded, "collision_freedom", status="unknown", reason="Too close.")
-    assert safety(unproved) == Answer("bad", "Not proved", "Too close.")
+    assert safety(unproved) == Answer("caution", "Unknown", "Too close.")
     varied = guarded.design | {"vary": {"platoon.headway": {"uniform": [0.1, 2.0]}}}
-    assert safety(guarded.model_copy(update={"design": varied})).short == "Proved in part"
+    answer = safety(guarded.model_copy(update={"design": varied}))
+    assert answer.tone == "caution" and "platoon.headway" in answer.leaves_out[0]
 
 
 @pytest.mark.parametrize(
-    ("not_covered", "short"),
+    ("changes", "left_out"),
     [
-        ([], "Proved"),
-        (["noise on the links, which has no bounded peak"], "Proved"),
-        (["packet loss"], "Proved in part"),
-        (["the range of platoon.headway in [vary]"], "Proved in part"),
+        ({}, []),
+        ({"noise.enabled": True}, []),
+        ({"radio": {"rate": 10.0, "loss": 0.1}}, ["packets in place", "packet loss"]),
+        ({"vary": {"platoon.headway": {"uniform": [1.0, 2.0]}}}, ["the range of platoon.headway"]),
     ],
 )
-def test_string_stability_is_proved_only_with_every_option(ideal, not_covered, short):
-    assert string_stability(ideal.model_copy(update={"not_covered": not_covered})).short == short
+def test_string_stability_is_green_only_with_every_option(ideal, changes, left_out):
+    design = as_document(read_study("paper", changes).spec)
+    answer = string_stability(ideal.model_copy(update={"design": design}))
+    assert (answer.short, answer.tone) == ("Proved", "caution" if left_out else "good")
+    assert all(x.startswith(y) for x, y in zip(answer.leaves_out, left_out, strict=True))
 
 
 @pytest.mark.parametrize(
-    ("switched", "tolerance", "short"),
+    ("gain", "tolerance", "short", "words"),
     [
-        (1.0, 0.0, "Proved"),
-        (1.05, 0.1, "Within the tolerance"),
-        (1.05, 0.0, "In each mode only"),
-        (None, 0.0, "In each mode only"),
+        (1.0, 0.0, "Proved", "does not grow"),
+        (1.05, 0.1, "Proved", "within the tolerance"),
+        (1.05, 0.0, "Unknown", "the bound 1.05"),
     ],
 )
-def test_a_string_gain_above_1_is_not_called_proved(guarded, switched, tolerance, short):
-    figures = guarded.claims["string_gain"].figures | {"switched_gain": switched}
+def test_a_string_gain_above_1_is_not_called_no_growth(guarded, gain, tolerance, short, words):
+    figures = guarded.claims["string_gain"].figures | {"mean_square_gain": gain}
     design = guarded.design | {"certify": {"string_tolerance": tolerance}}
     changed = with_claim(guarded, "string_gain", figures=figures)
-    changed = changed.model_copy(update={"design": design, "not_covered": []})
-    assert string_stability(changed).short == short
+    answer = string_stability(changed.model_copy(update={"design": design}))
+    assert answer.short == short and words in answer.reason
 
 
 def test_a_refutation_is_passed_on(guarded):
@@ -83,20 +95,25 @@ def test_a_run_never_proves_string_stability():
     assert growing.short == "Growth seen" and "attacks and initial offsets" in growing.reason
 
 
-def test_the_page_names_what_is_not_judged_and_folds_no_fault():
-    answers = Answers(Answer("plain", "<i>", ""), steps=[Step("Then", "<i>")])
+def rendered(verdict, **parts):
+    return render(Page("", "", Heading(""), verdict, provenance(""), **parts))
+
+
+def test_the_page_leaves_out_what_is_not_judged_and_folds_only_detail():
+    safe = Answer("plain", "<i>", "", leaves_out=["hail"])
+    verdict = Verdict("plain", "", answers=Answers(safe, steps=[Step("Then", "<i>")]))
     notices = [Notice("Fault", ["one"], "bad"), Notice("Caution", ["two"])]
-    verdict, folded = Verdict("plain", "", answers=answers), [Section("Detail", ["three"])]
-    page = render(Page("", "", verdict, [], provenance(""), notices, folded))
+    page = rendered(verdict, notices=notices, folded=[Section("Detail", ["three"])])
     shown, _, hidden = page.partition("<details")
-    assert "String stable? Better?" in shown and "Not judged" in shown and "<i>" not in page
-    assert "Fault" in shown and "Caution" in hidden and "three" in hidden
+    assert "String stable?" not in page and "<i>" not in page
+    assert all(words in shown for words in ("Fault", "Caution", "leaves out hail"))
+    assert "three" in hidden
 
 
 def test_a_command_in_backticks_is_set_as_code():
     words = "Run `tune`, not `<b>`."
     verdict = Verdict("bad", "", [words], Answers(Answer("bad", "No", words)))
-    page = render(Page("", "", verdict, [Section("", [words])], provenance("")))
+    page = rendered(verdict, sections=[Section("", [words])])
     assert page.count("Run <code>tune</code>, not `&lt;b&gt;`.") == 3
 
 

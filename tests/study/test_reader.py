@@ -112,13 +112,14 @@ def test_a_leader_file_sets_the_duration_and_the_first_speed(write):
     assert read_study("paper", {"run.duration": 9}, leader=trace).spec.duration == 9
 
 
-def test_a_design_gives_its_gains_headway_and_observer_and_nothing_else(write):
+def test_a_design_gives_its_law_spacing_and_observer_and_nothing_else(write):
     study = 'extends = "ramp"\nplatoon.lags = [0.3, 0.5]\nswitching.cycle = [1, 2]\n'
     study += "controller.gains = []"
     path = write(study, "s.toml")
     expected, design = (as_document(read_study(each).spec) for each in (path, FIXTURE))
-    expected["platoon"]["headway"] = design["platoon"]["headway"]
-    expected["controller"]["gains"] = design["controller"]["gains"]
+    expected["platoon"] |= {key: design["platoon"][key] for key in ("headway", "standstill_gap")}
+    taken = "gains", "law", "defence", "kp", "kd"
+    expected["controller"] |= {key: design["controller"][key] for key in taken}
     expected["observer"] = design["observer"]
     assert as_document(read_study(path, design=FIXTURE).spec) == expected
 

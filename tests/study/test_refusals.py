@@ -25,7 +25,7 @@ def test_a_leader_that_starts_backwards_has_no_certificate():
 
 def test_a_radio_that_is_too_fast_for_exported_code():
     with pytest.raises(InputError, match="^radio.rate"):
-        sampled(read_study("paper", {"radio.rate": 2e4, "run.duration": 1.0}))
+        sampled(read_study("paper", {"radio.rate": 2e4, "run.duration": 1.0}), 1, False)
 
 
 def test_settings_of_a_log_that_are_no_table():

@@ -19,7 +19,7 @@ from jaxplatoon.study.build import draws
 from jaxplatoon.study.build.parts import build_part
 from jaxplatoon.study.build.scenario import leaf
 from jaxplatoon.study.io.reader import Source
-from jaxplatoon.study.schema.allowance import allowance, braking_ahead
+from jaxplatoon.study.schema.allowance import allowance, braking_ahead, speed_ceiling
 from jaxplatoon.study.schema.parts import group_parts
 from jaxplatoon.study.schema.tables import LOAD_KEYS, StudySpec
 
@@ -75,7 +75,8 @@ def _uncertainty(spec: StudySpec) -> Uncertainty | None:
     gain, delay, bounds = spec.gain_uncertainty, spec.delay_uncertainty, allowance(spec)
     earlier = min(delay, spec.vehicles.actuator_delay)
     numbers = gain, earlier, delay, *bounds
-    return Uncertainty(*map(leaf, numbers)) if any(numbers) else None
+    ceiling = leaf(speed_ceiling(spec) or LARGEST)
+    return Uncertainty(*map(leaf, numbers), speed_ceiling=ceiling) if any(numbers) else None
 
 
 def build_vehicle(spec: StudySpec) -> LoadedLag | None:

@@ -11,8 +11,8 @@ from typing import NamedTuple
 from jaxplatoon.constants import AIR_DENSITY, GRAVITY
 from jaxplatoon.study.schema.tables import StudySpec
 
-SPEED_ROOM = 1.25
-"""The bounds hold while no vehicle is faster than this times the leader's top speed."""
+SPEED_ROOM, SET_SPEED_ROOM = 1.25, 1.1
+"""The speed ceiling over the highest speed of the leader or at the start, and over a set speed."""
 SLIPSTREAM_SLOPE = 0.033
 """In 1/m: the most that a truck's drag ratio changes by with the gap, from 1 m up."""
 
@@ -24,11 +24,15 @@ class Allowance(NamedTuple):
     drag: float
 
 
-def top_speed(spec: StudySpec) -> float:
-    leader = spec.leader
+def speed_ceiling(spec: StudySpec) -> float | None:
+    """The speed up to which the allowance holds, and so the filter keeps below. None if any."""
+    if not (spec.vehicles.drag_area or (spec.road and len(set(spec.road.grades)) > 1)):
+        return None
+    leader, start = spec.leader, spec.cruise_speed + max([0.0, *spec.initial.speed])
     swing = abs(leader.amplitude) if leader.kind == "sine" else 0.0
     fastest = max(leader.speed) if leader.kind == "trace" else spec.cruise_speed + swing
-    return float(math.ceil(SPEED_ROOM * max(fastest, 8.0)))
+    asked = max(spec.controller.set_speed or 0.0, spec.vehicles.max_speed or 0.0)
+    return float(math.ceil(max(SPEED_ROOM * max(fastest, start, 8.0), SET_SPEED_ROOM * asked)))
 
 
 def allowance(spec: StudySpec) -> Allowance:
@@ -36,7 +40,7 @@ def allowance(spec: StudySpec) -> Allowance:
     given = (spec.uncertainty and spec.uncertainty.disturbance) or 0.0
     if not spec.has_road_load:
         return Allowance(given, given)
-    vehicles, speed = spec.vehicles, top_speed(spec)
+    vehicles, speed = spec.vehicles, speed_ceiling(spec) or 0.0
     grades, places = (spec.road.grades, spec.road.position or []) if spec.road else ([0.0], [])
     slopes = (
         abs(b - a) / (y - x)

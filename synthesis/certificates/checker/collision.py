@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from flint import arb, fmpq
 
 from jaxplatoon.constants import GRAVITY
-from jaxplatoon.study.schema.allowance import allowance, braking_ahead, top_speed
+from jaxplatoon.study.schema.allowance import allowance, braking_ahead, speed_ceiling
 from jaxplatoon.study.schema.tables import StudySpec
 from synthesis.certificates.assumptions import options_on
 from synthesis.certificates.checker.design import Design
@@ -47,6 +47,7 @@ class Pair:
         braking_ahead: the hardest that its filter allows the vehicle ahead.
         push: the most that a disturbance adds to its acceleration.
         delay: its actuator's longest.
+        ceiling: the speed up to which `push` and `hardest` hold, or None if they hold at any.
     """
 
     lags: tuple[fmpq, fmpq]
@@ -56,6 +57,11 @@ class Pair:
     push: fmpq
     delay: fmpq
     margin: fmpq
+    ceiling: fmpq | None
+
+    def peak_speed(self, speed: fmpq, acceleration: fmpq) -> fmpq:
+        """If it coasts for the delay, and then brakes fully: that takes a lag to undo at most."""
+        return speed + max(acceleration, self.push) * (self.delay + self.lags[1])
 
     def gap_needed(
         self,
@@ -122,6 +128,7 @@ def _pair(spec: StudySpec, whole: StudySpec, factor: fmpq, is_first: bool) -> Pa
         push,
         rational(spec.vehicles.actuator_delay) + rational(spec.delay_uncertainty),
         rational(spec.active_safety.margin),
+        None if (ceiling := speed_ceiling(spec)) is None else rational(ceiling),
     )
 
 
@@ -169,6 +176,16 @@ def _up(value: fmpq) -> str:
     return f"{float((value * 1000).ceil()) / 1000:g}"
 
 
+def _range(low: fmpq, high: fmpq) -> str:
+    """Rounded inwards, so that it promises no more than is proved."""
+    ends = (f"{each.written():g}" for each in (at_most(low), at_least(high)))
+    return "{1}".format(*ends) if low == high else "{} to {}".format(*ends)
+
+
+def _down(value: fmpq) -> str:
+    return f"{at_least(value).written():g}"
+
+
 def broken_conditions(design: Design) -> Iterator[str]:
     """Each condition of the proof that fails, with what to change."""
     spec, pairs = design.spec, pairs_of(design.spec)
@@ -189,6 +206,13 @@ def broken_conditions(design: Design) -> Iterator[str]:
             yield (
                 f"Follower {number - 1} may brake at {_up(ahead.hardest)} m/s², harder than "
                 f"follower {number} allows for. Raise its safety.braking_ahead."
+            )
+    for number, own in enumerate(_studies(spec)[1:], 2):
+        ahead, ceiling = pairs[number - 2].ceiling, pairs[number - 1].ceiling
+        if own.vehicles.slipstream and ceiling and (ahead is None or ahead > ceiling):
+            yield (
+                f"Follower {number - 1} may be faster than the slipstream of follower {number} "
+                "allows for. Give both a drag area and the same set speed."
             )
     if any(pair.braking <= 0 for pair in pairs):
         yield "The disturbance can outweigh the brakes. Lower it, or raise vehicles.max_braking."
@@ -217,6 +241,11 @@ def _broken_starts(spec: StudySpec, pairs: list[Pair]) -> Iterator[str]:
             yield (
                 f"Follower {number} starts by braking harder than its limit. "
                 f"Raise initial.acceleration.{number}."
+            )
+        elif pair.ceiling and pair.peak_speed(speeds[number], acceleration) > pair.ceiling:
+            yield (
+                f"Follower {number} may pass its speed ceiling of {pair.ceiling} m/s before its "
+                f"brakes act. Lower initial.acceleration.{number}, or the disturbance."
             )
         else:
             gap = gaps[number - 1] + positions[number - 1] - positions[number]
@@ -287,14 +316,13 @@ def premises(spec: StudySpec) -> list[str]:
         points.append(
             f"{'Every follower' if len(groups) == 1 else f'Each of followers {listed}'} {words}."
         )
-    allowed = sorted({pair.braking_ahead for pair in pairs[1:]})
-    others = f", and no other vehicle ahead harder than {_up(allowed[0])} m/s²" if allowed else ""
-    points.append(f"The leader brakes no harder than {_up(pairs[0].braking_ahead)} m/s²{others}.")
+    allowed = [pair.braking_ahead for pair in pairs]
+    points.append(
+        f"The leader brakes no harder than {_down(allowed[0])} m/s², and any vehicle that cuts in "
+        f"no harder than {_down(min(allowed))} m/s²."
+    )
     if any(each.has_road_load for each in spec.variants):
-        points.append(
-            f"The road and the loads are the study's, and no vehicle exceeds {top_speed(spec):g} "
-            "m/s."
-        )
+        points.append("The road and the loads are the study's.")
     return [
         *points,
         "Each follower knows its own speed and acceleration, and nothing reverses or cuts in "
@@ -303,23 +331,21 @@ def premises(spec: StudySpec) -> list[str]:
 
 
 def _own_premises(spec: StudySpec, pair: Pair) -> str:
-    sensor, (shortest, longest) = spec.active_sensor, pair.lags
+    sensor = spec.active_sensor
     assert sensor is not None
-    reach = (
-        f"sees everything within {sensor.range:g} m"
-        if sensor.range
-        else "sees the vehicle ahead at any distance"
-    )
-    push = (
-        f"no slope or load pushes it on by more than {_up(pair.push)} m/s²"
-        if pair.push
-        else "no slope pushes it on"
-    )
+    gain, share = rational(spec.powertrain_gain), rational(spec.gain_uncertainty)
+    least_delay = max(pair.delay - 2 * rational(spec.delay_uncertainty), ZERO)
+    reach = f"everything within {sensor.range:g} m" if sensor.range else "at any distance"
+    push = f" by more than {_down(pair.push)} m/s²" if pair.push else ""
+    ceiling = f" Its filter keeps it below {pair.ceiling} m/s." if pair.ceiling else ""
     return (
-        f"has brakes that reach {_up(pair.braking + pair.push)} m/s², a lag from "
-        f"{float(shortest):.3g} to {float(longest):.3g} s and a delay of at most {_up(pair.delay)} "
-        f"s; {push}; its sensor {reach}, to within {sensor.gap_error:g} m and "
-        f"{sensor.speed_error:g} m/s"
+        f"has brakes that reach {_up(pair.braking + pair.push)} m/s², and never slows by more than "
+        f"{_down(pair.hardest)} m/s². Its gain is "
+        f"{_range(gain * (1 - share), gain * (1 + share))}, "
+        f"its lag is {_range(*pair.lags)} s, and its delay is constant at "
+        f"{_range(least_delay, pair.delay)} s. No slope or load pushes it on{push}.{ceiling} Its "
+        f"sensor sees {reach}, at {sensor.rate:g} Hz and {sensor.delay:g} s late, to within "
+        f"{sensor.gap_error:g} m and {sensor.speed_error:g} m/s"
     )
 
 

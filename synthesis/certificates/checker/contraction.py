@@ -133,6 +133,25 @@ def packet_counts(design: Design) -> list[list[int]]:
     return counts
 
 
+def auxiliary_is_bounded_in_packet_time(design: Design) -> bool:
+    """A mode lasts a whole number of packets, so `auxiliary_stability` does not settle this.
+
+    Either no mode lengthens the state, or every cycle of packets shortens it.
+    """
+    assert design.spec.radio is not None
+    period = 1 / rational(design.spec.radio.rate)
+
+    def is_bounded(channel: Channel) -> bool:
+        if all(balls.is_positive(arb_mat(-x.A - x.A.transpose())) for x in channel.places):
+            return True
+        pairs = zip(channel.places, packet_counts(design), strict=True)
+        steps = [[balls.flow(mode.A, period * n) for n in counts] for mode, counts in pairs]
+        unit = arb_mat(identity(steps[0][0].nrows()))
+        return all(balls.is_positive(unit - x.transpose() * x) for x in _products(steps))
+
+    return all(map(is_bounded, design.channels))
+
+
 def prove_sampled(design: Design, witness: Witness, earlier: dict[str, Figures]) -> Figures:
     """The same inequality for the observer in packet time, with no packet lost."""
     assert design.spec.radio is not None

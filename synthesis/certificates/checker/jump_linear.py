@@ -12,16 +12,19 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from flint import arb_mat, fmpq, fmpq_mat
+from flint import arb, arb_mat, fmpq, fmpq_mat
 from jaxtyping import Shaped
 
-from synthesis.certificates.checker import balls, loops
+from jaxplatoon.constants import LINK_TIMEOUT
+from synthesis.certificates.checker import balls, contraction, loops
 from synthesis.certificates.checker.design import Design
 from synthesis.certificates.checker.exact import Rejected, blocks, identity, rational, require
 
 JERK_WEIGHT = fmpq(1)
 """In s²: the squared norm is that of the acceleration, plus this times that of the jerk."""
 MOST_PERIODS, MOST_NODES, MOST_COMMANDS, MOST_SAMPLES = 400, 100, 24, 20
+RARE = fmpq(1, 10**6)
+"""The most chance that a run of losses lasts until the link times out."""
 Row = Shaped[np.ndarray, " z"]
 
 
@@ -88,6 +91,8 @@ class Schedule:
         """One for each packet, until the schedule repeats."""
         spec, period, cycle = self.design.spec, self.packets[0], self.design.powertrain_cycle
         require(bool(self.hold) or not self.delay, "commands are delayed, and not held")
+        if spec.runs_observer and spec.active_radio:
+            _require_a_lasting_observer(self.design)
         if len(set(spec.cycle)) == 1:
             cycle = [(spec.cycle[0] - 1, period)]
         elif cycle is None or spec.switching.per_vehicle:
@@ -120,6 +125,15 @@ class Schedule:
                 yield mode(time - late)
             waited = hold and int((time / hold).floor() - ((time - self.delay) / hold).floor())
             yield Flow(following - time, mode(time), waited if hold else mode(time - late))  # pyright: ignore
+
+
+def _require_a_lasting_observer(design: Design) -> None:
+    """The model leaves out the sender's auxiliary state, and a link that times out and rejoins."""
+    is_bounded = contraction.auxiliary_is_bounded_in_packet_time(design)
+    require(is_bounded, "the sender's auxiliary state may diverge in packet time")
+    in_a_row = int((rational(LINK_TIMEOUT) * rational(design.spec.radio.rate)).floor()) - 1  # pyright: ignore
+    chance = arb(chances_of_loss(design)[-1]) ** max(in_a_row, 0)
+    require(chance < arb(RARE), "a run of losses may outlast the link's timeout")
 
 
 class Follower:

@@ -188,7 +188,8 @@ def _collision_freedom(figures: Stated) -> str:
     if figures.get("cut_in_gap") is not None:
         reason += (
             f" It also holds if a vehicle cuts in {shown(figures['cut_in_gap'], 'm')} ahead or "
-            "more, no slower than a follower that is at the top speed or below it."
+            "more, within the stated braking, and no slower than a follower that is at the top "
+            "speed or below it."
         )
     if figures["min_headway"] is None:
         return reason

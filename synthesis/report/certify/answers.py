@@ -147,9 +147,12 @@ def assumptions(certificate: Certificate) -> list[str]:
         points.append("The string gain counts from equilibrium, with no attack or noise.")
     if proved.get("string_gain", {}).get("mean_square_gain"):
         points.append(
-            "Its mean is over the losses and any random auxiliary dwells, and its norm adds 1 s² "
-            "times the squared jerk to the squared acceleration. No link is silent for 15 s."
+            "The mean-square gain is a mean over the losses and any random auxiliary dwells. Its "
+            "norm adds 1 s² times the squared jerk to the squared acceleration, so it says nothing "
+            "of a follower just behind a jump in acceleration. No link is out for 15 s."
         )
+        if late := validate(certificate.design).controller.mode_delay:
+            points.append(f"That gain is for motion that starts after the first {late:g} s.")
     if "estimation_bound" in proved:
         points.append(
             "The bounds under attack need false data that starts from zero, at a bounded rate."
