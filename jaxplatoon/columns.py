@@ -13,7 +13,21 @@ _GUARD = ("sensor_gap", "sensor_speed", "alarm", "intervening")
 
 
 def exported_arrays(trajectory: Trajectory) -> dict[str, np.ndarray]:
-    """What `trajectory.npz` holds."""
+    """The arrays of `trajectory.npz` and `trajectory.mat`, which have a row for each sample.
+
+    `trajectory.csv` has a column for each entry, such as `speed_0`, `gap_1` or `attack_speed_4_3`.
+
+    - `time` is in s, and `mode` is the first follower's powertrain mode, from 1.
+    - `state` holds each vehicle's position, speed and acceleration over the road. The leader starts
+      at 0.
+    - `command`, `gap` and `tracking_error` have a column for each follower. Commands are within
+      their limits.
+    - `links` holds the receiver and the sender of each link, sorted.
+    - `attack` and `estimate` hold the false data on each link's state, and its estimate.
+      `auxiliary_attack` and `auxiliary_estimate` are those of the auxiliary output.
+    - With a range sensor, `sensor_gap` and `sensor_speed` are its newest readings. `alarm` and
+      `intervening` say whether the monitor and the safety filter act.
+    """
     arrays = {
         "time": trajectory.time,
         "state": in_pieces(trajectory, lambda piece: piece.state),

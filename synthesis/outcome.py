@@ -64,7 +64,16 @@ class Outcome:
         return Event(time, int(follower), in_traffic) if math.isfinite(time) else None
 
     def as_dict(self) -> dict[str, Any]:
-        """As `metrics.json` holds it."""
+        """Every metric of the run, and these. `compare` maps each run's name to such an object.
+
+        - `collided` says whether a gap reached zero. There are no contact forces, so the run goes
+          on, and gaps turn negative.
+        - `status` is `ok`, `diverged` or `unresolved`. Unless it is `ok`, the metrics mean nothing.
+          A run diverges when an acceleration passes 1,000 m/s². It is unresolved if its steps were
+          too long for its dynamics, or a cut-in found no room.
+        - `method`, `backend` and `method_reason` say which integrator ran, whether as a native
+          kernel or under XLA, and why.
+        """
         return self.metrics | {
             "collision_follower": self.collision and self.collision.vehicle,
             "collided": self.collision is not None,

@@ -53,6 +53,11 @@ def linearise(
 
     Warns:
         UserWarning: if the law has a corner at steady cruising, or does not hold it.
+
+    Examples:
+        >>> linear = jaxplatoon.linearise(jaxplatoon.load("paper"), mode=1)
+        >>> bool(linear["acceleration_1", "disturbance_1"].poles().real.max() < 1e-9)
+        True
     """
     study = study if isinstance(study, Study) else load(study, plugins=plugins)
     study.require_runnable()

@@ -149,7 +149,19 @@ def perceptions(view: View) -> Perception:
 
 
 class AbstractLaw(AbstractController):
-    """The control law of one follower. Write `command`, and override what else your law needs."""
+    """The control law of one follower. Write `command`, and override what else your law needs.
+
+    Examples:
+        >>> import dataclasses
+        >>> class Spring(jaxplatoon.AbstractLaw):
+        ...     def command(self, seen):
+        ...         position, speed, _ = seen.received[0] - seen.own
+        ...         error = position - seen.platoon.headway * seen.own[1]
+        ...         return 0.5 * error + speed, 0 * seen.memory
+        >>> study = dataclasses.replace(jaxplatoon.load("paper"), controller=Spring())
+        >>> bool(jaxplatoon.simulate(study).ok)
+        True
+    """
 
     @abstractmethod
     def command(self, seen: Perception) -> tuple[Float[Array, ""], PyTree]:

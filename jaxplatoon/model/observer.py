@@ -235,6 +235,10 @@ def explicit_auxiliary(decay_rates: Sequence[float], dc_gains: Sequence[float]) 
     Args:
         decay_rates: alpha_r, positive, one for each mode.
         dc_gains: g_r, of which at least two differ.
+
+    Examples:
+        >>> jaxplatoon.explicit_auxiliary([1.0, 2.0], [1.0, -1.0]).A[:, 0].tolist()
+        [-1.0, -2.0]
     """
     if len(decay_rates) != len(dc_gains):
         raise InputError("Give one decay rate and one DC gain for each auxiliary mode.")

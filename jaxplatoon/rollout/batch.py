@@ -18,7 +18,7 @@ Selector = Callable[[Study], Any]
 
 
 class Batch(eqx.Module):
-    """Make one with `stack` or `vary`.
+    """Studies of one structure that run together. Make one with `stack` or `vary`.
 
     Attributes:
         study: its varied leaves have a leading axis of length `size`.
@@ -71,6 +71,13 @@ def vary(study: Study | Batch, where: Selector, values: PyTree) -> Batch:
 
     Example:
         `vary(study, lambda s: s.attacks[0].amplitude, jnp.linspace(5, 30, 128))`
+
+    Examples:
+        >>> import numpy as np
+        >>> study = jaxplatoon.load("paper", {"initial": {}})
+        >>> batch = jaxplatoon.vary(study, lambda s: s.platoon.headway, np.array([1.0, 1.5]))
+        >>> jaxplatoon.simulate(batch).metrics.min_gap.round().tolist()
+        [25.0, 35.0]
     """
     batch = Batch.of(study)
     values = jax.tree.map(jnp.asarray, values, is_leaf=lambda node: isinstance(node, list))
@@ -88,7 +95,14 @@ def vary(study: Study | Batch, where: Selector, values: PyTree) -> Batch:
 
 
 def stack(studies: Sequence[Study]) -> Batch:
-    """A batch of loaded studies. They may differ in any number, but not in size or options."""
+    """A batch of loaded studies. They may differ in any number, but not in size or options.
+
+    Examples:
+        >>> changes = [{"initial": {}, "platoon.headway": h} for h in (1.0, 1.5)]
+        >>> batch = jaxplatoon.stack([jaxplatoon.load("paper", each) for each in changes])
+        >>> jaxplatoon.simulate(batch).metrics.min_gap.round().tolist()
+        [25.0, 35.0]
+    """
     if not studies:
         raise InputError("stack: needs at least one study.")
     run = _finest_run([study.run for study in studies])

@@ -79,7 +79,7 @@ def metrics_of(study: Study) -> dict[str, AbstractMetric]:
 
 
 class Metrics(eqx.Module):
-    """`docs/outputs.md` defines them. Means are over the output samples; extrema are the motion's.
+    """A run's metrics. Means are over the output samples, and extrema are those of the motion.
 
     With no collision, `collision_time` is infinite and `collision_follower` is 0. With no alarm,
     `first_alarm_time` is infinite, and so is `min_time_to_collision` if no gap ever closes.
@@ -168,6 +168,8 @@ class _Peak(AbstractMetric):
 
 @_registered
 class FinalTrackingError(AbstractMetric):
+    """The largest tracking error among the followers at the end of the run, in mixed units."""
+
     name = "final_tracking_error"
 
     def update(self, state: Values, interval: Interval) -> Values:
@@ -179,6 +181,8 @@ class FinalTrackingError(AbstractMetric):
 
 @_registered
 class PeakTrackingError(_Peak):
+    """The largest tracking error over followers and time, in mixed units."""
+
     name = "peak_tracking_error"
 
     def peak(self, interval: Interval) -> Values:
@@ -190,6 +194,8 @@ class PeakTrackingError(_Peak):
 
 @_registered
 class RmsTrackingError(_RootMeanSquare):
+    """The RMS tracking error over followers and time, in mixed units."""
+
     name = "rms_tracking_error"
 
     def square(self, interval: Interval) -> Values:
@@ -198,6 +204,8 @@ class RmsTrackingError(_RootMeanSquare):
 
 @_registered
 class MinGap(AbstractMetric):
+    """The least distance from a follower to what is ahead of it, bumper to bumper."""
+
     name, unit = "min_gap", "m"
 
     def init(self, study: Study) -> Values:
@@ -212,6 +220,11 @@ class MinGap(AbstractMetric):
 
 @_registered
 class RmsEstimationError(_RootMeanSquare):
+    """The RMS of the false data less its estimate, over links and time, in mixed units.
+
+    With no observer the estimate is zero, so this is the size of the attack.
+    """
+
     name = "rms_estimation_error"
 
     def init(self, study: Study) -> Float[Array, " link"]:
@@ -223,6 +236,8 @@ class RmsEstimationError(_RootMeanSquare):
 
 @_registered
 class PeakAcceleration(_Peak):
+    """The largest magnitude of any follower's acceleration."""
+
     name, unit = "peak_acceleration", "m/s²"
 
     def peak(self, interval: Interval) -> Values:
@@ -231,9 +246,9 @@ class PeakAcceleration(_Peak):
 
 @_registered
 class CollisionTime(AbstractMetric):
-    """Its state is the time of the first contact, and the follower that made it."""
+    """The first instant at which a gap reaches zero."""
 
-    name, unit = "collision_time", "s"
+    name, unit = "collision_time", "s"  # its state is that time, and the follower
 
     def init(self, study: Study) -> tuple[Number, Number]:
         return jnp.array(jnp.inf), jnp.array(0)
@@ -252,6 +267,8 @@ class CollisionTime(AbstractMetric):
 
 @_registered
 class CollisionFollower(CollisionTime):
+    """The follower that then hits what is ahead of it."""
+
     name, unit = "collision_follower", ""
 
     def finalise(self, state: tuple[Number, Number], study: Study) -> Number:
@@ -260,6 +277,8 @@ class CollisionFollower(CollisionTime):
 
 @_registered
 class InterventionShare(AbstractMetric):
+    """The share of the time in which the safety filter acts, as a mean over followers."""
+
     name = "intervention_share"
 
     def update(self, state: Values, interval: Interval) -> Values:
@@ -273,9 +292,9 @@ class InterventionShare(AbstractMetric):
 
 @_registered
 class Alarms(AbstractMetric):
-    """Its state is each follower's count, and whether its alarm was on."""
+    """How many alarms the monitors raise."""
 
-    name = "alarms"
+    name = "alarms"  # its state is each follower's count, and whether its alarm was on
 
     def init(self, study: Study) -> tuple[Array, Array]:
         return jnp.zeros(study.graph.followers, int), jnp.zeros(study.graph.followers, bool)
@@ -291,6 +310,8 @@ class Alarms(AbstractMetric):
 
 @_registered
 class FirstAlarmTime(MinGap):
+    """When the first alarm comes."""
+
     name, unit = "first_alarm_time", "s"
 
     def update(self, state: Values, interval: Interval) -> Values:
@@ -301,6 +322,8 @@ class FirstAlarmTime(MinGap):
 
 @_registered
 class RmsSpacingError(_RootMeanSquare):
+    """The RMS of the gap less d + h v, over followers and time."""
+
     name, unit = "rms_spacing_error", "m"
 
     def square(self, interval: Interval) -> Values:
@@ -309,6 +332,8 @@ class RmsSpacingError(_RootMeanSquare):
 
 @_registered
 class PeakSpacingError(_Peak):
+    """The largest magnitude of the gap less d + h v."""
+
     name, unit = "peak_spacing_error", "m"
 
     def peak(self, interval: Interval) -> Values:
@@ -319,7 +344,8 @@ class PeakSpacingError(_Peak):
 class Amplification(AbstractMetric):
     """The largest ratio of a follower's RMS acceleration to that of the vehicle ahead.
 
-    A follower of a vehicle that never accelerates amplifies nothing, and counts as 0.
+    It is 0 behind a vehicle that never accelerates. It bears on string stability only if the
+    leader's manoeuvre is all that moves the platoon.
     """
 
     name = "amplification"
@@ -340,7 +366,7 @@ class Amplification(AbstractMetric):
 
 @_registered
 class MinTimeToCollision(_Peak):
-    """Of the gap over the closing speed. It is 0 after a collision."""
+    """The least ratio of a gap to its closing speed. It is 0 after a collision."""
 
     name, unit = "min_time_to_collision", "s"
 
@@ -354,6 +380,8 @@ class MinTimeToCollision(_Peak):
 
 @_registered
 class PeakJerk(_Peak):
+    """The largest magnitude of any follower's jerk."""
+
     name, unit = "peak_jerk", "m/s³"
 
     def peak(self, interval: Interval) -> Values:
@@ -361,9 +389,9 @@ class PeakJerk(_Peak):
 
 
 class Energy(AbstractMetric):
-    """Each follower's positive work at the wheels over its distance, as a mean over the followers.
+    """Each follower's positive work at the wheels over its distance, as a mean over followers.
 
-    One that never moves does no work, and counts as 0.
+    Only a study with `vehicles.mass` has it. A follower that never moves counts as 0.
     """
 
     name, unit = "energy", "Wh/km"
@@ -384,7 +412,10 @@ class Energy(AbstractMetric):
 
 
 class Throughput(AbstractMetric):
-    """The mean speed over the mean distance from one front bumper to the next."""
+    """The mean speed over the mean distance from one front bumper to the next.
+
+    Only a study with `vehicles.mass`, a fleet, `idm` or lane changes has it.
+    """
 
     name, unit = "throughput", "vehicles/h"
 

@@ -30,6 +30,8 @@ DIVERGED_ACCELERATION = 1e3
 
 
 class Status(enum.IntEnum):
+    """How a run ended. Unless it is `OK`, the metrics mean nothing."""
+
     OK = 0
     DIVERGED = 1
     UNRESOLVED = 2

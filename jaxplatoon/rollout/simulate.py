@@ -52,6 +52,11 @@ def simulate(
         solver: one of diffrax's. This and the next two select the integrator `Diffrax`.
         stepsize_controller: likewise. Its steps are cut at the study's jumps.
         adjoint: likewise.
+
+    Examples:
+        >>> rollout = jaxplatoon.simulate(jaxplatoon.load("paper", {"initial": {}}))
+        >>> round(float(rollout.metrics.min_gap), 3)  # 5 m, and 1.2 s at 20 m/s
+        29.0
     """
     if not isinstance(study, Study | Batch):
         raise InputError(f"simulate takes a study from `load`, not a {type(study).__name__}.")

@@ -48,6 +48,11 @@ def load(
 
     Raises:
         InputError: naming the key and how to fix it.
+
+    Examples:
+        >>> study = jaxplatoon.load("ramp", {"platoon.followers": 3})
+        >>> study.graph.followers, float(study.platoon.headway)
+        (3, 1.2)
     """
     if not isinstance(study, Study):
         source = read_study(study, overrides, design=design, leader=leader).with_plugins(plugins)

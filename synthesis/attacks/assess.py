@@ -72,6 +72,10 @@ def assess(
             Euro NCAP instead.
         progress: called with the number of defences that are done.
         plugins: they hold the classes that the study and the designs name, as for `load`.
+
+    Examples:
+        >>> synthesis.assess("highway", suite="standards").passed
+        True
     """
     require_suite(suite, against)
     own = source_of(study, plugins)

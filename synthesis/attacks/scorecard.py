@@ -51,7 +51,7 @@ def scores_of(rollout: Rollout) -> dict[str, Array]:
 
 @dataclasses.dataclass(frozen=True)
 class Scorecard:
-    """Every trial against every defence. `docs/safety.md` defines the scores.
+    """Every trial against every defence. `rows` defines the scores.
 
     Attributes:
         defences: the study of each, cruising with no attack.
@@ -101,7 +101,16 @@ class Scorecard:
         return float(loss.max()), int(loss.argmax())
 
     def rows(self) -> Iterator[dict[str, Any]]:
-        """One for each run, defence by defence. A run that did not finish has no scores."""
+        """One for each run, defence by defence. A run that did not finish has no scores.
+
+        A score with the name of a metric is that metric. `metrics.json` has each defence's totals.
+
+        - `impact_speed` is the closing speed at the first collision.
+        - `detection_delay` is the time from the attack's onset to the first alarm. An earlier alarm
+          is no detection.
+        - `rms_acceleration` is that of the worst follower, up to any collision.
+        - A metric of your own whose name is taken gets the prefix `own_`.
+        """
         own = [name for name in self.columns if name not in _TAKEN]
         scores = {name: self[name] for name in (*SCORES, *own)}
         for place in np.ndindex(self.finished.shape):

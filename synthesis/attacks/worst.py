@@ -202,6 +202,11 @@ def worst_attack(
     With `aim="estimation"`, the one that most raises the estimation error. The rate is the norm
     of d/dt [x^a, y^a], as in the paper's Assumption 3. The study's own attacks are left out.
     `plugins` hold the classes that the study names, as for `jaxplatoon.load`.
+
+    Examples:
+        >>> study = jaxplatoon.load("paper", {"platoon.followers": 1, "run.duration": 10})
+        >>> bool(synthesis.worst_attack(study, rate=0.5).figures["gap_loss"] > 1)
+        True
     """
     source = source_of(study, plugins)
     spec = source.spec

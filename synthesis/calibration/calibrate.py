@@ -34,6 +34,21 @@ def calibrate(
 
     Raises:
         InputError: if it cannot be read. One that shows too little is a result, not an error.
+
+    Examples:
+        >>> import numpy as np
+        >>> time = np.arange(0, 300, 20.0)
+        >>> speed = np.random.default_rng(0).uniform(15, 25, time.size)
+        >>> acc = {"controller.law": "ovrv", "controller.kp": 0.1, "controller.kd": 0.2}
+        >>> car = {"platoon": {"followers": 1, "lags": [0.5], "headway": 1.2}, "switching.cycle": [1]}
+        >>> drive = {"leader": {"kind": "trace", "time": time, "speed": speed}, "run.duration": 280}
+        >>> study = jaxplatoon.load("paper", acc | car | drive | {"vehicles.actuator_delay": 0.3})
+        >>> run = jaxplatoon.simulate(study).trajectory
+        >>> table = np.c_[run.time, run.state[..., 1], run.gap]
+        >>> heading = "time (s),speed_1 (m/s),speed_2 (m/s),gap_2 (m)"
+        >>> np.savetxt("cars.csv", table, "%.3f", ",", header=heading, comments="")
+        >>> synthesis.calibrate("cars.csv", law="ovrv").followers[0].verdict
+        'unstable'
     """
     if law not in (None, *LAWS):
         raise InputError(f"law: should be {' or '.join(LAWS)}, not {law!r}.")

@@ -10,7 +10,8 @@ from jaxplatoon.traces.headings import has_word
 from jaxplatoon.traces.questions import Questions
 from jaxplatoon.traces.table import Table
 from jaxplatoon.wording import counted
-from synthesis.calibration.settings import KEY, Headings, PlatoonLogSpec, as_list
+from synthesis.calibration.settings import Headings, PlatoonLogSpec
+from synthesis.log_settings import KEY, as_list
 
 # The patterns match whole words of `headings.plain`.
 _GAP = r"ivs|gap|spacing|range|clearance|space ?(?:gap|headway)|distance headway"

@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.integrate import cumulative_trapezoid
 
 from synthesis.calibration.recording import LONGEST_BRIDGE, STEP, RecordedPlatoon, Samples
-from synthesis.calibration.settings import KEY
+from synthesis.log_settings import KEY
 
 WINDOW = 601
 """The most samples that one run of the simulator covers: 120 s."""

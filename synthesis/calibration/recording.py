@@ -17,7 +17,8 @@ from jaxplatoon.traces.speed import IMPOSSIBLE_SPEED
 from jaxplatoon.traces.table import Table
 from jaxplatoon.traces.timeline import Timeline, mend_timeline, refuse_shared_stamps
 from synthesis.calibration.channels import GAP_UNITS, Channels, find_channels, speed_columns
-from synthesis.calibration.settings import KEY, PlatoonLogSpec
+from synthesis.calibration.settings import PlatoonLogSpec
+from synthesis.log_settings import KEY
 
 Samples = Float[np.ndarray, " sample"]
 

@@ -79,7 +79,22 @@ class Calibrated:
         return build(self.source)
 
     def as_dict(self) -> dict[str, Any]:
-        """What `metrics.json` holds."""
+        """A `status` of `ok` or `not_calibrated`, a `verdict`, and a list of `followers`.
+
+        Each estimate of a follower has a 95% interval, as in `time_gap_interval`. With no fit it is
+        `null` or absent.
+
+        - `follower`, `name`, `verdict` and `reasons` say which it is, and what was decided.
+        - `string_gain` is the peak gain, which lies at `peak_frequency` in rad/s, and holds at
+          `mean_speed`.
+        - `law` is the law that is kept, and `law_errors` has each law's weighted held-out error in
+          m/s.
+        - `time_gap`, `standstill_gap`, `lag` and `delay` come with `kp` and `kd`, or with
+          `acceleration`, `deceleration` and `set_speed`.
+        - `held_out_error`, `fitted_error` and `variation` are RMS values for the `speed` and the
+          `gap`.
+        - `seconds_used` and `seconds_left_out` account for the recording.
+        """
         return {
             "status": "ok" if self.ok else "not_calibrated",
             "verdict": self.verdict,

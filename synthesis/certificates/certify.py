@@ -59,6 +59,10 @@ def certify(study: Study | Source | PathLike = "paper", *, plugins: Any = ()) ->
 
     A claim is proved or refuted only if the exact checker accepts the witness that was found.
     `plugins` hold the classes that the study names, as for `jaxplatoon.load`.
+
+    Examples:
+        >>> synthesis.certify(jaxplatoon.load("paper", {"platoon.followers": 1})).verdict
+        'Certified'
     """
     source = source_of(study, plugins)
     document = design_document(source.spec)

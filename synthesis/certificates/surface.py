@@ -45,6 +45,11 @@ def nearest_on_surface(gains: Gains, headway: float) -> list[list[float]]:
     """Nearby gains, with few digits, whose (1 - k2 h) / k1 is exactly the same in every mode.
 
     Gains that are on it already come back unchanged. Every k1 must be positive.
+
+    Examples:
+        >>> gains = synthesis.nearest_on_surface([[0.5, 1.0, 0.2], [0.8, 1.2, 0.3]], headway=1.2)
+        >>> len({round((1 - k2 * 1.2) / k1, 12) for k1, k2, _ in gains})
+        1
     """
     gains = [[float(k) for k in row] for row in gains]
     if not all(len(row) == 3 and row[0] > 0 and math.isfinite(sum(row)) for row in gains):

@@ -23,7 +23,7 @@ DesignOption = Annotated[
     typer.Option(
         "--design",
         metavar="FILE",
-        help="Take the gains, headway, observer and own parts from this study.",
+        help="Take the law, gains, spacing policy, observer and own parts from this study.",
     ),
 ]
 LeaderOption = Annotated[

@@ -84,6 +84,11 @@ def export(
         precision: "single" computes in floats, but for times and places on the road.
         prefix: of the symbols and macros, in place of "platoon".
         plugins: they hold the classes that the study names, as for `jaxplatoon.load`.
+
+    Examples:
+        >>> code = synthesis.export(jaxplatoon.load("paper", {"platoon.followers": 1}))
+        >>> "platoon.c" in code.files
+        True
     """
     if not isinstance(format, str) or format not in FILES:
         raise InputError(f"format: should be 'c' or 'fmu', not {format!r}.")

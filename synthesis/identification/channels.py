@@ -14,7 +14,8 @@ from jaxplatoon.traces.headings import has_word
 from jaxplatoon.traces.questions import Questions
 from jaxplatoon.traces.signals import Signal
 from jaxplatoon.traces.table import Table
-from synthesis.identification.settings import KEY, Heading, LogSpec
+from synthesis.identification.settings import LogSpec
+from synthesis.log_settings import KEY, Heading
 
 # The patterns match whole words of `headings.plain`.
 _COMMAND = r"cmd|command(?:ed)?|des|desired|demand(?:ed)?|req|request(?:ed)?|target|setpoint|set"

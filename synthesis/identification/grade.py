@@ -12,8 +12,9 @@ from jaxplatoon.traces.questions import Questions
 from jaxplatoon.traces.signals import Signal
 from jaxplatoon.traces.table import Table
 from jaxplatoon.traces.timeline import mend_timeline
-from synthesis.identification.settings import KEY, LogSpec
+from synthesis.identification.settings import LogSpec
 from synthesis.identification.slow_load import KNOT_SPACINGS, SlowLoad
+from synthesis.log_settings import KEY
 
 Samples = Float[np.ndarray, " sample"]
 

@@ -29,6 +29,19 @@ def identify(
 
     Raises:
         InputError: if a log cannot be read. One that shows too little is a result, not an error.
+
+    Examples:
+        >>> import numpy as np
+        >>> from scipy import signal
+        >>> time = np.arange(0, 120, 0.02)
+        >>> command = np.sign(np.cos(time)) + 0.3 * np.sin(2.3 * time)
+        >>> speed = 20 + signal.lsim(([0.9], [0.4, 1, 0]), command, time, interp=False)[1]
+        >>> speed += np.random.default_rng(0).normal(0, 0.01, time.size)
+        >>> heading = "time (s),accel_cmd (m/s2),speed (m/s)"
+        >>> np.savetxt("log.csv", np.c_[time, command, speed], "%.4f", ",", header=heading, comments="")
+        >>> fit = synthesis.identify("log.csv").powertrain
+        >>> round(fit.lags[0].value, 1), round(fit.gain.value, 1)
+        (0.4, 0.9)
     """
     paths = [Path(logs)] if isinstance(logs, str | os.PathLike) else list(map(Path, logs))
     if not paths or len(set(map(os.path.realpath, paths))) < len(paths):

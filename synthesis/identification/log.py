@@ -20,7 +20,8 @@ from jaxplatoon.traces.table import Table
 from jaxplatoon.traces.timeline import mend_timeline, refuse_shared_stamps
 from synthesis.identification import channels
 from synthesis.identification.grade import GradeColumn, find_grade, read_grade
-from synthesis.identification.settings import KEY, LogSpec
+from synthesis.identification.settings import LogSpec
+from synthesis.log_settings import KEY
 
 Samples = Float[np.ndarray, " sample"]
 

@@ -122,7 +122,21 @@ class Identified:
         return {reason: round(float(time), 1) for reason, time in seconds.items() if time >= 0.05}
 
     def as_dict(self) -> dict[str, Any]:
-        """What `metrics.json` holds. The parameters are None unless the fit is `ok`."""
+        """The verdict and the estimates. Each estimate has a 95% interval, as in `delay_interval`.
+
+        - `status` is `ok` or `not_identified`. `verdict`, `problems` and `cautions` say why. Unless it is
+          `ok`, the estimates are null.
+        - `modes`, `lags`, `delay`, `gain`, `braking_delay`, `braking_gain` and `bias` are the fit.
+          `response_times` are the sums of lag and delay, and `separable` says whether those two can
+          be told apart.
+        - `limits`, `specific_power` (W/kg) and `max_jerk` are the limits that the log shows, and
+          `uncertainty` has the study's ranges.
+        - `road_load` has `drag` and `rolling`, for a deceleration of `drag` v² + g `rolling`. Its
+          `felt_share` is the share of the true load that this is.
+        - `held_out_error`, `fitted_error`, `trivial_error` (of the model a = u), `noise` and
+          `model_errors` are RMS values in m/s².
+        - `seconds_used` and `seconds_left_out` account for the log.
+        """
         experiment, choice = self.experiment, self.choice
         estimate = choice and choice.powertrain.estimate
         fit = self.powertrain if self.ok else None

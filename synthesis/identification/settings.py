@@ -1,72 +1,47 @@
-"""The `log.` settings, which say how a log is read. Every other setting is a key of the study."""
+"""The `log.` settings of `identify`."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, ValidationError
+from pydantic import Field
 
-from jaxplatoon.errors import InputError
-from jaxplatoon.study.io.document import Document, set_key
-from jaxplatoon.study.schema.fields import Seconds, Table
-from jaxplatoon.study.schema.scenario import TimeUnit, Where
 from jaxplatoon.traces.signals import Reading
-from jaxplatoon.wording import nearest
-
-KEY = "log"
-Heading = str | int
+from synthesis.log_settings import Heading, TableSpec, split
 
 
-class LogSpec(Table):
+class LogSpec(TableSpec):
     """A column is named by its heading, or by its number from 1. An empty list names none."""
 
     command: Heading | None = None
+    """The acceleration command, such as `accel_cmd` or `a_des`. It is in m/s² unless its heading
+    says g, ft/s², km/h/s or mph/s.
+    """
     speed: Heading | None = None
+    """The vehicle's own speed."""
     acceleration: Heading | None = None
+    """It is fitted in place of the speed. By default that happens only with no speed, since a
+    logger's filter would pass for lag.
+    """
     mode: Heading | list[Heading] | None = None
+    """The gear or mode. Each value gets a lag of its own."""
     active: Heading | list[Heading] | None = None
+    """Flags that are on while the command acts, such as `cruise_active`."""
     overridden: Heading | list[Heading] | None = None
+    """Flags that are off while it acts, such as `brake_pressed`."""
     grade_column: Heading | Annotated[list[Heading], Field(max_length=0)] | None = None
+    """The road's grade, or the vehicle's pitch."""
     grade_unit: Literal["ratio", "%", "deg", "rad"] | None = None
+    """The unit of that column."""
     hold: bool | None = None
-    unit: str | None = None
-    time_column: Heading | None = None
-    time_unit: TimeUnit | None = None
-    step: Seconds | None = None
-    where: Where | None = None
-    dbc: str | Path | list[str | Path] | None = None
+    """Whether each command lasts until the next row, which moves the delay by half a row. By
+    default, a command that is made of steps does.
+    """
 
     @property
     def reading(self) -> Reading:
-        named = (
-            self.command,
-            self.speed,
-            self.acceleration,
-            self.mode,
-            self.active,
-            self.overridden,
-            self.grade_column,
-        )
-        names = [name for each in named for name in (each if isinstance(each, list) else [each])]
-        by_number = any(isinstance(name, int) for name in names)
-        return Reading(self.where, self.time_column, self.time_unit, self.step, self.dbc, by_number)
+        signals = self.command, self.speed, self.acceleration, self.grade_column
+        return self.reading_of(*signals, self.mode, self.active, self.overridden)
 
 
 def split_settings(settings: Mapping[str, Any]) -> tuple[LogSpec, dict[str, Any]]:
-    """How to read the logs, and the keys to set in the study."""
-    document: Document = {KEY: {}}
-    ours = [key for key in settings if key.partition(".")[0] == KEY]
-    for key in ours:
-        document = set_key(document, key, settings[key])
-    try:
-        spec = LogSpec.model_validate(document[KEY])
-    except ValidationError as error:
-        finding = error.errors()[0]
-        if not finding["loc"]:
-            raise InputError(f"{KEY}: should be a table. Set keys such as {KEY}.command.") from None
-        name = str(finding["loc"][0])
-        if name not in LogSpec.model_fields:
-            meant = nearest(name, LogSpec.model_fields)
-            raise InputError(f"{KEY}.{name}: no such key. Did you mean {KEY}.{meant}?") from None
-        raise InputError(f"{KEY}.{name}: {finding['msg']}, not {finding['input']!r}.") from None
-    return spec, {key: value for key, value in settings.items() if key not in ours}
+    return split(settings, LogSpec)

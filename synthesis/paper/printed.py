@@ -81,5 +81,10 @@ class Reproduction:
         return not self.with_agreement(False)
 
     def as_dict(self) -> dict[str, Any]:
+        """Whether the paper is `reproduced`, and its `numbers` by name.
+
+        Each has its `quantity`, the values `paper` and `ours`, the `rule` that compares them, a
+        `note`, and whether it `agrees`. That is `null` if the two cannot be compared.
+        """
         numbers = {name: each.as_dict() for name, each in self.numbers().items()}
         return {"reproduced": self.reproduced, "numbers": numbers}

@@ -103,7 +103,12 @@ class Sweep:
         )
 
     def columns(self) -> dict[str, Shaped[np.ndarray, " sample"]]:
-        """As in `samples.csv`."""
+        """The columns of `samples.csv`: the varied keys, and then every metric.
+
+        Among those are `collided`, `status`, the sample's `seed`, and its number `sample`. A sample
+        that did not finish has empty metrics, but a collision before it diverged is kept and
+        counted.
+        """
         names = np.array([status.name.lower() for status in Status], object)
         seeds = self.samples.seeds or self.values.get(SEED_KEY, self.samples.source.spec.run.seed)
         return {

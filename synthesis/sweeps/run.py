@@ -60,6 +60,11 @@ def sweep(
 
     Raises:
         InputError: before anything runs, if a sample is invalid or the folder holds another sweep.
+
+    Examples:
+        >>> result = synthesis.sweep(jaxplatoon.load("benchmark", {"run.duration": 20}), 16)
+        >>> result.collision_rate.count, result.metrics["min_gap"].shape
+        (0, (16,))
     """
     if chunk is not None and not (isinstance(chunk, numbers.Integral) and chunk >= 1):
         raise InputError(f"chunk: should be a whole number, 1 or more, not {chunk!r}.")

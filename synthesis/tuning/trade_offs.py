@@ -28,7 +28,14 @@ class TradeOffs:
     headway: dict[float, Tuned]
 
     def rows(self) -> list[dict[str, Any]]:
-        """One for each point, with the columns of `tradeoffs.csv`."""
+        """A row for each point. `tradeoffs.csv` adds the `folder` of its design and certificate.
+
+        - `curve` is `noise` or `headway`, and `setting` is the point's budget or time gap.
+        - `certified` and `headway` describe the design.
+        - `attack_error` is the steady-state RMS tracking error under the low-frequency attack, and
+          `braking_command` is the largest command behind a braking leader.
+        - The other columns are the metrics that `[tune.budget]` limits.
+        """
         return [
             {
                 "curve": curve,
@@ -79,6 +86,12 @@ def trade_offs(
         headways: in seconds. By default, from a half to one and a half times the study's.
             At each, the controller is tuned for small commands.
         plugins: they hold the classes that the study names, as for `jaxplatoon.load`.
+
+    Examples:
+        >>> quick = {"platoon.followers": 2, "tune": {"steps": 3, "starts": 1, "scenarios": 2}}
+        >>> curve = synthesis.trade_offs(jaxplatoon.load("paper", quick), noise=[2.0], headways=[])
+        >>> [row["setting"] for row in curve.rows()]
+        [2.0]
     """
     source = source_of(study, plugins)
     if headways is None:

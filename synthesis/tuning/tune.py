@@ -67,6 +67,12 @@ def tune(
         progress: called with a stage's name, the steps done, and the steps in all.
         shortest_headway: tune at the shortest headway that can be certified, not at the study's.
         plugins: they hold the classes that the study names, as for `jaxplatoon.load`.
+
+    Examples:
+        >>> quick = {"platoon.followers": 2, "tune": {"steps": 3, "starts": 1, "scenarios": 2}}
+        >>> tuned = synthesis.tune(jaxplatoon.load("paper", quick))
+        >>> tuned.certificate.certified
+        True
     """
     whole = source_of(study, plugins)
     require_within_limits(whole.spec)

@@ -1,4 +1,4 @@
-"""The proofs about held commands and lost packets, against eigenvalues, a trial and the simulator."""
+"""The proofs about held commands and lost packets, against eigenvalues, a trial and runs."""
 
 from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
@@ -92,7 +92,8 @@ def test_no_simulated_wave_grows_in_the_mean_under_heavy_loss(omega):
     changes |= {"platoon.followers": 2, "platoon.cruise_speed": 20.0, "run.output_step": 0.01}
     changes |= {"sensor.gap_error": 0.0, "sensor.speed_error": 0.0}
     runs = [jaxplatoon.load("guarded", changes | {"run.seed": seed}) for seed in range(4)]
-    motion = np.asarray(jaxplatoon.simulate(jaxplatoon.stack(runs)).trajectory.acceleration)
+    rollouts = jaxplatoon.simulate(jaxplatoon.stack(runs), trajectory=True)
+    motion = np.asarray(rollouts.trajectory.acceleration)
     jerk = np.diff(motion, axis=1) / 0.01
     ahead, behind = (motion**2).sum(axis=(0, 1)) + (jerk**2).sum(axis=(0, 1))
     assert 0.05 * ahead < behind <= ahead

@@ -29,7 +29,7 @@ def test_each_run_has_the_metrics_of_its_own_study(cli):
     for text in (result.out, Path("out/report.html").read_text()):
         assert "1 of 3 runs collide" in text
         assert "With “none”, vehicle" in text
-        assert "headways differ" in text
+        assert "time gaps differ" in text and "need a closer look" in text
 
 
 def test_a_diverged_design_exits_1_and_its_name_stays_text(cli):

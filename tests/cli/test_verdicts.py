@@ -19,7 +19,7 @@ STUDIES = Path(__file__).parents[1] / "fixtures" / "verdicts"
         ("freeze", (0, 1), "attack 1 (freeze)"),
         ("loud-noise", (0, 1), "leaves out: noise"),
         ("varied", (0, 1), "platoon.lags.3 in [vary]; the range of vehicles.actuator_delay"),
-        ("no-headway", (0, 1), "string stability, which is not shown"),
+        ("no-headway", (0, 1), "String stable? Unknown."),
     ],
 )
 def test_the_verdict_and_the_exit_status_without_and_with_strict(cli, name, statuses, words):

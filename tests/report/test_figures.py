@@ -8,7 +8,7 @@ from jaxplatoon import InputError
 from jaxplatoon.plot import drawing
 from jaxplatoon.rollout.results import Metrics, Rollout, Trajectory
 from synthesis.report.core.html import render
-from synthesis.report.core.page import Page, Picture, Section, Verdict
+from synthesis.report.core.page import Heading, Page, Picture, Section, Verdict
 from synthesis.report.core.provenance import provenance
 from synthesis.report.simulate.figures import space_time_figure
 
@@ -81,6 +81,6 @@ def test_a_users_name_is_drawn_as_it_is_written():
     axes.plot([0, 1], label=drawing.plain_label("_$\\nonsense^$ <車>\x00\udcff"))
     drawing.add_legend(figure, axes)
     sections = [Section("", [Picture(figure, "")])]
-    page = render(Page("", "", Verdict("good", ""), sections, provenance("")))
+    page = render(Page("", "", Heading(""), Verdict("good", ""), provenance(""), sections=sections))
     image = base64.b64decode(re.search(r'svg\+xml;base64,([^"]*)', page)[1]).decode()
     assert r"_$\nonsense^$ &lt;車&gt;\x00\udcff" in image

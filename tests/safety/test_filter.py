@@ -161,10 +161,11 @@ def filtered(study, gap, speed, speed_ahead, desired):
     return first_command(study, np.array([gap, speed_ahead]), np.array(own), 0.0, desired)
 
 
-@pytest.mark.parametrize("ahead", [4.0, 8.0, 10.0])
-def test_the_checkers_idle_headway_is_the_filters(ahead):
+@pytest.mark.parametrize(("ahead", "push"), [(4.0, 0.0), (8.0, 0.0), (10.0, 0.0), (8.0, 0.5)])
+def test_the_checkers_idle_headway_is_the_filters(ahead, push):
     cruise = {"leader": {"kind": "cruise"}, "platoon.cruise_speed": 30.0, "platoon.followers": 1}
     cruise |= {"safety.braking_ahead": ahead, "platoon.standstill_gap": 1.0}
+    cruise |= {"uncertainty.disturbance": push}
     study = load("guarded", BASE | cruise)
     reading = 1.0 + 30 * float(collision.idle_headway(study.source.spec)) - 0.3
     assert filtered(study, reading + 1e-6, 30.0, 29.8, 0.0) == 0

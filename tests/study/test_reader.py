@@ -10,7 +10,6 @@ import jaxplatoon
 from jaxplatoon.study.io.document import merge, parse_settings
 from jaxplatoon.study.io.reader import as_document, preset_names, read_study
 from jaxplatoon.study.io.writer import study_text
-from jaxplatoon.study.schema.tables import StudySpec
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "format-1" / "study.toml"
 STUDY = '# Müller\'s größe\nextends = "paper"\n[platoon]\nheadway = 1.5\n'
@@ -33,19 +32,6 @@ def test_the_format_1_study_opens_whole():
     assert holds(as_document(read_study(FIXTURE).spec), written)
     study = jaxplatoon.load(FIXTURE)
     assert (len(study.attacks), study.packet_size, study.graph.followers) == (9, 5, 3)
-
-
-def test_the_reference_names_every_key():
-    reference = (Path(__file__).parents[2] / "docs" / "study.md").read_text(encoding="utf-8")
-    tables = StudySpec.model_json_schema()["$defs"]
-    tuning = ("Tune", "Budget", "Weights", "Training")
-    keys = {
-        key
-        for name, table in tables.items()
-        if not name.startswith(tuning)
-        for key in table["properties"]
-    }
-    assert {key for key in keys if f"`{key}`" not in reference} == set()
 
 
 @pytest.mark.parametrize("study", [*preset_names(), FIXTURE])

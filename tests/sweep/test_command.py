@@ -26,7 +26,7 @@ def test_the_outputs_agree_and_the_worst_sample_replays(command, request):
     outcome = command("--set", "radio.loss=0.2", "--set", "attacks.1.omega = 9")
     assert outcome.status == 0
     rows = list(csv.DictReader(Path("out/samples.csv").read_text().splitlines()))
-    assert list(rows[0])[:3] == ["sample", "attacks.1.amplitude", "final_tracking_error"]
+    assert list(rows[0])[:2] == ["attacks.1.amplitude", "final_tracking_error"]
     assert [row["sample"] for row in rows] == [str(index) for index in range(12)]
 
     record, page = json.loads(Path("out/metrics.json").read_text()), Path("out/report.html")

@@ -260,6 +260,13 @@ def initial_value_problem(study: Study) -> InitialValueProblem:
 
     Diffrax holds jump times still when it differentiates, so take gradients in those through
     `simulate`.
+
+    Examples:
+        >>> import diffrax
+        >>> ode = jaxplatoon.initial_value_problem(jaxplatoon.load("paper"))
+        >>> solution = diffrax.diffeqsolve(ode.term, diffrax.Tsit5(), ode.t0, 0.3, 0.01, ode.y0)
+        >>> solution.ys.followers.shape
+        (1, 7, 3)
     """
     import diffrax
 

@@ -181,7 +181,20 @@ class Certificate(BaseModel):
         return study_text({key: whole[key] for key in whole if key in document}, heading)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes `certificate.json`, which `verify` reads."""
+        """Writes `certificate.json`, which `verify` reads.
+
+        It holds `format`, `design`, `not_covered` and `claims`. The design is the whole study but
+        `[tune]`, with its defaults written out. In format 1 it has no start, leader, attacks or
+        noise. Each claim has a `status`, `reason`, `figures`, `witness`, `replay` and `digest`.
+
+        - A number means the shortest decimal that gives its double, so 0.47 is exactly 47/100. One
+          that has more digits than that is rejected. A witness may hold a fraction as `"p/q"`.
+        - Values have six digits, and are rounded to the safe side. An upper bound above 10¹⁵ is
+          `null`. A lower bound is capped at 10¹⁶, and is 0 below 10⁻²⁵⁰.
+        - A digest exposes edits, but anyone can recompute it, so no proof rests on it. `verify`
+          checks each status, witness and value again, and the numbers in each proved claim's
+          reason. Other reasons and `replay` are only advice.
+        """
         write_text(Path(path), json.dumps(self.model_dump(), indent=1, allow_nan=False) + "\n")
 
     def __repr__(self) -> str:

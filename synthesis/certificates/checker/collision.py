@@ -71,19 +71,25 @@ class Pair:
         coasting: fmpq,
         age: fmpq = ZERO,
         pull: fmpq = ZERO,
+        period: fmpq | None = None,
     ) -> fmpq:
         """The most that the gap can shrink by, if the follower coasts and then brakes fully.
 
         The gap and `speed_ahead` are those of `age` ago. As it coasts, its powertrain gives `pull`.
+        With a `period`, the coasting is cut into the same pieces as in the filter's plan.
         """
         may_stop = speed <= self.hardest * coasting  # which resets its acceleration to zero
         acceleration = max(acceleration, ZERO if may_stop else -self.braking)
         (shortest, longest), target = self.lags, pull + self.push
-        rises = acceleration < target
-        left = max(1 - coasting / shortest, ZERO) if rises else 1 / (1 + coasting / longest)
-        reached = target + (acceleration - target) * left
-        excess = reached + self.braking
-        pieces: list[tuple[fmpq, fmpq | None]] = [(max(acceleration, reached), coasting)]
+        whole = int((coasting / period).floor()) if period else 0
+        pieces: list[tuple[fmpq, fmpq | None]] = []
+        for span in [coasting - whole * (period or ZERO), *[period or ZERO] * whole]:
+            rises = acceleration < target
+            left = max(1 - span / shortest, ZERO) if rises else 1 / (1 + span / longest)
+            reached = target + (acceleration - target) * left
+            pieces.append((max(acceleration, reached), span))
+            acceleration = reached
+        excess = acceleration + self.braking
         pieces += [(height * excess - self.braking, width * longest) for height, width in STAIRS]
 
         def ahead(time: fmpq) -> fmpq:
@@ -269,9 +275,15 @@ def idle_headway(spec: StudySpec) -> fmpq | None:
     if speed == 0 or not (sensor and _reads_alike(spec)):
         return None
     period, ahead = 1 / rational(sensor.rate), max(speed - 2 * rational(sensor.speed_error), ZERO)
+    age = rational(sensor.delay)
+
+    def step(pair: Pair) -> fmpq | None:
+        """With no push the acceleration stays zero. Very many pieces would take long."""
+        return period if pair.push and pair.delay <= 100 * period else None
+
     gap = 2 * rational(sensor.gap_error) + max(
         pair.margin
-        + pair.gap_needed(speed, ZERO, ahead, pair.delay + period, rational(sensor.delay))
+        + pair.gap_needed(speed, ZERO, ahead, pair.delay + period, age, period=step(pair))
         for pair in set(pairs_of(spec))
     )
     return max((gap - rational(spec.platoon.standstill_gap)) / speed, ZERO)

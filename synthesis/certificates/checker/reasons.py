@@ -1,4 +1,34 @@
-"""What a proved claim promises, in words. The checker says it, so a file cannot promise more."""
+"""The values that each proved claim states. The checker words them, so no file can promise more.
+
+- `collision_freedom`: no gap falls below `margin`. The brakes must reach `required_braking`. Steady
+  cruising passes the filter from a time gap of `min_headway`, and a vehicle may cut in from
+  `cut_in_gap` ahead.
+- `observability`: any `window` of output determines a constant attack, with the Gramian's bound
+  `beta_o`.
+- `observer_contraction`: every cycle shrinks the error by `q`, though it may grow within a cycle.
+  `lambda_e`, `M_e` and `K_e` are the paper's constants. `auxiliary_stability` and
+  `sampled_observer_contraction` have a `q` too.
+- `estimation_bound`: from rest, or in the limit, the error is at most `gain` D. `channel_gains`
+  bound each channel, one real attack reaches `attained`, and `c_e` is the paper's formula.
+  `noise_rms` bounds what the study's noise adds.
+- `platoon_stability`: the platoon is stable above `min_average_dwell`. Behind a cruising leader,
+  the norm of all errors is at most `radius` D. `paper_radius` uses `c_e` in place of `gain`.
+- `frozen_string_stability`: no mode amplifies any frequency, down to a time gap of `min_headway`.
+- `string_stability`: errors decay at `alpha_0` / 2. It bounds energy, and not peaks.
+- `residual_gain`: each attacked link adds at most `link_propagation` D to the long-run RMS
+  acceleration.
+- `spacing_bound`: from rest, behind a cruising leader, follower i loses at most `gap_loss`[i] D
+  metres. No gap closes for D below `safe_rate`, which does not allow for noise. Noise adds at most
+  `noise_gap_rms`.
+- `string_gain` bounds the gain from a vehicle's acceleration to its follower's in several ways.
+  `frozen_gain` is for each mode, with any constant lag in range and any constant packet age up to
+  `max_age`. `switched_gain` is for switching, with dwells of at least `min_dwell` and lags that
+  drift. `sampled_gain` is for sampled packets, in a norm that adds `jerk_weight` times the squared
+  jerk. `mean_square_gain` adds losses, held commands and the observer. Ploeg's first follower has
+  `leader_gain` behind a smooth leader, and `trace_gain` behind a trace.
+
+A refutation states its `growth_per_cycle` or its `amplification`.
+"""
 
 import re
 from collections.abc import Callable

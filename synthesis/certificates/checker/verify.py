@@ -64,6 +64,12 @@ def verify(
         design: a study, which must have the very design that the certificate is about. Its
             attacks, noise and ranges may differ: what is not covered is then worked out for them.
         plugins: accepted as by the other verbs, but never run: no proof reads a user's code.
+
+    Examples:
+        >>> study = jaxplatoon.load("paper", {"platoon.followers": 1})
+        >>> synthesis.certify(study).save("certificate.json")
+        >>> synthesis.verify("certificate.json").problems
+        {}
     """
     read_plugins(plugins)
     if not isinstance(certificate, Certificate | str | os.PathLike):

@@ -48,7 +48,13 @@ def replay_study(worst: WorstAttack, recording: str) -> str:
 
 
 def attack_record(worst: WorstAttack, summary: AttackSummary) -> dict[str, Any]:
-    """What `metrics.json` holds."""
+    """The metrics of the attacked run, and these. `study.toml` replays it from `attack.csv`.
+
+    - `aim` and `rate` are as given, and `unattacked_min_gap` is from the same run with no attack.
+    - `gap_loss`, `spacing_error` and `estimation_error` are the most that the attack changes each.
+      `bounds` has the proved bound on each at this rate.
+    - `safe_rate`, `not_covered` and `margin` are as in a certificate.
+    """
     return {
         "aim": worst.aim,
         "rate": worst.rate,

@@ -52,7 +52,16 @@ def _observer_table(spec: StudySpec) -> Table:
 
 
 def write_design_mat(path: Path, spec: StudySpec, verdict: str, certificate: Certificate) -> None:
-    """Modes run along the last axis of each matrix, as MATLAB pages do."""
+    """The design for MATLAB, as doubles and text.
+
+    - `lags` and `gains` have a row for each powertrain mode. A baseline has `kp` and `kd` in place
+      of `gains`.
+    - `headway`, `standstill_gap`, `links` and `cycle` are as in the study.
+    - If an observer runs, `A`, `B`, `C`, `Lz`, `Ly` and `Lx` are full matrices with a page for each
+      auxiliary mode. `auxiliary_cycle` and `dwell_sets` have a row for each place in the cycle,
+      padded with NaN.
+    - `law`, `defence`, `verdict` and `not_covered` are text.
+    """
     platoon, controller = spec.platoon, spec.controller
     numbers: dict[str, Any] = {
         "lags": platoon.lags,

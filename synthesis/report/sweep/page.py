@@ -41,7 +41,18 @@ _QUANTILES = {"min": "Least", "p05": "5%", "median": "Median", "p95": "95%", "ma
 
 
 def sweep_record(result: Sweep, replay: Replay) -> dict[str, Any]:
-    """What `metrics.json` holds."""
+    """A sweep in brief.
+
+    - `samples`, `finished`, `diverged`, `unresolved`, `collisions` and `samples_with_alarm` are
+      counts.
+    - `collision_rate` has an exact (Clopper–Pearson) interval at `confidence`, unless the samples
+      lie on a grid. `failure_rate` also counts the samples that did not finish.
+    - `metrics` gives the mean, the deviation and quantiles of each metric's finite values.
+    - `worst` lists the samples with the smallest gaps and the largest errors, and the first that
+      did not finish. Each has the `command` that replays it, in a POSIX shell and from the folder
+      where the sweep started.
+    - `not_covered`, `varied`, `seed`, `methods` and `backends` say what was run.
+    """
     worst = [
         {
             "sample": index,

@@ -91,7 +91,26 @@ def _crash_words(gap: float) -> str:
 
 
 def tuning_record(tuned: Tuned, improvement: Improvement) -> dict[str, Any]:
-    """What `metrics.json` holds."""
+    """The verdict of a tuning, and the design before and after it.
+
+    - `certified` and `verdict` say whether every claim that applies is proved within every budget.
+      `unmet` lists what fails, with the binding constraint first.
+    - `not_covered` lists what the proofs leave out, and `notes` anything unusual about the tuning.
+    - `headway` is the time gap. If no gains can be certified there, `certifiable_headway` is the
+      shortest at which some can. With `--shortest-headway`, `shortest_headways` compares the tuned
+      gains with Ploeg's law.
+    - `budgets` gives each one's `key`, `limit` and `value`, and whether it is `met`.
+    - `before` and `after` hold `cases`, `held_out`, `budgeted`, `worst_attack` and any
+      `own_metrics`.
+    - `held_out_attacks` describes the attacks that training did not see, and `losses` has the
+      objective at each step.
+    - `worse` lists each metric that is worse by more than 0.1% and 10⁻⁶.
+
+    The cases are `low_frequency`, `ramp`, `braking` and `drive_cycle`, of 160 s each, and `study`
+    if the study has an attack or a manoeuvre. Under the first two, the RMS and peak tracking errors
+    count from the attack's start. A metric that begins with `late_` is the steady state: from 30 s
+    on, or the second half of a run that is shorter than 45 s.
+    """
     designs = {
         name: {
             "cases": evaluation.cases,
