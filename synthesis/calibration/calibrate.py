@@ -40,7 +40,7 @@ def calibrate(
         >>> time = np.arange(0, 300, 20.0)
         >>> speed = np.random.default_rng(0).uniform(15, 25, time.size)
         >>> acc = {"controller.law": "ovrv", "controller.kp": 0.1, "controller.kd": 0.2}
-        >>> car = {"platoon": {"followers": 1, "lags": [0.5], "headway": 1.2}, "switching.cycle": [1]}
+        >>> car = {"platoon.followers": 1, "platoon.lags": [0.5], "switching.cycle": [1]}
         >>> drive = {"leader": {"kind": "trace", "time": time, "speed": speed}, "run.duration": 280}
         >>> study = jaxplatoon.load("paper", acc | car | drive | {"vehicles.actuator_delay": 0.3})
         >>> run = jaxplatoon.simulate(study).trajectory

@@ -38,7 +38,8 @@ def identify(
         >>> speed = 20 + signal.lsim(([0.9], [0.4, 1, 0]), command, time, interp=False)[1]
         >>> speed += np.random.default_rng(0).normal(0, 0.01, time.size)
         >>> heading = "time (s),accel_cmd (m/s2),speed (m/s)"
-        >>> np.savetxt("log.csv", np.c_[time, command, speed], "%.4f", ",", header=heading, comments="")
+        >>> table = np.c_[time, command, speed]
+        >>> np.savetxt("log.csv", table, "%.4f", ",", header=heading, comments="")
         >>> fit = synthesis.identify("log.csv").powertrain
         >>> round(fit.lags[0].value, 1), round(fit.gain.value, 1)
         (0.4, 0.9)

@@ -124,8 +124,8 @@ class Identified:
     def as_dict(self) -> dict[str, Any]:
         """The verdict and the estimates. Each estimate has a 95% interval, as in `delay_interval`.
 
-        - `status` is `ok` or `not_identified`. `verdict`, `problems` and `cautions` say why. Unless it is
-          `ok`, the estimates are null.
+        - `status` is `ok` or `not_identified`. `verdict`, `problems` and `cautions` say why.
+          Unless it is `ok`, the estimates are null.
         - `modes`, `lags`, `delay`, `gain`, `braking_delay`, `braking_gain` and `bias` are the fit.
           `response_times` are the sums of lag and delay, and `separable` says whether those two can
           be told apart.

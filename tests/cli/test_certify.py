@@ -38,7 +38,7 @@ def test_a_certified_design_gets_its_files_and_a_full_report(cli, issue, report_
         "report.html",
     }
     text = report_text("out")
-    assert text.startswith("Certified ≤ 1 Proved L2 string gain")
+    assert text.startswith("Certified 1.2 s Time gap ≤ 1 Proved L2 string gain")
     assert all(RULES[name].statement in text and claims[name].reason in text for name in RULES)
     estimation, spacing = claims["estimation_bound"].figures, claims["spacing_bound"].figures
     assert "{c_e} {gain} {attained}".format(**estimation) in text

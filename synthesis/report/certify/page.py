@@ -98,7 +98,7 @@ def certification_page(
 
 
 def proved_highlights(certificate: Certificate, evidence: Evidence) -> list[Highlight]:
-    proved, claims = certificate.proved, certificate.claims.values()
+    proved = certificate.proved
     gains, found = proved.get("string_gain", {}), []
     if margin := proved.get("collision_freedom"):
         found.append(Highlight("Proved minimum gap", in_full(margin["margin"]), "m"))
@@ -106,9 +106,12 @@ def proved_highlights(certificate: Certificate, evidence: Evidence) -> list[High
     if name := next((each for each in names if gains.get(each)), None):
         found.append(Highlight(f"Proved {names[name]}", f"≤ {in_full(gains[name])}"))
     if (loss := evidence.bearable_loss) is not None:
-        found.append(Highlight("Packet loss it can bear (numerical)", f"{100 * loss:.0f}", "%"))
-    applicable = sum(each.status != "not_applicable" for each in claims)
-    return [*found, Highlight("Claims proved", f"{len(proved)} of {applicable}")]
+        found.append(Highlight("Bearable packet loss (numerical)", f"{100 * loss:.0f}", "%"))
+    if rate := proved.get("spacing_bound", {}).get("safe_rate"):
+        found += [Highlight("Safe attack rate, ideal model in cruising", in_full(rate))] * (
+            not margin
+        )
+    return [Highlight("Time gap", f"{evidence.spec.platoon.headway:g}", "s"), *found]
 
 
 def _steps(spec: StudySpec, certificate: Certificate, provenance: Provenance) -> list[Step]:

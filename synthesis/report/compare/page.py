@@ -126,7 +126,7 @@ def _string_stability(candidates: Sequence[Candidate]) -> Answer:
         return Answer("caution", "Unknown", "No run finished.")
     ratios = {each.name: each.outcome.metrics["amplification"] for each in finished}
     worst = max(ratios, key=lambda name: ratios[name])
-    found = f"RMS acceleration is multiplied by at most {number(ratios[worst])} (“{worst}”)."
+    found = f"The largest amplification of RMS acceleration is {number(ratios[worst])} (“{worst}”)."
     specs = (each.outcome.source.spec for each in finished)
     return amplification_answer(specs, max(ratios.values()), found)
 

@@ -69,7 +69,7 @@ class Answers:
 
     def table(self) -> "Table":
         """The assumptions, and then what each proof leaves out."""
-        rows = [(f"Assumption {k}", words) for k, words in enumerate(self.assumptions, 1)]
+        rows = [(f"{k}.", words) for k, words in enumerate(self.assumptions, 1)]
         properties: dict[str, list[str]] = {}
         for question, answer in self.by_question().items():
             for gap in answer.leaves_out:

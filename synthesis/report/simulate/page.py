@@ -103,7 +103,7 @@ def _answers(outcome: Outcome, provenance: Provenance) -> Answers:
     spec, string = outcome.source.spec, Answer("caution", "Unknown", "The run did not finish.")
     if outcome.status is Status.OK:
         ratio = outcome.metrics["amplification"]
-        found = f"RMS acceleration is multiplied by at most {number(ratio)} along the platoon."
+        found = f"A follower has up to {number(ratio)} times the RMS acceleration of the one ahead."
         string = amplification_answer([spec], ratio, found)
     steps = [certify_step(provenance)]
     if not spec.is_baseline and spec.platoon.headway > 0:

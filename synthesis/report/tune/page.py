@@ -119,9 +119,8 @@ def _highlights(tuned: Tuned, improvement: Improvement, evidence: Evidence) -> l
         values = f"{number(error.before, 2)} → {number(error.after, 2)}"
         return Highlight(f"RMS spacing error {where}", values, "m")
 
-    proved = certification.proved_highlights(tuned.certificate, evidence)[:-1]
-    time_gap = Highlight("Time gap", f"{tuned.source.spec.platoon.headway:g}", "s")
-    return [time_gap, change("ramp", "under attack"), change("braking", "in braking"), *proved[:2]]
+    time_gap, *proved = certification.proved_highlights(tuned.certificate, evidence)
+    return [time_gap, change("ramp", "under attack"), change("braking", "in braking"), *proved[:1]]
 
 
 def _overview(improvement: Improvement) -> list[Block]:
