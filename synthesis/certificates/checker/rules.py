@@ -73,7 +73,7 @@ def _no_observer(design: Design) -> str | None:
 def _not_a_chain(design: Design) -> str | None:
     if design.is_chain:
         return None
-    return "It is about platoons in which each follower hears only the vehicle ahead."
+    return "The proof needs each follower to receive only from the vehicle ahead."
 
 
 def _no_radio(design: Design) -> str | None:

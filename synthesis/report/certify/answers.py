@@ -69,7 +69,7 @@ def safety(certificate: Certificate) -> Answer:
     reason = "With no safety filter, a sender that lies or a hard stop can close a gap."
     if (safe_rate := proved.get("spacing_bound", {}).get("safe_rate")) is not None:
         reason += (
-            " In the nominal model, cruising from equilibrium, no attack of a rate below "
+            " In the ideal model, cruising from equilibrium, no attack of a rate below "
             f"{in_full(safe_rate)} does."
         )
         if (rate := attack_rate(spec)) > safe_rate:

@@ -112,7 +112,10 @@ def _verdict(study: Source, candidates: Sequence[Candidate]) -> Verdict:
     if strained := [each for each in candidates if each.concerns]:
         count = f"{len(strained)} {'need' if strained[1:] else 'needs'}"
         headline += f", {'and' if failures else 'but'} {count} a closer look"
-    return Verdict("caution" if failures or strained else "good", headline, failures, answers)
+    tone = "caution" if failures or strained else "good"
+    if alarmed := [each for each in clear if each.outcome.metrics["alarms"]]:
+        failures.append(f"With {_names(alarmed)}, an alarm gave control to the backup controller.")
+    return Verdict(tone, headline, failures, answers)
 
 
 def _concerns_notice(candidates: Sequence[Candidate]) -> Notice:

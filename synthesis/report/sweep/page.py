@@ -1,5 +1,6 @@
 """The report of a sweep."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -91,7 +92,8 @@ def sweep_page(result: Sweep, replay: Replay, provenance: Provenance) -> Page:
 def _highlights(result: Sweep) -> list[Highlight]:
     spread = result.summary()["metrics"]
     worst = {name: x["min" if name == "min_gap" else "max"] for name, x in spread.items()}
-    return highlights(result.samples.source, {k: x for k, x in worst.items() if x is not None})
+    found = highlights(result.samples.source, {k: x for k, x in worst.items() if x is not None})
+    return [dataclasses.replace(each, label=f"{each.label}, at worst") for each in found]
 
 
 def _verdict(result: Sweep, replay: Replay, provenance: Provenance) -> Verdict:

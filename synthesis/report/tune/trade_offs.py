@@ -16,6 +16,7 @@ from synthesis.report.core.page import (
     Answers,
     Cell,
     Heading,
+    Highlight,
     Notice,
     Page,
     Picture,
@@ -98,12 +99,17 @@ def trade_off_page(
 ) -> Page:
     points = named_points(result)
     unmet = [f"{name}: {tuned.unmet[0]}" for name, tuned in points.items() if tuned.unmet]
+    certified = sum(tuned.certified for tuned in points.values())
     notes = dict.fromkeys(note for tuned in points.values() for note in tuned.notes)
     return Page(
         kind="Trade-offs",
         name=title,
         heading=Heading(f"{counted(len(points), 'tuned design')}, and what each trades away"),
         verdict=_verdict(list(points.values())),
+        highlights=[
+            Highlight("Designs certified", f"{certified} of {len(points)}"),
+            Highlight("Shortest time gap tried", min(row["headway"] for row in result.rows()), "s"),
+        ],
         lead=[Picture(figure, CURVES[name].caption) for name, figure in figures.items()],
         notices=[
             Notice("The constraint that binds at each uncertified point:", unmet, "bad"),
