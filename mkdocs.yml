@@ -30,10 +30,12 @@ plugins:
 nav:
   - Overview: index.md
   - Tutorial: tutorial.md
+  - The model: model.md
   - How to:
       - Identify a vehicle: identify.md
+      - Calibrate a recorded platoon: calibrate.md
       - Tune a design: tuning.md
-      - Guard against a sender that lies: safety.md
+      - Guard against attacks: safety.md
       - Drive in traffic: traffic.md
       - Sweep a study: sweeps.md
       - Export a controller: export.md
@@ -41,11 +43,13 @@ nav:
       - Add your own parts: extending.md
   - Reference:
       - Commands: commands.md
-      - Study file: study.md
+      - Flags: reference/flags.md
+      - Study files: study.md
+      - Keys: reference/keys.md
       - Recordings: traces.md
-      - Radios, vehicles, attacks and baselines: realism.md
-      - Outputs and metrics: outputs.md
+      - Metrics and files: reference/outputs.md
       - Certificates: certificates.md
+      - Claims: reference/claims.md
       - API: api.md
       - Benchmarks: benchmarks.md
   - Derivations:

@@ -10,7 +10,7 @@ import functools
 import inspect
 import re
 from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -67,7 +67,8 @@ def outlined(
                 return function(*given, **named)
             bound = inspect.signature(function).bind(*given, **named).arguments
             arrays, others = eqx.partition(dict(bound), eqx.is_array)
-            trace = jax.make_jaxpr(lambda x: function(**eqx.combine(x, others)), return_shape=True)
+            by_name: Callable[..., Result] = cast(Any, function)
+            trace = jax.make_jaxpr(lambda x: by_name(**eqx.combine(x, others)), return_shape=True)
             closed, shapes = trace(arrays)
             returned = zip(results, shapes if results[1:] else [shapes], strict=True)
             traced = [x for x in closed.consts if isinstance(x, Tracer)]

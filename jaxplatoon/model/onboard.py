@@ -440,7 +440,8 @@ class Onboard(eqx.Module):
         """One reading of one car: its state, its command, and whether it is blind.
 
         Args:
-            own, heard: as deviations from steady cruising. `heard` has a row for each link.
+            own: its motion, as a deviation from steady cruising.
+            heard: what each link has delivered, likewise.
             places: how many places ahead each sender is, the nearest first. 0 marks a dead link.
             mode: the powertrain's, one-hot.
         """

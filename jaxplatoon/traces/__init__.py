@@ -1,4 +1,4 @@
-"""Recorded speeds and attacks. `docs/traces.md` states the rules.
+"""Recorded speeds and attacks. `docs/traces.md` gives an outline.
 
 `opening` gives any file or folder as named, timed `signals`. Text becomes rows of cells (`rows`),
 then a table with headings (`layout`); `formats` has the other kinds of file. In a table, `series`

@@ -55,7 +55,7 @@ SEARCHES: dict[str, Callable[[System, dict[str, Figures]], Iterator[Finding]]] =
 
 
 def certify(study: Study | Source | PathLike = "paper", *, plugins: Any = ()) -> Certificate:
-    """Proves or refutes each claim about a design. `docs/certificates.md` says what they promise.
+    """Proves or refutes each claim about a design. The manual says what each promises.
 
     A claim is proved or refuted only if the exact checker accepts the witness that was found.
     `plugins` hold the classes that the study names, as for `jaxplatoon.load`.

@@ -1,1 +1,1 @@
-"""Fits the powertrain model to a vehicle's logs. `docs/identify.md` states the method."""
+"""Fits the powertrain model to a vehicle's logs. `docs/identify.md` outlines the method."""

@@ -9,7 +9,7 @@ from synthesis.identification.estimate import Estimate, Interval, lasting, rms
 from synthesis.identification.powertrain import Choice, Powertrain
 from synthesis.identification.response import DRAG_SPEED, Model
 
-JOINT_CONFIDENCE = 0.99
+JOINT_CONFIDENCE = 0.999
 """Of each range. Six or more must hold at once."""
 DISTURBANCE_MARGIN = 1.1
 """Noise and the median may have cut a peak."""

@@ -37,7 +37,8 @@ def test_a_design_brings_its_law(tmp_path):
 )
 def test_a_fast_attack_qualifies_the_verdict(cli, slope, headline):
     changes = ["--set", "platoon.followers=2", "--set", f"attacks.1.slope={slope}"]
-    assert cli("certify", "ramp", *changes).out.startswith(headline)
+    result = cli("certify", "ramp", "--strict", *changes)
+    assert result.out.startswith(headline) and result.status == ("collides" in headline)
 
 
 def test_gaps_that_the_topology_makes_uneven_are_pointed_out(cli):

@@ -116,11 +116,12 @@ class Certificate(BaseModel):
     def passes(self, strict: bool = False) -> bool:
         """Whether it is certified, or proves collision freedom for a user's own parts.
 
-        If `strict`, it must also leave nothing of the study out, and lack no claim.
+        If `strict`, it must also leave nothing of the study out, lack no claim, and have no
+        collision in the study's own run.
         """
         is_guarded = self.is_beyond_proof and "collision_freedom" in self.proved
         return (self.certified or is_guarded) and not (
-            strict and (self.not_covered or self.undecided)
+            strict and (self.not_covered or self.undecided or self.collision)
         )
 
     @property

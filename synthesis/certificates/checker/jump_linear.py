@@ -9,7 +9,7 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from flint import arb, arb_mat, fmpq, fmpq_mat
@@ -190,7 +190,7 @@ class Follower:
         )
         pull = command * self.strength - z("a")
         jerk = pull * middle + z("drift") * int(spread > 0)
-        rates: dict[str, Row] = {"stale_s": z("stale_v"), "stale_v": z("stale_a")}
+        rates: dict[str, Any] = {"stale_s": z("stale_v"), "stale_v": z("stale_a")}
         rates |= {"stale_a": lead, "ahead": lead}
         rates["error"] = z("closing") - z("a") * h + lead * (age**2 / 2 - self.steady_error)
         rates |= {"closing": -z("a") - lead * (h - age), "a": jerk - lead}

@@ -54,6 +54,7 @@ def over_platoon(spec: StudySpec, figures: Mapping[str, Any], name: str) -> floa
 def strict_notice(certificate: Certificate, strict: bool) -> Notice:
     failed = strict and certificate.passes()
     gaps = [*certificate.not_covered, *(f"the claim {name}" for name in certificate.undecided)]
+    gaps += ["the collision in the study's own run"] * bool(certificate.collision)
     return Notice("--strict fails, as these are not covered:", gaps * failed, "bad")
 
 
