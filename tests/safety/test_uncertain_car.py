@@ -80,7 +80,8 @@ def test_single_precision_keeps_the_margin():
         ({"uncertainty.delay": 0.15}, "delay is constant at 0 to 0.25 s"),
         ({"uncertainty.gain": 0.05}, "never slows by more than 8.4 m/s². Its gain is 0.95 to 1.05"),
         ({"uncertainty.disturbance": 0.12345678}, "pushes it on by more than 0.123456 m/s²"),
-        ({"safety.braking_ahead": 3.0}, "cuts in no harder than 3 m/s²"),
+        ({"safety.braking_ahead": 3.0}, "follower, and brakes no harder than 3 m/s²"),
+        ({"sensor.dropout": 0.1}, "No vehicle cuts in."),
         ({"sensor.range": 150.0}, "everything within 150 m, at 20 Hz and 0.05 s late"),
     ],
 )

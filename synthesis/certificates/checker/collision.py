@@ -329,17 +329,18 @@ def premises(spec: StudySpec) -> list[str]:
             f"{'Every follower' if len(groups) == 1 else f'Each of followers {listed}'} {words}."
         )
     allowed = [pair.braking_ahead for pair in pairs]
-    points.append(
-        f"The leader brakes no harder than {_down(allowed[0])} m/s², and any vehicle that cuts in "
-        f"no harder than {_down(min(allowed))} m/s²."
-    )
+    points.append(f"The leader brakes no harder than {_down(allowed[0])} m/s².")
+    if (gap := cut_in_gap(spec)) is None:
+        points.append("No vehicle cuts in.")
+    else:
+        points.append(
+            f"A vehicle that cuts in is at least {_up(gap)} m ahead, is no slower than the "
+            f"follower, and brakes no harder than {_down(min(allowed))} m/s². The follower is then "
+            f"no faster than {_down(leader_extremes(spec)[1])} m/s."
+        )
     if any(each.has_road_load for each in spec.variants):
         points.append("The road and the loads are the study's.")
-    return [
-        *points,
-        "Each follower knows its own speed and acceleration, and nothing reverses or cuts in "
-        "closer than is stated.",
-    ]
+    return [*points, "Each follower knows its own speed and acceleration, and nothing reverses."]
 
 
 def _own_premises(spec: StudySpec, pair: Pair) -> str:

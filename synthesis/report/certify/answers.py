@@ -87,7 +87,7 @@ def stability(certificate: Certificate) -> Answer:
         return failure
     gain = proved.get("string_gain", {})
     if gain.get("mean_square_gain"):
-        reason = "Errors die out in mean square, as the link and the controller run."
+        reason = "Errors die out in mean square, with the study's losses, delays and held commands."
     elif gain.get("min_dwell") is not None or "platoon_stability" in proved:
         reason = "Errors die out under the study's switching."
         reason += " In each mode, they do with held commands too." * ("sampled_stability" in proved)
@@ -147,9 +147,10 @@ def assumptions(certificate: Certificate) -> list[str]:
         points.append("The string gain counts from equilibrium, with no attack or noise.")
     if proved.get("string_gain", {}).get("mean_square_gain"):
         points.append(
-            "The mean-square gain is a mean over the losses and any random auxiliary dwells. Its "
-            "norm adds 1 s² times the squared jerk to the squared acceleration, so it says nothing "
-            "of a follower just behind a jump in acceleration. No link is out for 15 s."
+            "The mean-square gain is averaged over packet losses and the observer's random "
+            "switching times. Its norm adds 1 s² times the squared jerk to the squared "
+            "acceleration, so it does not apply while the acceleration ahead jumps. No link is "
+            "out for 15 s."
         )
         if late := validate(certificate.design).controller.mode_delay:
             points.append(f"That gain is for motion that starts after the first {late:g} s.")

@@ -120,7 +120,12 @@ def _highlights(tuned: Tuned, improvement: Improvement, evidence: Evidence) -> l
         return Highlight(f"RMS spacing error {where}", values, "m")
 
     time_gap, *proved = certification.proved_highlights(tuned.certificate, evidence)
-    return [time_gap, change("ramp", "under attack"), change("braking", "in braking"), *proved[:1]]
+    return [
+        time_gap,
+        change("ramp", "under a ramp attack"),
+        change("braking", "in braking"),
+        *proved[:1],
+    ]
 
 
 def _overview(improvement: Improvement) -> list[Block]:

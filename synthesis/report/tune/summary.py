@@ -55,7 +55,7 @@ def _better(tuned: Tuned, improvement: Improvement) -> Answer:
         )
     is_weaker = any(each.where == "worst_attack" for each in setbacks)
     sentences.append(
-        f"It is worse on {len(setbacks) or 'none'} of {improvement.metric_count} metrics"
+        f"The design is worse on {len(setbacks) or 'none'} of {improvement.metric_count} metrics"
         + ", including a worst-case attack" * is_weaker
         + "."
     )
