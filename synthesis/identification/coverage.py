@@ -9,8 +9,10 @@ from synthesis.identification.estimate import Estimate, Interval, lasting, rms
 from synthesis.identification.powertrain import Choice, Powertrain
 from synthesis.identification.response import DRAG_SPEED, Model
 
-JOINT_CONFIDENCE = 0.999
+JOINT_CONFIDENCE = 0.99
 """Of each range. Six or more must hold at once."""
+LAG_CONFIDENCE = 0.999
+"""Of a lag's range. At 99%, the lags of 2 in 100 random cars fell outside theirs."""
 DISTURBANCE_MARGIN = 1.1
 """Noise and the median may have cut a peak."""
 MOST_ROLLING = 0.03
@@ -100,8 +102,9 @@ def _hull(intervals: list[Interval]) -> Range:
 
 def _time(powertrain: Powertrain, name: str, partner: str) -> Interval:
     """A lag or a delay. It is no longer than its sum with the other, which the log fixes better."""
+    confidence = LAG_CONFIDENCE if name in powertrain.lag_names else JOINT_CONFIDENCE
     own, both = (
-        powertrain.estimate.interval(*names, least=0, confidence=JOINT_CONFIDENCE)
+        powertrain.estimate.interval(*names, least=0, confidence=confidence)
         for names in ([name], [name, partner])
     )
     return dataclasses.replace(own, high=min(own.high, both.high))

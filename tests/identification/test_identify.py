@@ -56,7 +56,7 @@ def test_the_command_recovers_a_vehicle_and_writes_its_study(made_up, write_log,
     assert spec.vehicles.gain == pytest.approx(0.93, rel=0.02)
     assert spec.vehicles.max_acceleration is spec.vehicles.max_braking is None
     page = (tmp_path / "out" / "report.html").read_text()
-    assert "Measured against fitted" in page and "<b>$x" not in page
+    assert "<figure>" in page.partition("<details")[0] and "<b>$x" not in page
 
 
 def test_an_acceleration_serves_in_place_of_a_speed(made_up, write_log):

@@ -23,7 +23,7 @@ def command(request):
 
 
 def test_the_outputs_agree_and_the_worst_sample_replays(command, request):
-    outcome = command("--set", "radio.loss=0.2", "--set", "attacks.1.omega = 9")
+    outcome = command("--set", "radio.loss=0.2", "--set", "attacks.1.omega = 0.4")
     assert outcome.status == 0
     rows = list(csv.DictReader(Path("out/samples.csv").read_text().splitlines()))
     assert list(rows[0])[:2] == ["attacks.1.amplitude", "final_tracking_error"]
