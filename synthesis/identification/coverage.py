@@ -11,7 +11,7 @@ from synthesis.identification.response import DRAG_SPEED, Model
 
 JOINT_CONFIDENCE = 0.99
 """Of each range. Six or more must hold at once."""
-LAG_CONFIDENCE = 0.999
+LAG_CONFIDENCE = 0.998
 """Of a lag's range. At 99%, the lags of 2 in 100 random cars fell outside theirs."""
 DISTURBANCE_MARGIN = 1.1
 """Noise and the median may have cut a peak."""

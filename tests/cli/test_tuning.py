@@ -110,8 +110,9 @@ def test_an_uncertified_design_from_a_diverging_start(cli, monkeypatch, over_bud
     assert outcome.status == 1
     for text in (" ".join(outcome.out.split()), report_text("out")):
         assert text.startswith("Not certified The binding constraint: The noise is 0.03")
-        assert "tune.budget.command" in text and "No longer diverges" in text
+        assert "tune.budget.command" in text and "diverges → 0." in text
         assert "Certified" not in text and not re.search(r"\b(nan|inf)\b", text)
+    assert "No longer diverges" in report_text("out")
     assert "Worst attack of unit rate Gap lost (m) 0.5" in report_text("out")
     assert Path("out/design.toml").read_text().startswith("# UNCERTIFIED")
     assert loadmat("out/design.mat")["verdict"].item() == "Not certified"

@@ -23,7 +23,10 @@ def command(request):
 
 
 def test_the_outputs_agree_and_the_worst_sample_replays(command, request):
-    outcome = command("--set", "radio.loss=0.2", "--set", "attacks.1.omega = 0.4")
+    outcome = command(
+        *("--set", "radio.loss=0.2", "--set", "attacks.1.omega = 0.6"),
+        *("--set", "vehicles.max_braking=1000"),
+    )
     assert outcome.status == 0
     rows = list(csv.DictReader(Path("out/samples.csv").read_text().splitlines()))
     assert list(rows[0])[:2] == ["attacks.1.amplitude", "final_tracking_error"]
@@ -33,11 +36,11 @@ def test_the_outputs_agree_and_the_worst_sample_replays(command, request):
     collisions = sum(float(row["min_gap"]) <= 0 for row in rows)
     low, high = record["collision_rate_interval"]
     assert 0 < low < record["collision_rate"] == collisions / 12 < high < 1
-    assert "packet loss" in record["not_covered"]
+    assert record["not_covered"] == ["limits on acceleration or braking"]
     assert "<b>$HOME" not in page.read_text()
     for shown in (outcome.out, html.unescape(page.read_text())):
         assert f"Collisions in {collisions} of 12 samples" in shown
-        assert "Packet loss." in shown
+        assert "Limits on acceleration or braking." in shown
         assert record["worst"][0]["command"] in shown
 
     worst = min(rows, key=lambda row: float(row["min_gap"]))

@@ -116,7 +116,8 @@ def tuning_page(
 def _highlights(tuned: Tuned, improvement: Improvement, evidence: Evidence) -> list[Highlight]:
     def change(case: str, where: str) -> Highlight:
         error = improvement.cases[case]["rms_spacing_error"]
-        values = f"{number(error.before, 2)} → {number(error.after, 2)}"
+        ends = error.before, error.after
+        values = " → ".join("diverges" if np.isnan(x) else number(x, 2) for x in ends)
         return Highlight(f"RMS spacing error {where}", values, "m")
 
     time_gap, *proved = certification.proved_highlights(tuned.certificate, evidence)
