@@ -43,7 +43,7 @@ def test_the_files_replay_the_attack_and_show_it_beside_the_bounds(attack, worst
     assert bounds["gap_loss"] == RATE * claims["spacing_bound"].figures["gap_loss"][-1]
     assert bounds["estimation_error"] == RATE * claims["estimation_bound"].figures["gain"]
     assert all(0 < metrics[name] < bound for name, bound in bounds.items())
-    assert text.startswith(f"At rate {RATE}, the worst attack found leaves a least gap of")
+    assert text.startswith(f"At rate {RATE}, the worst attack found leaves a minimum gap of")
     assert f"{bounds['gap_loss']:.6g}" in text
     assert "does not hold for this study, which has initial offsets" in text
 

@@ -46,7 +46,7 @@ def test_the_paper_is_reproduced(cli, monkeypatch, runs, certificate):
     assert metrics["numbers"]["certificates.residual"]["ours"] < 0
     assert [file.read_bytes()[:4] for file in folder.glob("*.png")] == [b"\x89PNG"] * 5
     assert [file.read_bytes()[:4] for file in folder.glob("*.pdf")] == [b"%PDF"] * 5
-    assert (folder / "report.html").read_text().count("<figure>") == 5
+    assert (folder / "report.html").read_text().count("<figure>") == 6
 
 
 def test_a_mismatch_is_named_and_exits_1(cli, monkeypatch, runs, certificate):

@@ -35,7 +35,7 @@ def test_the_tunable_fields_of_what_training_runs_move_and_no_others(tuned):
         assert (layer.weight != start.weight).all()
     assert after.vehicle.boost != 1 and after.observer.trust != 0.8
     assert (after.controller.scale, after.vehicle.drag, after.monitor.patience) == (1, 3e-4, 1)
-    assert "Training does not run your own detector Timer" in " ".join(tuned.notes)
+    assert "your own detector Timer stay as given" in " ".join(tuned.notes)
 
 
 def test_a_rewarded_metric_grows_and_is_reported_as_a_run_gives_it(tuned):
