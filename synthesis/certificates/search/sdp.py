@@ -120,7 +120,7 @@ class CommonDecay:
 
     def __call__(self, decay: float) -> Float[np.ndarray, "n n"] | None:
         self.decay.value = decay
-        return self.P.value if solve(self.problem) else None
+        return np.asarray(self.P.value) if solve(self.problem) else None
 
     def fastest(self, steps: int = 9) -> float | None:
         found = bisect(self, self.limit / 1000, self.limit, steps) if self.limit > 0 else None

@@ -39,7 +39,7 @@ def _storage(system: System) -> list[list[str]] | None:
     constraints.append(margin <= ENOUGH_MARGIN)
     if not sdp.solve(cp.Problem(cp.Maximize(margin), constraints)) or np.asarray(margin.value) <= 0:
         return None
-    rounded = sdp.witness_matrix(P.value)
+    rounded = sdp.witness_matrix(np.asarray(P.value))
     first, cross, second = map(rational, (rounded[0][0], rounded[0][1], rounded[1][1]))
     upper, lower = -c * first - h * cross, 1 - c * cross - h * second
     rows: list[list[fmpq]] = [
@@ -151,4 +151,4 @@ def find_residual(system: System, proved: dict[str, Figures]) -> Iterator[Findin
     ]
     if sdp.solve(cp.Problem(cp.Minimize(squared), [*inequalities, P >> 1e-6 * unit])):
         gain = sdp.decimals(1.0001 * math.sqrt(np.asarray(squared.value)), 5)
-        yield proof({"P_r": sdp.witness_matrix(P.value), "gamma_r": gain})
+        yield proof({"P_r": sdp.witness_matrix(np.asarray(P.value)), "gamma_r": gain})
