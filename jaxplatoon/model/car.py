@@ -12,16 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxplatoon.codegen.outline import outlined
 from jaxplatoon.errors import InputError
-from jaxplatoon.model.channel import extrapolated
 from jaxplatoon.model.clock import Clock
 from jaxplatoon.model.controller import AbstractLaw
 from jaxplatoon.model.fleet import onboard_of
-from jaxplatoon.model.monitor import USUAL_LIMITS
-from jaxplatoon.model.onboard import Onboard, OnboardState, Track, is_word
-from jaxplatoon.model.order import chosen, larger, smaller
-from jaxplatoon.model.sensor import Reading, Sighting, scene_of
+from jaxplatoon.model.joining import first_reading, formed_motion, formed_reading
+from jaxplatoon.model.onboard import Onboard, OnboardState, is_word
+from jaxplatoon.model.order import chosen
+from jaxplatoon.model.sensor import Reading, Sighting, ahead_of
 from jaxplatoon.model.study import Study
 from jaxplatoon.model.transceiver import Channel, Message, Transceiver
 from jaxplatoon.model.vehicle import NO_SET_SPEED
@@ -169,12 +167,13 @@ class Car(eqx.Module):
         # Until a first reading, nothing bounds what is ahead.
         is_sound &= state.is_started | ~(sighting.is_missed & onboard.needs_readings)
 
-        formed = self._formed(own, sighting)
+        formed = formed_reading(onboard.car, own, sighting)
+        ahead = ahead_of(platoon, formed, own)
         links = tuple(
             self.radio.assumed(
                 self.radio.after_leap(link, jnp.where(is_sound, leap, 0.0)),
                 clock.time,
-                jnp.array([origin + spacing, 0.0, 0.0]) + self._formed_motion(own, formed, hops),
+                jnp.array([origin + spacing, 0.0, 0.0]) + formed_motion(own, ahead, hops),
             )
             for link, spacing, hops in zip(state.links, self.spacings, self.hops, strict=True)
         )
@@ -182,7 +181,8 @@ class Car(eqx.Module):
             self.radio.heard(link, clock.time, origin + spacing)
             for link, spacing in zip(links, self.spacings, strict=True)
         ]
-        first = self._first_reading(state.links[0].is_known, tracks[0], own, formed, sighting)
+        is_known, told = state.links[0].is_known, tracks[0].motion
+        first = first_reading(onboard.car, is_known, told, own, formed, sighting)
         before = chosen(state.is_started, state.onboard, onboard.start(first, own))
         modes = len(platoon.lags)
         mode = jnp.where((inputs.mode >= 1) & (inputs.mode <= modes), inputs.mode - 1, state.mode)
@@ -194,7 +194,7 @@ class Car(eqx.Module):
 
         is_sound &= ~jnp.isnan(command)
         brakes = ~is_sound | is_late
-        command = platoon.saturate(jnp.where(brakes, -self._full_braking(), command))
+        command = jnp.where(brakes, onboard.emergency_command(), platoon.saturate(command))
         after = onboard.having_given(
             chosen(is_sound, after, onboard.interrupted(state.onboard)), command
         )
@@ -216,51 +216,3 @@ class Car(eqx.Module):
         usual = self.onboard.car.platoon.set_speed
         speed = jnp.where((given > 0) & (given < NO_SET_SPEED), given, usual)  # pyright: ignore
         return eqx.tree_at(lambda each: each.car.platoon.set_speed, self.onboard, speed)
-
-    def _full_braking(self) -> Scalar | float:
-        limits = self.onboard.car.platoon.limits
-        return (
-            USUAL_LIMITS[1]
-            if limits is None
-            else jnp.where(limits.braking < 1e3, limits.braking, USUAL_LIMITS[1])
-        )
-
-    @outlined("formed_reading", "reading")
-    def _formed(self, own: Float[Array, "3"], sighting: Sighting) -> Reading:
-        """With no news, the platoon is as near to formed as the reading allows."""
-        platoon, sensor, seen = self.onboard.car.platoon, self.onboard.car.sensor, sighting.reading
-        formed = Reading(
-            platoon.cruise_gap + platoon.headway * own[1], platoon.cruise_speed + own[1]
-        )
-        errors = sensor.gap_error, sensor.speed_error
-        near = (
-            smaller(larger(x, y - z), y + z) for x, y, z in zip(formed, seen, errors, strict=True)
-        )
-        is_seen = ~(sighting.is_missed | sighting.is_empty) & (seen.gap > 0)
-        return chosen(is_seen, Reading(*near), formed)
-
-    def _formed_motion(
-        self, own: Float[Array, "3"], formed: Reading, hops: int
-    ) -> Float[Array, "3"]:
-        platoon = self.onboard.car.platoon
-        position = own[0] + hops * (formed.gap - platoon.cruise_gap)
-        return jnp.stack([position, formed.speed - platoon.cruise_speed, jnp.zeros(())])
-
-    def _first_reading(
-        self,
-        is_known: Flag,
-        ahead: Track,
-        own: Float[Array, "3"],
-        formed: Reading,
-        sighting: Sighting,
-    ) -> Reading:
-        """The first state of the tracker: the scene by the link, if the sensor bears it out."""
-        car = self.onboard.car
-        steady = (extrapolated(x.at[2].set(0.0), -car.sensor.delay) for x in (ahead.motion, own))
-        told, errors = (
-            scene_of(car.platoon, *steady),
-            (car.sensor.gap_error, car.sensor.speed_error),
-        )
-        for value, seen, error in zip(told, sighting.reading, errors, strict=True):
-            is_known &= abs(value - seen) <= error + 1e-6
-        return chosen(is_known, told, formed)

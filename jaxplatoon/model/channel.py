@@ -17,11 +17,22 @@ from jaxplatoon.model.signal import entry
 from jaxplatoon.model.vehicle import Motion
 
 Packets = Float[Array, "link packet"]
+TICK_SLACK = 1e-4
+"""In periods. A time so far short of a tick is that tick, rounded."""
 
 
 def ticks_until(time: Float[Array, ""], period: float) -> Int[Array, ""]:
     """The number of the last multiple of `period` up to `time`."""
     return jnp.floor(time * (1 / period)).astype(int)
+
+
+def packet_number(time: Float[Array, "*shape"], period: float) -> Float[Array, "*shape"]:
+    """Of the last packet that is stamped by that time. It is a float, to hold a Unix clock's."""
+    return jnp.floor(time / period + TICK_SLACK)
+
+
+def packet_number_before(time: Float[Array, "*shape"], period: float) -> Float[Array, "*shape"]:
+    return -packet_number(-time, period) - 1
 
 
 class Noise(eqx.Module):

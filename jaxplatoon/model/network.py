@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxplatoon.model import fleet, loop
+from jaxplatoon.model.channel import packet_number_before
 from jaxplatoon.model.controller import advanced
 from jaxplatoon.model.estimator import Packet
-from jaxplatoon.model.events import SensorOutage
+from jaxplatoon.model.events import Restart, SensorOutage
 from jaxplatoon.model.fleet import ByGroup
 from jaxplatoon.model.forgery import Messages
 from jaxplatoon.model.loop import Exchange, Held, Inputs, LoopState
 from jaxplatoon.model.message import STANDARDS
-from jaxplatoon.model.observer import Observer
 from jaxplatoon.model.onboard import Guard, Link, Onboard, Track
 from jaxplatoon.model.order import chosen
 from jaxplatoon.model.sensor import Reading
@@ -43,11 +43,6 @@ class Network(eqx.Module):
 
     def with_auxiliaries(self, state: LoopState) -> LoopState:
         return dataclasses.replace(state, senders=self.senders, insiders=self.insiders)
-
-    def restarted(self, joins: Bool[Array, " link"]) -> "Network":
-        assert self.links.is_joining is not None
-        links = dataclasses.replace(self.links, is_joining=self.links.is_joining | joins)
-        return dataclasses.replace(self, links=links)
 
     def estimates(self) -> Float[Array, "link packet"]:
         return jnp.hstack([self.links.false_motion, self.links.false_auxiliary])
@@ -91,6 +86,9 @@ def after_packet(
     period, size, mode = study.radio.period, study.packet_size, inputs.auxiliary_mode
     passed = loop.exchange(study, inputs, network.with_auxiliaries(state), held)
     was_lost, delivered = study.radio.delivers(network.was_lost, number)
+    if (is_joining := network.links.is_joining) is not None:
+        is_joining |= _comes_first(study, number)
+        network = eqx.tree_at(lambda each: each.links.is_joining, network, is_joining)
 
     if (announced := network.announced) is not None:
         motion, waited = (
@@ -123,6 +121,16 @@ def after_packet(
     )
 
 
+def _comes_first(study: Study, number: Int[Array, ""]) -> Bool[Array, " link"]:
+    """Whether this packet is the first that is due after a restart of each link's receiver."""
+    assert study.radio is not None
+    is_first, period = jnp.zeros(len(study.graph.links), bool), study.radio.period
+    for event in (each for each in study.events if isinstance(each, Restart)):
+        last = packet_number_before(event.start - study.radio.delay, period)
+        is_first |= (study.graph.receivers == event.follower) & (number == last + 1)
+    return is_first
+
+
 def initial_guards(study: Study, state: LoopState, reading: Reading) -> tuple[ByGroup, Guard]:
     assert study.sensor is not None
     queue = study.run.longest_actuation, study.sensor.period
@@ -134,12 +142,17 @@ def initial_guards(study: Study, state: LoopState, reading: Reading) -> tuple[By
     return fleet.each_follower(study, guarded, None, reading, state.followers)
 
 
+def chances(study: Study, inputs: Inputs, number: Int[Array, ""]) -> tuple[PyTree, ...]:
+    """What makes each follower's sighting of a scene: its errors, its luck and any outage."""
+    assert study.sensor is not None
+    return *study.sensor.draws(number), loop.concerned(study, inputs, SensorOutage) > 0
+
+
 def after_reading(
     study: Study,
     guards: tuple[ByGroup, Guard],
     scene: Reading,
     number: Int[Array, ""],
-    restarts: Bool[Array, " follower"] | None,
     inputs: Inputs,
     state: LoopState,
     heard: Track,
@@ -148,21 +161,17 @@ def after_reading(
     assert study.sensor is not None
 
     def perceive(onboard: Onboard, _: Any, supervision: Any, *given: Any) -> tuple:
-        own, guard, ahead, restarts, scene, *chance = given
+        own, guard, ahead, scene, *chance = given
         if onboard.car.sensor is None:
             return supervision, dataclasses.replace(guard, reading=scene)
         sighting = onboard.car.sensor.sighting(scene, *chance)
-        if restarts is not None:
-            fresh = onboard.restarted(guard, supervision, own, sighting)
-            guard, supervision = chosen(restarts, fresh, (guard, supervision))
         return onboard.perceive(guard, supervision, own, sighting, ahead)
 
     def sense(onboard: Onboard, _: Any, supervision: Any, guard: Guard, *given: Any) -> tuple:
         return onboard.sense(guard, supervision, *given)[::-1]
 
-    chance = *study.sensor.draws(number), loop.concerned(study, inputs, SensorOutage) > 0
     ahead = _nearest(study, loop.as_deviations(study, heard, inputs.time))
-    given = state.followers, guards[1], ahead, restarts, scene, *chance
+    given = state.followers, guards[1], ahead, scene, *chances(study, inputs, number)
     supervision, guard = fleet.each_follower(study, perceive, guards[0], *given)
     view, memory = loop.view_of(study, inputs, state, held_by(study, guard), heard), state.memory
     nominal = fleet.nominal_commands(study, view)[0]
@@ -190,25 +199,3 @@ def _nearest(study: Study, heard: Track) -> Track:
         return ahead
     ages = heard.age if study.live_links is None else jnp.where(study.live_links, heard.age, 0.0)
     return dataclasses.replace(ahead, age=ages[study.graph.incoming()[0]].max(axis=1))
-
-
-def after_restart(
-    study: Study,
-    restarts: Bool[Array, " follower"],
-    inputs: Inputs,
-    state: LoopState,
-    passed: Exchange,
-) -> LoopState:
-    """The laws' memories, and observers that run in continuous time, start afresh."""
-    state = dataclasses.replace(
-        state,
-        memory=fleet.for_followers(study, restarts, fleet.initial_memory(study), state.memory),
-    )
-    if study.radio or not isinstance(observer := study.observer, Observer):
-        return state
-    given = observer.auxiliary.output_inverses(), inputs.auxiliary_mode, observer.initial_state()
-    fresh = jax.vmap(lambda x: observer.explaining(*given, x))(
-        passed.received[:, : study.packet_size]
-    )
-    joins = study.graph.from_receivers(restarts)
-    return dataclasses.replace(state, observers=chosen(joins, fresh, state.observers))

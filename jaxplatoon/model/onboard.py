@@ -22,7 +22,7 @@ from jaxplatoon.model.controller import (
 from jaxplatoon.model.cruise import Cruise, speed_ceiling
 from jaxplatoon.model.estimator import AbstractEstimator, Packet
 from jaxplatoon.model.fallback import AbstractFallback
-from jaxplatoon.model.monitor import AbstractDetector, Evidence, Watchdog
+from jaxplatoon.model.monitor import USUAL_LIMITS, AbstractDetector, Evidence, Watchdog
 from jaxplatoon.model.observer import SampledObserver
 from jaxplatoon.model.order import chosen, larger, smaller
 from jaxplatoon.model.safety import AbstractSafetyFilter, Horizon
@@ -229,13 +229,18 @@ class Onboard(eqx.Module):
             jnp.array(False) if tracks else None,
         )
 
-    def restarted(
-        self, guard: Guard, supervision: Supervision, own: Float[Array, "3"], sighting: Sighting
-    ) -> tuple[Guard, Supervision]:
-        """Before this sighting. Its commands stay in the actuator, and so does its horizon."""
-        no, reading = jnp.array(False), chosen(sighting.is_missed, guard.reading, sighting.reading)
-        fresh = dataclasses.replace(self.supervised(reading, own), horizon=supervision.horizon)
-        return dataclasses.replace(guard, alarm=no, on_sensor=no), fresh
+    def first_states(self, reading: Reading, own: Float[Array, "3"]) -> tuple[Guard, Supervision]:
+        """Before the first reading, which is to be this one. It knows of no earlier command."""
+        car = self.car
+        command = own[2] / car.platoon.gain
+        guard = Guard.first(reading, command, car.longest_actuation, car.sensor.period)
+        return guard, self.supervised(reading, own)
+
+    def emergency_command(self) -> Float[Array, ""]:
+        """Full braking, for a step whose inputs are of no use."""
+        platoon, usual = self.car.platoon, jnp.asarray(USUAL_LIMITS[1])
+        braking = usual if platoon.limits is None else platoon.limits.braking
+        return platoon.saturate(-jnp.where(braking < 1e3, braking, usual))
 
     @outlined("track_target", "supervision", "guard")
     def perceive(
@@ -416,14 +421,8 @@ class Onboard(eqx.Module):
 
     def start(self, reading: Reading, own: Float[Array, "3"]) -> OnboardState:
         """For a first `step` at this instant, of a sampled law."""
-        car, memory = (
-            self.car,
-            jax.tree.map(lambda x: jnp.asarray(x, float), self._law.initial_memory()),
-        )
-        guard = Guard.first(
-            reading, own[2] / car.platoon.gain, car.longest_actuation, car.sensor.period
-        )
-        return OnboardState(memory, guard, self.supervised(reading, own))
+        memory = jax.tree.map(lambda x: jnp.asarray(x, float), self._law.initial_memory())
+        return OnboardState(memory, *self.first_states(reading, own))
 
     def words(self, memory: PyTree, own: Float[Array, "3"]) -> Float[Array, " word"]:
         return self._law.words(memory, own, self.car.platoon)

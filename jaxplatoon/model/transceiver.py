@@ -14,9 +14,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxplatoon.codegen.outline import bounded_while, outlined
 from jaxplatoon.constants import LINK_TIMEOUT
-from jaxplatoon.model.channel import extrapolate
+from jaxplatoon.model.channel import extrapolate, packet_number, packet_number_before
 from jaxplatoon.model.clock import LONGEST_PAUSE, Clock
 from jaxplatoon.model.estimator import Packet
+from jaxplatoon.model.joining import unheard_age
 from jaxplatoon.model.message import STANDARDS, Standard
 from jaxplatoon.model.observer import Observer, SampledObserver
 from jaxplatoon.model.onboard import Link, Onboard, Track, is_word
@@ -31,8 +32,6 @@ LATEST = 2.0
 """In s past the radio's delay: the oldest that a packet may be."""
 EARLIEST = 0.1
 """In s: how far a sender's clock may be ahead, beyond what `radio.clock_error` allows."""
-TICK_SLACK = 1e-4
-"""In periods. A time so far short of a tick is that tick, rounded."""
 RESTART_INTERVAL = 10.0
 """In s: how often a sender is believed to have restarted. Each time costs one innovation."""
 
@@ -131,11 +130,8 @@ class Transceiver(eqx.Module):
         """From road coordinates to the frame that moves at the cruise speed."""
         return motion - jnp.stack([self.cruise_speed * time, self.cruise_speed, jnp.zeros(())])
 
-    def _number_at(self, time: Scalar) -> Scalar:
-        return jnp.floor(time / self.period + TICK_SLACK)
-
     def _number_before(self, time: Scalar) -> Scalar:
-        return -self._number_at(-jnp.where(Clock.is_time(time), time, 0.0)) - 1
+        return packet_number_before(jnp.where(Clock.is_time(time), time, 0.0), self.period)
 
     @outlined("auxiliary_mode", "mode", is_wide=True)
     def _mode(self, number: Scalar) -> Int[Array, ""]:
@@ -158,7 +154,7 @@ class Transceiver(eqx.Module):
         is_near = abs(time - stamp) < LONGEST_PAUSE + self.period
         is_set = ~is_near & (sender.was_outlier | (sender.sequence == 0))
         lead = smaller(larger((time - sender.called) / 2, 0.0), self.period / 4)
-        number = self._number_at(time + lead)
+        number = packet_number(time + lead, self.period)
         now = dataclasses.replace(sender, called=time, was_outlier=~is_near & ~is_set)
         fresh = dataclasses.replace(
             now, number=number - 1, sequence=0.0, auxiliary=0 * now.auxiliary
@@ -240,10 +236,10 @@ class Transceiver(eqx.Module):
         return eqx.tree_at(moved, channel, changed)
 
     def heard(self, channel: Channel, time: Scalar, place: Scalar) -> Track:
-        """As a deviation from that place in the frame. No packet before the start was lost."""
+        """As a deviation from that place in the frame."""
         track = channel.link.track.aged(time - channel.stamp)
-        due = time - self._number_at(time - self.delay) * self.period
-        age = jnp.where(channel.is_heard, track.age, larger(track.age, due))
+        unheard = unheard_age(track.age, time, self.delay, self.period)
+        age = jnp.where(channel.is_heard, track.age, unheard)
         return Track(track.motion.at[0].add(-place), track.words, age)
 
     def receive(

@@ -73,6 +73,10 @@ class Vehicle:
         library.platoon_init(self.controller, c_double(start))
         library.platoon_sender_init(self.sender, c_double(start))
 
+    def restart(self, time):
+        self.library.platoon_init(self.controller, c_double(time))
+        self.library.platoon_share(self.controller, self.sender)
+
     def expect(self, link, motion):
         self.library.platoon_expect(self.controller, link, (c_double * 3)(*motion))
 
@@ -120,6 +124,23 @@ class Recording:
         """The simulator's numbers for its links, the nearest sender first."""
         return np.flatnonzero(self.study.graph.receivers == follower)[::-1]
 
+    def errors(self, time, vehicle):
+        """Of its position and of its clock."""
+        drift = self.study.radio.drift
+        if drift is None:
+            return np.zeros(2)
+        return drift.bounds * np.sin(drift.rates[:, vehicle] * time + drift.phases[:, vehicle])
+
+    def stamped(self, row, vehicle):
+        """Its motion as it measures it, when its own clock shows that row's time."""
+        position, early = self.errors(self.time[row], vehicle)
+        back = np.array([[1, -early, early**2 / 2], [0, 1, -early], [0, 0, 1]])
+        return back @ self.state[row, vehicle] + [position, 0, 0]
+
+    def restarts(self, follower):
+        events = self.study.source.spec.events or []
+        return [x.start for x in events if x.kind == "restart" and x.follower == follower]
+
     def arrivals(self, link):
         """For each step, the numbers of the packets that have arrived since the last one."""
         radio, was_lost, numbers = self.study.radio, np.zeros(self.packets.shape[1], bool), []
@@ -152,7 +173,9 @@ class Recording:
         row, is_empty = self.steps[step], self.empty[step, follower - 1]
         own, reading = self.state[row, follower], self.reading[row, follower - 1]
         is_read = not (is_empty or self.missed[step, follower - 1])
-        return self.time[row], own, self.mode[row], reading if is_read else [np.nan] * 2, is_empty
+        position, early = self.errors(self.time[row], follower)
+        measured = self.time[row] + early, own + [position, 0, 0]
+        return *measured, self.mode[row], reading if is_read else [np.nan] * 2, is_empty
 
 
 @pytest.fixture(scope="session")

@@ -17,39 +17,50 @@ TOLERANCE = 1e-9
 def sent_by(recording, vehicle, number):
     """Its packets, if it runs no law that has words. A packet that is not due is None."""
     rows = recording.packet_rows
-    return [vehicle.send(recording.time[row], recording.state[row, number]) for row in rows]
+    return [vehicle.send(recording.time[row], recording.stamped(row, number)) for row in rows]
 
 
-def replay(recording, vehicle, follower, sent):
+def replay(recording, vehicle, follower, sent, wild):
     """Its outputs and its packets. `sent` gives the words of each sender, and when it sends."""
     links, outputs, packets = recording.links(follower), [], []
     arrivals, senders = [recording.arrivals(x) for x in links], recording.study.graph.senders[links]
     for place, sender in enumerate(senders):
-        vehicle.expect(place, recording.state[0, sender])
-    rows = list(recording.packet_rows)
+        vehicle.expect(place, recording.stamped(0, sender))
+    rows, restarts = list(recording.packet_rows), sorted(recording.restarts(follower))
+
+    def restart_by(time):
+        while restarts and restarts[0] <= time + 1e-9:
+            vehicle.restart(restarts[0] + recording.errors(restarts.pop(0), follower)[1])
+
     for step, row in enumerate(recording.steps):
-        while rows and rows[0] <= row:
-            packets.append(
-                vehicle.send(recording.time[rows[0]], recording.state[rows.pop(0), follower])
-            )
+        time, *inputs = recording.inputs(follower, step)
         for place, (link, sender) in enumerate(zip(links, senders, strict=True)):
             for number in arrivals[place][step]:
                 if (honest := sent[sender][number]) is not None:
                     recorded = recording.packets[number, link]
                     packet = [honest[0], *recorded[1:], *honest[recorded.size :]]
                     packet[recorded.size] += recorded[3] - honest[3]  # so is the command false
-                    assert vehicle.receive(recording.time[row], packet, place)
-        outputs.append(vehicle.step(*recording.inputs(follower, step)))
+                    restart_by(recorded[0] + float(recording.study.radio.delay))
+                    assert vehicle.receive(time, packet, place)
+        restart_by(recording.time[row])
+        while rows and rows[0] <= row:
+            packets.append(
+                vehicle.send(recording.time[rows[0]], recording.stamped(rows.pop(0), follower))
+            )
+        outputs.append(vehicle.step(time + wild.get(step, 0.0), *inputs))
     return outputs, packets
 
 
-def assert_agrees(recording, compiled, *followers):
-    """A follower that is not listed sends no words of its law."""
+def assert_agrees(recording, compiled, *followers, wild=None):
+    """A follower that is not listed sends no words of its law.
+
+    At the steps in `wild`, the clock is misread by so many seconds, which must leave no trace.
+    """
     sent, count = {}, recording.study.graph.followers
     for follower in followers:
         make = compiled(recording.study, follower)
         sent = {number: sent_by(recording, make(), number) for number in range(count)} | sent
-        outputs, sent[follower] = replay(recording, make(), follower, sent)
+        outputs, sent[follower] = replay(recording, make(), follower, sent, wild or {})
         for name in ("command", "alarm", "intervening", "on_sensor"):
             expected = np.asarray(getattr(recording.run, name), float)[recording.steps]
             difference = abs([getattr(each, name) for each in outputs] - expected[:, follower - 1])
@@ -87,7 +98,11 @@ def random_study(seed):
         {"kind": "cut_in", "follower": 1, "start": near(13, 14), "end": near(18, 20)}
         | {"gap": near(10, 14), "speed": near(19, 21)},
         {"kind": "cut_out", "vehicle": 0, "start": near(26, 28)},
+        {"kind": "restart", "follower": 1, "start": near(4, 11)},
+        {"kind": "restart", "follower": 2, "start": blind + 0.1},
+        {"kind": "restart", "follower": 2, "start": near(21, 25)},
     ]
+    drift = {"position_error": near(0, 1.5), "clock_error": near(0, 0.02)} if seed % 2 == 0 else {}
     return {
         "platoon.followers": 2,
         "controller": {"law": law, "set_speed": near(23, 28)},
@@ -99,7 +114,8 @@ def random_study(seed):
         "vehicles.max_jerk": near(2, 9),
         "uncertainty": {"gain": near(0, 0.05), "delay": near(0, 0.05), "disturbance": near(0, 0.3)},
         "radio": {"loss": near(0, 0.3), "burst": near(1.5, 3), "delay": near(0, 0.2)}
-        | {"message": message, "outages": [{"start": outage, "end": outage + near(0.5, 3)}]},
+        | {"message": message, "outages": [{"start": outage, "end": outage + near(0.5, 3)}]}
+        | drift,
         "sensor": {"dropout": near(0, 0.2), "range": near(60, 150)},
         "monitor.enabled": seed % 8 != 7,
         "events": events,
@@ -121,7 +137,20 @@ def test_random_studies_with_faults(record, compiled, seed):
     }
     recording = record("guarded", whole | settings)
     assert recording.missed.any() and recording.empty.any()
-    assert_agrees(recording, compiled, 1, 2)
+    assert_agrees(recording, compiled, 1, 2, wild={} if seed % 2 == 0 else {41: 3600, 300: -7.3})
+
+
+@pytest.mark.parametrize("start", [24.0, 24.07])
+def test_a_restart_under_attack_and_in_a_hard_stop(record, compiled, start):
+    """The filter is acting then, and no longer knows the commands that are under way."""
+    events = [{"kind": "restart", "follower": 1, "start": x} for x in (start - 15, start)]
+    changes = {"platoon.followers": 1, "vehicles.actuator_delay": 0.22, "events": events}
+    changes |= {"attacks": [{"kind": "ramp", "slope": 3.0, "insider": True}]}
+    changes |= {"radio.loss": 0.3, "monitor.enabled": False}
+    changes |= {"leader": {"kind": "brake", "start": 23.0, "deceleration": 8.0, "speed_drop": 20.0}}
+    recording = record("guarded", changes | {"run": {"duration": 28.0, "output_step": 0.05}})
+    assert recording.run.intervening[round(start / 0.05) - 1].all()
+    assert_agrees(recording, compiled, 1)
 
 
 class Smooth(jaxplatoon.AbstractLaw):

@@ -131,7 +131,10 @@ def test_a_restart_leaves_no_transient_and_hides_no_lie():
     (x, metrics), (plain, _) = run(swinging, restart={"start": 50.0}), run(swinging)
     assert metrics.alarms == 0 and abs(x.gap - plain.gap).max() < 0.01
     x, metrics = run(lie=5.0, restart={"start": 30.0})
-    assert x.alarm[at(x, 5.3) :, 1].all()
+    # The new controller has no packet to doubt until the next one comes, within a period.
+    quiet = x.time[at(x, 5.3) :][~x.alarm[at(x, 5.3) :, 1]]
+    assert ((quiet > 29.99) & (quiet < 30.11)).all()
+    assert x.gap[at(x, 30.0) :, 1].min() > x.gap[0, 1]
 
 
 def test_a_restart_makes_the_observer_find_an_attack_again():

@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxplatoon.model import loop
 from jaxplatoon.model.channel import ticks_until
@@ -11,23 +11,21 @@ from jaxplatoon.model.fleet import ByGroup
 from jaxplatoon.model.loop import Delayed, Held, Inputs, LoopState
 from jaxplatoon.model.network import after_reading, held_by, initial_guards
 from jaxplatoon.model.onboard import Guard, Track
+from jaxplatoon.model.restart import Restarts
 from jaxplatoon.model.sensor import Reading, scene_of
 from jaxplatoon.model.study import Study
 from jaxplatoon.rollout.integrators.delay_line import Ring
 
 
 class Sensing(eqx.Module):
-    """`scene` and `reading` are the numbers of the newest that was seen, and that was given.
-
-    `restarts` marks the followers that start afresh at the next reading, if any ever do.
-    """
+    """`scene` and `reading` are the numbers of the newest that was seen, and that was given."""
 
     scene: Int[Array, ""]
     reading: Int[Array, ""]
     scenes: Ring[Reading]
     supervision: ByGroup
     guard: Guard
-    restarts: Bool[Array, " follower"] | None
+    restarts: Restarts | None
 
     @staticmethod
     def start(study: Study, inputs: Inputs, state: LoopState, seen: Array, slots: int) -> "Sensing":
@@ -42,7 +40,7 @@ class Sensing(eqx.Module):
 
         scenes = Ring(jax.vmap(scene)(jnp.arange(slots)))
         guards = initial_guards(study, state, scenes[jnp.array(0)])
-        restarts = jnp.zeros(study.graph.followers, bool) if study.has_restarts else None
+        restarts = Restarts.none_yet(study) if study.has_restarts else None
         return Sensing(ticks_until(seen, sensor.period), jnp.array(-1), scenes, *guards, restarts)
 
     def at(
@@ -57,17 +55,24 @@ class Sensing(eqx.Module):
         ahead = loop.ahead(study, inputs, state).motion
         view = scene_of(study.formation(), ahead.T, state.followers.T)
         slot = jnp.where(scene > self.scene, scene, scene + 1)  # one that is not due is overwritten
-        given = self.scenes.read(number, slot, view), number, self.restarts, inputs, state, heard
+        given = self.scenes.read(number, slot, view), number, inputs, state, heard
         before, is_due = (self.supervision, self.guard), number > self.reading
-        supervision, guard, memory = jax.lax.cond(
-            is_due,
-            lambda: after_reading(study, before, *given),
-            lambda: (*before, state.memory),
+
+        def read() -> tuple[ByGroup, Guard, PyTree, Restarts | None]:
+            if self.restarts is None:
+                return *after_reading(study, before, *given), None
+            return self.restarts.after_reading(study, before, *given)
+
+        supervision, guard, memory, restarts = jax.lax.cond(
+            is_due, read, lambda: (*before, state.memory, self.restarts)
         )
-        restarts = None if self.restarts is None else self.restarts & ~is_due
         scenes = self.scenes.with_value(slot, view)
         sensing = Sensing(scene, number, scenes, supervision, guard, restarts)
         return sensing, memory if study.is_sampled else state.memory
+
+    def believed(self, study: Study, heard: Track, time: Float[Array, ""]) -> Track:
+        """Without the packets that a restart has wiped."""
+        return heard if self.restarts is None else self.restarts.believed(study, heard, time)
 
     def held(self, study: Study) -> Held:
         return held_by(study, self.guard, self.supervision)

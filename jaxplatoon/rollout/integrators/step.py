@@ -14,9 +14,10 @@ from jaxplatoon.model import fleet, lane, loop
 from jaxplatoon.model.events import Restart
 from jaxplatoon.model.forgery import Forgery, Messages
 from jaxplatoon.model.loop import Delayed, Exchange, Flow, Held, Inputs, LoopState
-from jaxplatoon.model.network import after_restart, radio_software
-from jaxplatoon.model.onboard import Slew
+from jaxplatoon.model.network import radio_software
+from jaxplatoon.model.onboard import Slew, Track
 from jaxplatoon.model.order import larger
+from jaxplatoon.model.restart import after_restart
 from jaxplatoon.model.study import Actuator, Study
 from jaxplatoon.rollout.integrators.base import AbstractIntegrator, Advanced, Plan
 from jaxplatoon.rollout.integrators.delay_line import History
@@ -298,19 +299,14 @@ class StepInputs:
         return carry
 
     def _restarted(self, carry: Carry) -> Carry:
-        study, packets, sensing = self.study, carry.packets, carry.sensing
+        study, sensing = self.study, carry.sensing
         count = loop.concerned(study, self.opening, Restart)
         fresh = count != carry.restarts
         state = after_restart(study, fresh, self.opening, carry.state, self._exchange(carry))
-        if packets:
-            network = packets.network.restarted(study.graph.from_receivers(fresh))
-            packets = dataclasses.replace(packets, network=network)
-        if sensing:
-            assert sensing.restarts is not None
-            sensing = dataclasses.replace(sensing, restarts=fresh | sensing.restarts)
-        return dataclasses.replace(
-            carry, state=state, packets=packets, sensing=sensing, restarts=count
-        )
+        if sensing and sensing.restarts:
+            restarts = dataclasses.replace(sensing.restarts, is_due=sensing.restarts.is_due | fresh)
+            sensing = dataclasses.replace(sensing, restarts=restarts)
+        return dataclasses.replace(carry, state=state, sensing=sensing, restarts=count)
 
     def _exchange(self, carry: Carry) -> Exchange:
         """As the step starts."""
@@ -319,11 +315,14 @@ class StepInputs:
         return loop.exchange(self.study, self.opening, carry.state, self._held(carry, 0.0, None))
 
     def _heard(self, carry: Carry) -> Any:
-        """What the followers believe as the step starts."""
+        """What the links have delivered as the step starts."""
         if carry.packets and self.study.radio:
             track, stamp = carry.packets.arrived(self.settled - self.study.radio.delay)
             return track.aged(self.step.start - stamp)
         return loop.corrected(self.study, carry.state, self._exchange(carry).received)
+
+    def _believed(self, carry: Carry, heard: Track, time: Float[Array, ""]) -> Track:
+        return carry.sensing.believed(self.study, heard, time) if carry.sensing else heard
 
     def _commanding(self, carry: Carry, share: Array | float) -> Held:
         """What the followers' commands depend on, beside the state and the links."""
@@ -351,9 +350,9 @@ class StepInputs:
         )
         if carry.packets:
             track, stamp = carry.packets.arrived(self.now - delays["radio.delay"])
-            return dataclasses.replace(
-                held, heard=track.aged(step.start + share * step.length - stamp)
-            )
+            time = step.start + share * step.length
+            heard = self._believed(carry, track.aged(time - stamp), time)
+            return dataclasses.replace(held, heard=heard)
         names = [name for name, each in study.named_attacks().items() if isinstance(each, Forgery)]
         recalled = [
             late(carry.messages, f"{name}.delay", first and first.exchange and first.exchange.sent)
@@ -407,7 +406,8 @@ class StepInputs:
         """The fields of a `Trajectory` as the step starts."""
         study, state, passed = self.study, carry.state, self._exchange(carry)
         held = self._commanding(carry, 0.0)
-        view = loop.view_of(study, self.opening, state, held, self._heard(carry))
+        heard = self._believed(carry, self._heard(carry), self.step.start)
+        view = loop.view_of(study, self.opening, state, held, heard)
         row = {
             "deviation": jnp.vstack([study.leader.motion(self.step.start)[:3], state.followers]),
             "command": loop.limited(study, fleet.nominal_commands(study, view)[0], view.own, held),
