@@ -31,12 +31,14 @@ def usage(spec: StudySpec, drive: Drive) -> dict[str, float]:
     drag = 0.6 * (vehicles.drag_area or 0) / (vehicles.mass or 1)
     written = drag * drive.speed**2 + GRAVITY * (vehicles.rolling_resistance or 0)
     written *= 1 - (vehicles.load_compensation or 0)
+    load = drive.load - written
+    pushes = abs(load) + max(x.lag for x in actuators) * abs(np.gradient(load, drive.time))
     shares = {
         "lag": max(abs(car.drive.lag / lags[0] - 1), abs(car.brakes.lag / lags[-1] - 1))
         / uncertainty.lag,
         "delay": max(abs(x.delay - vehicles.actuator_delay) for x in actuators) / uncertainty.delay,
         "gain": max(abs(gain / vehicles.gain - 1) for gain in gains) / uncertainty.gain,
-        "disturbance": float(abs(drive.load - written).max()) / uncertainty.disturbance,
+        "disturbance": float(pushes.max()) / uncertainty.disturbance,
     }
     if vehicles.max_braking is not None:
         reached = min(min(gains[2:]) * vehicles.max_braking, car.grip)

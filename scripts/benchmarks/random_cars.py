@@ -103,10 +103,11 @@ class Motion:
 
 @dataclasses.dataclass(frozen=True)
 class Drive:
-    """A car and its log, with the true speed and load at each row in which the command acts."""
+    """A car and its log, with the true time, speed and load at each row where the command acts."""
 
     car: Car
     log: Log
+    time: Float[np.ndarray, " acting"]
     speed: Float[np.ndarray, " acting"]
     load: Float[np.ndarray, " acting"]
 
@@ -182,4 +183,4 @@ def _test_drive(car: Car, random: np.random.Generator) -> Drive:
     log |= ({}, {}, {"grade (%)": 100 * (grade + error)}, {"pitch (deg)": pitch})[
         random.integers(4)
     ]
-    return Drive(car, log, speed[acts > 0], load[acts > 0])
+    return Drive(car, log, time[acts > 0], speed[acts > 0], load[acts > 0])

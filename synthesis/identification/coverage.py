@@ -8,6 +8,7 @@ from jaxplatoon.constants import GRAVITY
 from synthesis.identification.estimate import Estimate, Interval, lasting, rms
 from synthesis.identification.powertrain import Choice, Powertrain
 from synthesis.identification.response import DRAG_SPEED, Model
+from synthesis.identification.slow_load import KNOT_SPACINGS
 
 JOINT_CONFIDENCE = 0.99
 """Of each range. Six or more must hold at once."""
@@ -42,7 +43,8 @@ class Coverage:
 
     Attributes:
         lags: for each mode of the powertrain that is kept.
-        disturbance: bounds the acceleration that neither the command nor `road_load` explains.
+        disturbance: bounds the acceleration that neither the command nor `road_load` explains,
+            plus the lag times its rate.
         limits: on the command, where the log saturates. That on braking is sure to be reached.
         power: in W/kg.
         jerk: as a limit on the command's rate.
@@ -83,11 +85,13 @@ def cover(choice: Choice) -> Coverage:
     road_load, commands = _road_load(estimate), whole.command[~whole.left_out]
     # An error in the gain moves the estimate of the load, since the command follows the hills.
     doubt = max(gain.spread for gain in gains) * rms(response.in_windows(response.command))
+    hulls = list(map(_hull, lags))
+    unexplained = _unexplained(estimate, road_load, max(high for _, high in hulls))
     return Coverage(
-        lags=list(map(_hull, lags)),
+        lags=hulls,
         delay=_hull(delays),
         gain=_hull(gains),
-        disturbance=DISTURBANCE_MARGIN * _unexplained(estimate, road_load) + doubt,
+        disturbance=DISTURBANCE_MARGIN * unexplained + doubt,
         limits=limits,
         road_load=road_load,
         power=values.get("power"),
@@ -121,10 +125,15 @@ def _road_load(estimate: Estimate) -> RoadLoad:
     return RoadLoad(drag.value / DRAG_SPEED**2, rolling, felt)
 
 
-def _unexplained(estimate: Estimate, written: RoadLoad) -> float:
-    """The study has no road, so the log's hills count, whether or not a column gives them."""
+def _unexplained(estimate: Estimate, written: RoadLoad, lag: float) -> float:
+    """The study has no road, so the log's hills count, whether or not a column gives them.
+
+    A load r acts at once, so it stands for the disturbance -r - lag dr/dt ahead of the lag.
+    """
     response = estimate.response
     known = {"drag": written.drag * DRAG_SPEED**2} if written.drag else {}
     stated = Model(known | {"bias": -GRAVITY * written.rolling})
     lacking = response.in_windows(response.load(stated) - response.load(estimate.model))
-    return float(abs(lasting(estimate, estimate.misfit + lacking)).max())
+    rate = response.slow_load.rate(estimate.misfit, estimate.model.knot_spacing)
+    rate += response.slow_load.rate(lacking, min(KNOT_SPACINGS))
+    return float((abs(lasting(estimate, estimate.misfit + lacking)) + lag * abs(rate)).max())

@@ -31,6 +31,15 @@ class SlowLoad:
         basis, normal = self._basis(spacing)
         return values - basis @ normal.solve(basis.T @ values) + values.mean(axis=0)
 
+    def rate(
+        self, values: Float[np.ndarray, " sample"], spacing: float | None
+    ) -> Float[np.ndarray, " sample"]:
+        """Of the spline that follows them."""
+        ends = np.cumsum([time.size for time in self._times])[:-1]
+        spline = values - self.removed(values, spacing)
+        parts = zip(np.split(spline, ends), self._times, strict=True)
+        return np.concatenate([np.gradient(x, time) if x.size > 1 else 0 * x for x, time in parts])
+
     def coefficients(self, spacing: float | None) -> int:
         return 0 if spacing is None else int(np.count_nonzero(self._basis(spacing)[0].sum(axis=0)))
 
