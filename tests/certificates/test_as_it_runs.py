@@ -113,6 +113,25 @@ def test_an_auxiliary_state_that_diverges_in_packet_time_gets_no_mean_square_gai
             Schedule(design(0.35)).periods()
 
 
+def test_a_dwell_outside_its_set_gets_no_mean_square_gain():
+    """A cycle of the sets gives exp(-0.09), but one of the dwells that run gives exp(0.21)."""
+    modes = {"observer.modes.1.A": [3.0] * 3, "observer.modes.2.A": [-3.3] * 3}
+    sets = {"observer.dwell_sets": [[0.3]] * 2, "observer.dwells": [0.4, 0.3]}
+    design = Design(read_study("paper", modes | sets | {"radio.rate": 10.0}).spec)
+    with balls.precision(), pytest.raises(Rejected, match="not in its admissible set"):
+        Schedule(design).periods()
+
+
+def test_with_no_radio_the_mean_square_gain_says_nothing_of_the_observer():
+    changes = {"platoon.followers": 1, "platoon.lags": [0.3], "switching.cycle": [1], "initial": {}}
+    changes |= {"controller.gains": [[0.47, 0.99, 0.44]], "controller.sampled": True}
+    changes |= {f"observer.modes.{k}.Lz": [-9.0] * 3 for k in (1, 2)} | {"sensor.rate": 20.0}
+    claims = synthesis.certify(read_study("paper", changes)).claims
+    assert claims["observer_contraction"].status == "refuted"
+    reason = claims["string_gain"].reason
+    assert "mean square" in reason and "observer" not in reason
+
+
 def test_bursts_that_outlast_the_links_timeout_get_no_mean_square_gain():
     design = Design(read_study("guarded", {"radio.burst": 50.0}).spec)
     with balls.precision(), pytest.raises(Rejected, match="outlast"):

@@ -64,6 +64,48 @@ def test_a_car_that_is_engaged_above_that_speed_slows_gently():
     assert -1.5 < run.acceleration[:200].min() < -0.9 and run.state[200, 1, 1] <= 10
 
 
+def test_a_crest_is_safe_once_the_disturbance_holds_the_rate_of_its_push():
+    """From 5% up to 5% down in 20 m. The slope alone pushes by 0.49 m/s², which is too little."""
+    changes = ROLLING | {
+        "platoon": {"followers": 1, "lags": [0.8], "headway": 2.5, "cruise_speed": 30.0},
+        "vehicles": {"max_braking": 6.0, "max_acceleration": 2.0, "reversing": False},
+        "leader": ROLLING["leader"] | {"start": 40.0, "deceleration": 6.0, "speed_drop": 30.0},
+        "attacks": [{"kind": "step", "state": [1000.0, 0.0, 0.0], "start": 1.0}],
+        "safety.braking_ahead": 6.0,
+        "run": {"duration": 55.0, "output_step": 0.1},
+    }
+    del changes["road"]
+    roads = ({"position": [x, x + 20.0], "grade": [0.05, -0.05]} for x in range(1130, 1230, 10))
+    worlds = [load("paper", changes | {"road": x, "vehicles.load_compensation": 0}) for x in roads]
+
+    def least_gap(disturbance):
+        told = load("paper", changes | {"uncertainty.disturbance": disturbance})
+        assert is_proved(told)
+        runs = [dataclasses.replace(x, platoon=told.platoon, safety=told.safety) for x in worlds]
+        return simulate(stack(runs), trajectory=False).metrics.min_gap.min()
+
+    assert least_gap(0.5) < 0 and least_gap(0.5 + 0.8 * 9.81 * (0.1 / 20) * 32) >= MARGIN
+
+
+@pytest.mark.parametrize(
+    "group",
+    [
+        {"controller": {"set_speed": 19.0}},
+        {"controller": {"law": "ovrv", "set_speed": 45.0}},
+        {"vehicles": {"max_speed": 50.0}},
+        {"vehicles": {"drag_area": 2.0}},
+        {"platoon": {"lags": [0.3]}},
+        {"uncertainty": {"lag": 0.2}},
+    ],
+)
+def test_a_group_s_filter_runs_on_the_bounds_that_are_checked(group):
+    changes = {"vehicles.mass": 1500.0, "vehicles.drag_area": 0.7, "controller.set_speed": 30.0}
+    study = load("paper", ROLLING | changes | {"fleet": [{"followers": [1]} | group]})
+    (pair,), runs = collision.pairs_of(study.source.spec), study.by_group()[0][1].platoon
+    running = runs.uncertainty.speed_ceiling, runs.uncertainty.push, runs.braking_range()[1]
+    assert running == pytest.approx([float(x) for x in (pair.ceiling, pair.push, pair.hardest)])
+
+
 def test_single_precision_keeps_the_margin():
     throttle = Throttle(np.asarray(100.0), np.asarray(0.0))
     with jax.enable_x64(False):
@@ -79,7 +121,7 @@ def test_single_precision_keeps_the_margin():
         ({}, "delay is constant at 0.1 s"),
         ({"uncertainty.delay": 0.15}, "delay is constant at 0 to 0.25 s"),
         ({"uncertainty.gain": 0.05}, "never slows by more than 8.4 m/s². Its gain is 0.95 to 1.05"),
-        ({"uncertainty.disturbance": 0.12345678}, "pushes it on by more than 0.123456 m/s²"),
+        ({"uncertainty.disturbance": 0.12345678}, "their push grows, is at most 0.123456 m/s²"),
         ({"safety.braking_ahead": 3.0}, "follower, and brakes no harder than 3 m/s²"),
         ({"sensor.dropout": 0.1}, "No vehicle cuts in."),
         ({"sensor.range": 150.0}, "everything within 150 m, at 20 Hz and 0.05 s late"),

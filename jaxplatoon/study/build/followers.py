@@ -189,9 +189,9 @@ def _group(source: Source, number: int, alike: StudySpec) -> Group:
         for key, field in keys.items()
         if key in table.changes(name)
     ]
-    fields += ["uncertainty"] * bool(
-        table.uncertainty or table.vehicles or table.platoon or table.safety
-    )
+    bounds = table.uncertainty, table.vehicles, table.platoon, table.safety
+    if any(bounds) or "set_speed" in table.changes("controller"):  # it sets the speed ceiling
+        fields.append("uncertainty")
     parts: dict[str, Any] = {}
     if table.changes("controller").keys() - {"set_speed"}:
         parts["controller"] = build_controller(alike)

@@ -399,7 +399,10 @@ class UncertaintySpec(Table):
     delay: Annotated[float, Field(ge=0, le=10)] | None = None
     """The actuator delay may be off by this constant amount, in s."""
     disturbance: NonNegative | None = None
-    """The bound on an unknown acceleration, such as that of a slope or the wind, in m/s²."""
+    """The bound on an unknown acceleration that acts through the lag, in m/s².
+
+    A slope or the wind acts at once, so add the lag times the rate at which its push changes.
+    """
 
 
 _Platoon = changes_to(PlatoonSpec, only=("lags", "headway", "standstill_gap"))

@@ -338,6 +338,8 @@ def premises(spec: StudySpec) -> list[str]:
             f"follower, and brakes no harder than {_down(min(allowed))} m/s². The follower is then "
             f"no faster than {_down(leader_extremes(spec)[1])} m/s."
         )
+        if spec.vehicles.slipstream and pairs[0].ceiling:
+            points[-1] += f" The vehicle that cuts in stays below {pairs[0].ceiling} m/s."
     if any(each.has_road_load for each in spec.variants):
         points.append("The road and the loads are the study's.")
     return [*points, "Each follower knows its own speed and acceleration, and nothing reverses."]
@@ -349,16 +351,16 @@ def _own_premises(spec: StudySpec, pair: Pair) -> str:
     gain, share = rational(spec.powertrain_gain), rational(spec.gain_uncertainty)
     least_delay = max(pair.delay - 2 * rational(spec.delay_uncertainty), ZERO)
     reach = f"everything within {sensor.range:g} m" if sensor.range else "at any distance"
-    push = f" by more than {_down(pair.push)} m/s²" if pair.push else ""
     ceiling = f" Its filter keeps it below {pair.ceiling} m/s." if pair.ceiling else ""
     return (
         f"has brakes that reach {_up(pair.braking + pair.push)} m/s², and never slows by more than "
         f"{_down(pair.hardest)} m/s². Its gain is "
         f"{_range(gain * (1 - share), gain * (1 + share))}, "
         f"its lag is {_range(*pair.lags)} s, and its delay is constant at "
-        f"{_range(least_delay, pair.delay)} s. No slope or load pushes it on{push}.{ceiling} Its "
-        f"sensor sees {reach}, at {sensor.rate:g} Hz and {sensor.delay:g} s late, to within "
-        f"{sensor.gap_error:g} m and {sensor.speed_error:g} m/s"
+        f"{_range(least_delay, pair.delay)} s. The uncancelled push of slopes and loads, plus its "
+        f"lag times the rate at which their push grows, is at most {_down(pair.push)} m/s²."
+        f"{ceiling} Its sensor sees {reach}, at {sensor.rate:g} Hz and {sensor.delay:g} s late, "
+        f"to within {sensor.gap_error:g} m and {sensor.speed_error:g} m/s"
     )
 
 

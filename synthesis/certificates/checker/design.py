@@ -109,6 +109,13 @@ class Design:
             [rational(dwell) for dwell in sorted(set(each))] for each in spec.dwell_sets
         ]
 
+    @property
+    def stray_dwell(self) -> float | None:
+        """The first of the study's auxiliary dwells that is not in the set of its place."""
+        dwells = self.spec.auxiliary_dwells
+        pairs = zip([] if dwells == "random" else dwells, itertools.cycle(self.spec.dwell_sets))
+        return next((dwell for dwell, allowed in pairs if dwell not in allowed), None)
+
     @cached_property
     def followers(self) -> list[Follower]:
         senders: dict[int, list[int]] = defaultdict(list)

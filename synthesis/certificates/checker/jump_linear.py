@@ -129,6 +129,7 @@ class Schedule:
 
 def _require_a_lasting_observer(design: Design) -> None:
     """The model leaves out the sender's auxiliary state, and a link that times out and rejoins."""
+    require(design.stray_dwell is None, "an auxiliary dwell is not in its admissible set")
     is_bounded = contraction.auxiliary_is_bounded_in_packet_time(design)
     require(is_bounded, "the sender's auxiliary state may diverge in packet time")
     in_a_row = int((rational(LINK_TIMEOUT) * rational(design.spec.radio.rate)).floor()) - 1  # pyright: ignore

@@ -191,10 +191,11 @@ def _string_gain(figures: Stated) -> str:
             f"acceleration plus {shown(figures['jerk_weight'], 's²')} times that of the jerk."
         )
     if figures.get("mean_square_gain"):
+        parts = ", lost packets and observer" * ("max_age" in figures)
         sentences.append(
-            "As the link runs, with any held commands, lost packets and observer, it is stable in "
-            f"mean square, and the bound is {shown(figures['mean_square_gain'])} in the mean of "
-            "the squared acceleration plus 1 s² times the squared jerk."
+            f"As the link runs, with any held commands{parts}, it is stable in mean square, and "
+            f"the bound is {shown(figures['mean_square_gain'])} in the mean of the squared "
+            "acceleration plus 1 s² times the squared jerk."
         )
     if "leader_gain" in figures:
         sentences.append(

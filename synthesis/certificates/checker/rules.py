@@ -61,12 +61,8 @@ def _no_observer(design: Design) -> str | None:
     spec = design.spec
     if not spec.runs_observer:
         return "No observer runs, so nothing bounds what an attack does. Use defence = 'observer'."
-    dwells, sets = spec.auxiliary_dwells, [set(each) for each in spec.dwell_sets]
-    for index, dwell in enumerate([] if dwells == "random" else dwells):
-        if dwell not in sets[index % len(sets)]:
-            return (
-                f"The dwell {dwell} s is not in its admissible set. Add it to observer.dwell_sets."
-            )
+    if (dwell := design.stray_dwell) is not None:
+        return f"The dwell {dwell} s is not in its admissible set. Add it to observer.dwell_sets."
     return None
 
 
