@@ -18,7 +18,7 @@ import typer
 from jaxplatoon.limits import LARGEST
 from jaxplatoon.rollout import metrics
 from jaxplatoon.study.io.writer import inline_text
-from jaxplatoon.study.schema import events, scenario, tables, tuning
+from jaxplatoon.study.schema import events, links, onboard, plant, scenario, tables, tuning
 from jaxplatoon.study.schema.fields import Table
 from synthesis.calibration.settings import PlatoonLogSpec
 from synthesis.certificates.checker.rules import RULES
@@ -37,28 +37,28 @@ def _kinds(heading: str, union: Any) -> dict[str, type[Table]]:
 
 
 TABLES: dict[str, type[Table]] = {
-    "`[platoon]`": tables.PlatoonSpec,
-    "`[vehicles]`": tables.VehiclesSpec,
-    "`[road]`": tables.RoadSpec,
-    "`[switching]`": tables.SwitchingSpec,
-    "`[switching.dwell]`": tables.RandomDwellSpec,
-    "`[controller]`": tables.ControllerSpec,
-    "`[observer]`": tables.ObserverSpec,
-    "`[[observer.modes]]`": tables.ObserverModeSpec,
-    "`[initial]`": tables.InitialSpec,
+    "`[platoon]`": plant.PlatoonSpec,
+    "`[vehicles]`": plant.VehiclesSpec,
+    "`[road]`": plant.RoadSpec,
+    "`[switching]`": plant.SwitchingSpec,
+    "`[switching.dwell]`": plant.RandomDwellSpec,
+    "`[controller]`": onboard.ControllerSpec,
+    "`[observer]`": onboard.ObserverSpec,
+    "`[[observer.modes]]`": onboard.ObserverModeSpec,
+    "`[initial]`": plant.InitialSpec,
     **_kinds("`[leader]`", scenario.LeaderSpec),
     "`[[fleet]]`": tables.GroupSpec,
     **_kinds("`[[events]]`", events.EventSpec),
     **_kinds("`[[attacks]]`", scenario.AttackSpec),
-    "`[noise]`": tables.NoiseSpec,
-    "`[radio]`": tables.RadioSpec,
-    "`[[radio.outages]]`": tables.OutageSpec,
-    "`[sensor]`": tables.SensorSpec,
-    "`[safety]`": tables.SafetySpec,
-    "`[monitor]`": tables.MonitorSpec,
-    "`[fallback]`": tables.FallbackSpec,
+    "`[noise]`": links.NoiseSpec,
+    "`[radio]`": links.RadioSpec,
+    "`[[radio.outages]]`": links.OutageSpec,
+    "`[sensor]`": onboard.SensorSpec,
+    "`[safety]`": onboard.SafetySpec,
+    "`[monitor]`": onboard.MonitorSpec,
+    "`[fallback]`": onboard.FallbackSpec,
     "`[[metrics]]`": tables.MetricSpec,
-    "`[uncertainty]`": tables.UncertaintySpec,
+    "`[uncertainty]`": plant.UncertaintySpec,
     "`[certify]`": tables.CertifySpec,
     "`[standards]`": events.StandardsSpec,
     "`[run]`": tables.RunSpec,

@@ -13,9 +13,11 @@ from typing import Any
 from pydantic import BaseModel
 
 from jaxplatoon.study.schema.events import LANE_CHANGES
+from jaxplatoon.study.schema.onboard import DRIVERS
 from jaxplatoon.study.schema.parts import KINDS, ONBOARD, own_parts
+from jaxplatoon.study.schema.plant import LOAD_KEYS
 from jaxplatoon.study.schema.scenario import AttackSpec, ForgerySpec
-from jaxplatoon.study.schema.tables import DRIVERS, LOAD_KEYS, StudySpec
+from jaxplatoon.study.schema.tables import StudySpec
 
 
 @dataclasses.dataclass(frozen=True)

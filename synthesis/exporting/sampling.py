@@ -6,7 +6,8 @@ from typing import Any
 from jaxplatoon.errors import InputError
 from jaxplatoon.study.io.reader import Source
 from jaxplatoon.study.schema.consistency import require_design
-from jaxplatoon.study.schema.tables import FASTEST_SENSOR, SensorSpec, StudySpec
+from jaxplatoon.study.schema.onboard import FASTEST_SENSOR, SensorSpec
+from jaxplatoon.study.schema.tables import StudySpec
 
 PRECISIONS = ("double", "single")
 

@@ -7,7 +7,7 @@ from typing import Any
 from jaxplatoon.constants import AIR_DENSITY
 from jaxplatoon.study.io.document import Document
 from jaxplatoon.study.io.reader import Source, validate
-from jaxplatoon.study.schema.tables import VehiclesSpec
+from jaxplatoon.study.schema.plant import VehiclesSpec
 from synthesis.identification.coverage import Coverage, Range
 from synthesis.identification.powertrain import Powertrain
 

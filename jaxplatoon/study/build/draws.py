@@ -10,7 +10,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped, UInt32
 
 from jaxplatoon.model.schedule import NEVER
-from jaxplatoon.study.schema.tables import RadioSpec, RandomDwellSpec, StudySpec
+from jaxplatoon.study.schema.links import RadioSpec
+from jaxplatoon.study.schema.plant import RandomDwellSpec
+from jaxplatoon.study.schema.tables import StudySpec
 
 Switches = tuple[Float[np.ndarray, "*signal switch"], Int[np.ndarray, "*signal switch+1"]]
 Bits = Bool[np.ndarray, "packet link"]

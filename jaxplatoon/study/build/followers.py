@@ -21,7 +21,8 @@ from jaxplatoon.study.build.scenario import leaf
 from jaxplatoon.study.io.reader import Source
 from jaxplatoon.study.schema.allowance import allowance, braking_ahead, speed_ceiling
 from jaxplatoon.study.schema.parts import group_parts
-from jaxplatoon.study.schema.tables import LOAD_KEYS, StudySpec
+from jaxplatoon.study.schema.plant import LOAD_KEYS
+from jaxplatoon.study.schema.tables import StudySpec
 
 FALSE_OUTAGE_CHANCE = 1e-10
 """That honest losses make a packet the first of a run that the monitor takes for an outage."""

@@ -29,8 +29,9 @@ from jaxplatoon.study.build.scenario import build_attack, build_event, build_lea
 from jaxplatoon.study.io.plugins import PluginFile, module_of
 from jaxplatoon.study.io.reader import Source
 from jaxplatoon.study.schema.consistency import missing_design
+from jaxplatoon.study.schema.onboard import ObserverSpec
 from jaxplatoon.study.schema.parts import ONBOARD, own_parts
-from jaxplatoon.study.schema.tables import ObserverSpec, StudySpec
+from jaxplatoon.study.schema.tables import StudySpec
 
 MATRICES = ("A", "B", "C", "Lz", "Ly", "Lx")
 

@@ -6,7 +6,8 @@ import zlib
 from statistics import NormalDist
 
 from jaxplatoon.study.build.draws import Stream, generator
-from jaxplatoon.study.schema.tables import RandomDwellSpec, StudySpec
+from jaxplatoon.study.schema.plant import RandomDwellSpec
+from jaxplatoon.study.schema.tables import StudySpec
 from jaxplatoon.study.schema.tuning import Distribution
 
 Overrides = dict[str, int | float]

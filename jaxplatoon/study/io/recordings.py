@@ -5,8 +5,9 @@ from typing import Any
 
 from jaxplatoon.errors import InputError
 from jaxplatoon.study.io.document import READING_KEYS, Document
+from jaxplatoon.study.schema.plant import RoadSpec
 from jaxplatoon.study.schema.scenario import AttackSpec, LeaderSpec, RecordedAttackSpec, TraceSpec
-from jaxplatoon.study.schema.tables import RoadSpec, StudySpec
+from jaxplatoon.study.schema.tables import StudySpec
 
 
 def anchor_files(document: Document, folder: Path) -> Document:

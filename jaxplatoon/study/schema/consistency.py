@@ -11,8 +11,9 @@ from jaxplatoon.constants import GRAVITY
 from jaxplatoon.errors import InputError
 from jaxplatoon.study.schema.allowance import allowance
 from jaxplatoon.study.schema.parts import KINDS, ONBOARD, own_parts
+from jaxplatoon.study.schema.plant import LOAD_KEYS, RandomDwellSpec
 from jaxplatoon.study.schema.scenario import AttackSpec, LeaderSpec, RecordedAttackSpec
-from jaxplatoon.study.schema.tables import LOAD_KEYS, RandomDwellSpec, StudySpec
+from jaxplatoon.study.schema.tables import StudySpec
 from jaxplatoon.study.schema.traffic import check_driver, check_events, check_groups
 from jaxplatoon.wording import nearest
 

@@ -15,6 +15,7 @@ NonNegative = Annotated[float, Field(ge=0, le=LARGEST)]
 Seconds = Annotated[float, Field(ge=1e-6, le=1e7)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Count = Annotated[int, Field(ge=1)]
+Cycle = Annotated[list[Count], Field(min_length=1)]
 Triple = Annotated[list[Number], Field(min_length=3, max_length=3)]
 Range = Annotated[list[Number], Field(min_length=2, max_length=2)]
 Link = Annotated[list[int], Field(min_length=2, max_length=2)]
@@ -71,6 +72,15 @@ Parameters = Annotated[dict[str, Any], AfterValidator(_is_plain)]
 
 class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
+
+
+class Replaceable(Table):
+    """`model` names a user's own class to take the built-in part's place."""
+
+    model: ClassName | None = None
+    """A class of your own, as `"module:Class"`, which replaces the built-in part."""
+    parameters: Parameters | None = None
+    """The fields of that class. `--set` and `[vary]` reach each of them."""
 
 
 def changes_to(table: type[Table], only: Sequence[str] = (), but: Sequence[str] = ()) -> Any:

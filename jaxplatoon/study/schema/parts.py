@@ -3,7 +3,8 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-from jaxplatoon.study.schema.tables import DRIVERS, StudySpec
+from jaxplatoon.study.schema.onboard import DRIVERS
+from jaxplatoon.study.schema.tables import StudySpec
 
 
 class Kind(NamedTuple):

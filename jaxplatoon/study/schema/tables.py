@@ -1,4 +1,4 @@
-"""The study file, format 1. The docstrings here make the reference of keys."""
+"""The study file as a whole, format 1. Its tables' docstrings make the reference of keys."""
 
 from typing import Annotated, Any, Literal
 
@@ -7,31 +7,36 @@ from pydantic import Field
 from jaxplatoon import limits
 from jaxplatoon.study.schema.events import LANE_CHANGES, EventSpec, StandardsSpec
 from jaxplatoon.study.schema.fields import (
-    AS_LIST,
-    AS_NUMBER,
-    AS_TABLE,
-    AS_WORD,
-    ClassName,
     Count,
-    Link,
-    Matrix,
     NonNegative,
     Number,
-    Parameters,
-    Positive,
     Seconds,
-    Share,
     Table,
-    Triple,
     changes_to,
-    class_or,
-    one_of,
 )
-from jaxplatoon.study.schema.scenario import AttackSpec, CruiseSpec, LeaderSpec, Links
+from jaxplatoon.study.schema.links import NoiseSpec, RadioSpec
+from jaxplatoon.study.schema.onboard import (
+    BASELINES,
+    ControllerSpec,
+    FallbackSpec,
+    MonitorSpec,
+    ObserverSpec,
+    SafetySpec,
+    SensorSpec,
+)
+from jaxplatoon.study.schema.plant import (
+    LOAD_KEYS,
+    InitialSpec,
+    PlatoonSpec,
+    RoadSpec,
+    SwitchingSpec,
+    UncertaintySpec,
+    VehiclesSpec,
+)
+from jaxplatoon.study.schema.scenario import AttackSpec, CruiseSpec, LeaderSpec
 from jaxplatoon.study.schema.tuning import Distribution, TuneSpec
 
 FORMAT = 1
-FASTEST_SENSOR = 1e4
 OPTIONAL_TABLES = (
     "radio",
     "sensor",
@@ -42,339 +47,6 @@ OPTIONAL_TABLES = (
     "road",
     "standards",
 )
-Cycle = Annotated[list[Count], Field(min_length=1)]
-Grade = Annotated[float, Field(ge=-0.5, le=0.5)]
-DRIVERS = ("idm", "ovrv")
-"""The laws that model other traffic."""
-BASELINES = ("ploeg", "acc", *DRIVERS)
-LOAD_KEYS = (
-    "mass",
-    "drag_area",
-    "rolling_resistance",
-    "max_power",
-    "load_compensation",
-    "slipstream",
-)
-"""Those of `[vehicles]` that give the built-in vehicle its road load."""
-
-
-class PlatoonSpec(Table):
-    """The followers, their spacing policy and who receives from whom."""
-
-    followers: Annotated[int, Field(ge=1, le=limits.FOLLOWERS)] = 7
-    """The number of vehicles behind the leader."""
-    lags: Annotated[list[Seconds], Field(min_length=1, max_length=limits.MODES)]
-    """The powertrain's lag in each mode, in s."""
-    headway: NonNegative
-    """The time gap h, in s. The laws `ploeg` and `acc` need it to be positive."""
-    standstill_gap: NonNegative = 5.0
-    """The gap at rest, d, in m."""
-    cruise_speed: NonNegative = 20.0
-    """The speed at the start, in m/s. The first sample of a `trace` leader takes its place."""
-    predecessors: Count | None = None
-    """How many vehicles ahead each follower receives from. The default is 1."""
-    links: Annotated[list[Link], Field(max_length=limits.LINKS)] | None = None
-    """Any topology, in place of `predecessors`. Each follower needs at least one link, and only
-    from vehicles ahead.
-    """
-
-
-class _Replaceable(Table):
-    """`model` names a user's own class to take the built-in part's place."""
-
-    model: ClassName | None = None
-    """A class of your own, as `"module:Class"`, which replaces the built-in part."""
-    parameters: Parameters | None = None
-    """The fields of that class. `--set` and `[vary]` reach each of them."""
-
-
-class VehiclesSpec(_Replaceable):
-    """The followers' vehicles. None of these keys limits or delays the leader."""
-
-    length: NonNegative = 0.0
-    """The length of a vehicle, in m. Gaps are from bumper to bumper."""
-    max_acceleration: Positive | None = None
-    """The largest command, in m/s²."""
-    max_braking: Positive | None = None
-    """The size of the most negative command, in m/s²."""
-    reversing: bool = True
-    """With `false`, a vehicle that stops stays at rest."""
-    actuator_delay: NonNegative = 0.0
-    """The time from a command to the powertrain, in s. Until then the powertrain gets zero."""
-    lag_factors: list[Annotated[float, Field(ge=0.01, le=100)]] = []
-    """A factor on the lags of each follower in turn. The rest have 1."""
-    gain: Annotated[float, Field(ge=0.01, le=100)] | None = None
-    """The powertrain's steady acceleration over its command. The default is 1."""
-    max_speed: Positive | None = None
-    """The command is lowered near this speed, in m/s, so that the follower settles on it from
-    below.
-    """
-    mass: Annotated[float, Field(ge=0.1, le=1e8)] | None = None
-    """The mass in kg. It is needed with `drag_area` or `max_power`, and for the energy."""
-    drag_area: Annotated[float, Field(ge=0, le=100)] | None = None
-    """The drag coefficient times the frontal area, in m²."""
-    rolling_resistance: Annotated[float, Field(ge=0, le=0.5)] | None = None
-    """The coefficient of rolling resistance."""
-    max_power: Positive | None = None
-    """The greatest power at the wheels, in W."""
-    load_compensation: Annotated[float, Field(ge=0, le=1)] | None = None
-    """The share of the road load that an inner loop cancels. The default is 1."""
-    slipstream: Literal["truck"] | None = None
-    """With `"truck"`, drag falls as the gap closes."""
-    max_jerk: Positive | None = None
-    """The greatest rate of the law's command, in m/s³. The safety filter may exceed it."""
-    tuned: list[Annotated[str, Field(pattern=r"^\w+$")]] | None = None
-    """`tune` writes here which parameters of your own vehicle it moved. `--design` takes only
-    those.
-    """
-
-
-class RoadSpec(Table):
-    """The road's grade. A leader's recording may give it instead."""
-
-    grade: Annotated[
-        Annotated[Grade, AS_NUMBER] | Annotated[list[Grade], AS_LIST],
-        one_of("a number from -0.5 to 0.5 (0.04 is 4%), or a list of them"),
-    ] = 0.0
-    """Rise over run, as one number or as one for each `position`."""
-    position: list[Number] | None = None
-    """Distances from the leader's start in m, at least 1 m apart. Straight lines join the grades,
-    with corners rounded over 4 m, and the end values extend.
-    """
-
-    @property
-    def grades(self) -> list[float]:
-        return self.grade if isinstance(self.grade, list) else [self.grade]
-
-
-class RandomDwellSpec(Table):
-    """Random switching, with at most `chatter` + T / `average` switches in any time T."""
-
-    average: Seconds
-    """The average dwell time τ_a, in s. It is a bound, so the mean dwell of a draw is longer."""
-    chatter: Annotated[float, Field(ge=1, le=1000)] = 1.0
-    """The chatter bound N_0."""
-
-
-class SwitchingSpec(Table):
-    """When the powertrain changes its mode."""
-
-    cycle: Cycle | None = None
-    """The order of the modes. By default each comes in turn."""
-    dwell: Annotated[
-        Annotated[Seconds, AS_NUMBER]
-        | Annotated[list[Seconds], AS_LIST]
-        | Annotated[RandomDwellSpec, AS_TABLE],
-        one_of("a number, a list, or { average = ..., chatter = ... }"),
-    ] = 2.0
-    """The time in each mode, in s. Give one number, one for each place in the cycle, or the table
-    below.
-    """
-    per_vehicle: bool = False
-    """Whether each follower has its own phase in the cycle, or its own random schedule."""
-
-
-class ControllerSpec(Table):
-    """The control law."""
-
-    law: Annotated[str, class_or("sum", "mean", *BASELINES)] = "sum"
-    """One of `sum`, `mean`, `ploeg`, `acc`, `idm` and `ovrv`, or your own `"module:Class"`."""
-    parameters: Parameters | None = None
-    """The fields of a law of your own."""
-    defence: Literal["observer", "none", "msr"] = "observer"
-    """What guards the links. `msr` drops the neighbour that deviates most. Only `sum` and `mean`
-    take `msr`, and the other built-in laws run no observer.
-    """
-    gains: list[Triple] = []
-    """`[k1, k2, k3]` for each lag, in 1/s², 1/s and no unit. `sum` and `mean` need them, except in
-    `tune`.
-    """
-    kp: Number = 0.2
-    """The gain on the spacing error in `ploeg`, `acc` and `ovrv`, in 1/s²."""
-    kd: Number = 0.7
-    """The gain on the speed error in those laws, in 1/s."""
-    mode_delay: NonNegative = 0.0
-    """How late the controller learns of a switch, in s."""
-    sampled: bool | None = None
-    """Whether each command is held until the sensor's next reading. With a safety filter it always
-    is, and `export` sets it.
-    """
-    set_speed: Positive | None = None
-    """The speed that a follower holds with nothing ahead and never asks to exceed, in m/s. By
-    default it holds the speed that it had, and `idm` wants 120 km/h.
-    """
-    acceleration: Positive | None = None
-    """The a of `idm`, in m/s². The default is 0.73."""
-    deceleration: Positive | None = None
-    """The b of `idm`, in m/s². The default is 1.67."""
-
-
-class ObserverModeSpec(Table):
-    """One auxiliary mode. A matrix is a list of rows, or a flat list for a diagonal."""
-
-    A: Matrix
-    """The auxiliary system's n × n state matrix. The first mode sets n, from 1 to 64."""
-    B: Matrix
-    """Its n × 3 input matrix."""
-    C: Matrix
-    """Its m × n output matrix. The first mode sets m, from 1 to 64."""
-    Lz: Matrix | None = None
-    """The observer's n × m gain on the auxiliary state. `tune` finds the gains that are left out.
-    """
-    Ly: Matrix | None = None
-    """Its m × m gain on the false data in the auxiliary output."""
-    Lx: Matrix | None = None
-    """Its 3 × m gain on the false data in the state."""
-
-
-class ObserverSpec(_Replaceable):
-    """The attack observer. An estimator of your own needs a `[radio]`."""
-
-    cycle: Cycle | None = None
-    """The order of the auxiliary modes. By default each comes in turn, and with no `modes` it is
-    `[1, 2]`.
-    """
-    dwell_sets: list[Annotated[list[Seconds], Field(min_length=1)]] | None = None
-    """The admissible dwells at each place in the cycle, in s. The default is `[0.3, 0.35, 0.4]` at
-    each.
-    """
-    dwells: (
-        Annotated[
-            Annotated[list[Seconds], AS_LIST] | Annotated[Literal["random"], AS_WORD],
-            one_of('a list or "random"'),
-        ]
-        | None
-    ) = None
-    """The dwells of a run, for one or more whole cycles, or `"random"` to draw them. The default is
-    the longest of each set.
-    """
-    modes: Annotated[list[ObserverModeSpec], Field(max_length=limits.MODES)] = []
-    """The auxiliary modes. Without them, `tune` finds two."""
-
-
-class InitialSpec(Table):
-    """Offsets from equilibrium, with follower 1 first. Followers beyond a list have none."""
-
-    position: list[Number] = []
-    """The offsets of position, in m."""
-    speed: list[Number] = []
-    """The offsets of speed, in m/s."""
-    acceleration: list[Number] = []
-    """The initial accelerations, in m/s²."""
-
-
-class NoiseSpec(Table):
-    """Gaussian noise on what each link carries."""
-
-    enabled: bool = False
-    """Whether there is any noise."""
-    state: Annotated[list[NonNegative], Field(min_length=3, max_length=3)] = [0.02, 0.01, 0.005]
-    """The standard deviations of position, speed and acceleration, in m, m/s and m/s²."""
-    auxiliary: list[NonNegative] | None = None
-    """One for each auxiliary output. By default they are those of `state`, with the last repeated.
-    """
-    period: Seconds = 0.02
-    """The time between samples, in s. Straight lines join them."""
-    correlation_time: NonNegative = 0.05
-    """The correlation time, in s. With 0 the samples are independent."""
-
-
-class OutageSpec(Table):
-    """A time in which every packet is lost."""
-
-    links: Links = "all"
-    """The links that are out."""
-    start: NonNegative
-    """When it begins, in s."""
-    end: NonNegative
-    """When it ends, in s."""
-
-
-class RadioSpec(Table):
-    """With this table the links carry packets. Without it they are continuous."""
-
-    enabled: bool = True
-    """With `false`, a parent's radio is turned off."""
-    rate: Annotated[float, Field(ge=0.1, le=1e5)] = 10.0
-    """The number of packets a second."""
-    delay: NonNegative = 0.0
-    """The time from sender to receiver, in s."""
-    loss: Share = 0.0
-    """The share of packets that are lost."""
-    burst: Annotated[float, Field(ge=1, le=1e6)] | None = None
-    """The mean number of packets in a run of losses, in Gilbert's two-state model. `loss` is then
-    at most burst / (1 + burst). By default losses are independent.
-    """
-    outages: list[OutageSpec] = []
-    """Times in which every packet is lost."""
-    message: Literal["cam", "bsm"] | None = None
-    """Send ETSI's CAM or SAE's BSM, with their resolution and timing. They have no auxiliary
-    outputs, so the paper's observer does not run.
-    """
-    position_error: Annotated[float, Field(ge=0, le=100)] | None = None
-    """The bound on each vehicle's slowly drifting error of position, in m."""
-    clock_error: Annotated[float, Field(ge=0, le=0.5)] | None = None
-    """The bound on each vehicle's slowly drifting error of time, in s."""
-
-
-class SensorSpec(Table):
-    """The range sensor, such as a radar. Without it a law sees the vehicle ahead exactly.
-
-    If there are events, every law but `idm` gets a sensor with these defaults.
-    """
-
-    enabled: bool = True
-    """With `false`, a parent's sensor is turned off."""
-    rate: Annotated[float, Field(ge=0.1, le=FASTEST_SENSOR)] = 20.0
-    """The number of readings a second."""
-    delay: Annotated[float, Field(ge=0, le=10)] = 0.0
-    """The age of a reading when it arrives, in s."""
-    gap_error: NonNegative = 0.0
-    """No reading of the gap is off by more than this, in m."""
-    speed_error: NonNegative = 0.0
-    """No reading of the speed ahead is off by more than this, in m/s."""
-    errors: Literal["random", "worst"] = "random"
-    """`random` draws errors evenly within the bounds. With `worst`, the gap reads long and the
-    speed high by the whole bound.
-    """
-    range: Annotated[float, Field(gt=0, le=1e5)] | None = None
-    """The sensor sees nothing further away than this, in m."""
-    dropout: Share | None = None
-    """The share of readings that are missed."""
-    cut_ins: bool | None = None
-    """With `false`, a jump in the readings is not taken for a new target. The default is `true`."""
-
-
-class SafetySpec(_Replaceable):
-    """This table turns the safety filter on. It needs a `[sensor]` and `vehicles.max_braking`."""
-
-    enabled: bool = True
-    """With `false`, a parent's filter is turned off."""
-    # The margin is positive, since a gap of zero is a collision.
-    margin: Annotated[float, Field(ge=1e-3, le=limits.LARGEST)] = 0.5
-    """The gap that the filter keeps, in m."""
-    braking_ahead: Positive | None = None
-    """The hardest that the vehicle ahead may brake, in m/s². The default is `vehicles.max_braking`,
-    or a group's braking if that is harder.
-    """
-
-
-class MonitorSpec(_Replaceable):
-    """This table turns the monitor on. It needs a `[sensor]`."""
-
-    enabled: bool = True
-    """With `false`, a parent's monitor is turned off."""
-    checks: Literal["all", "stamps"] | None = None
-    """With `stamps`, it raises the alarm only when the link is out. The default is `all`."""
-
-
-class FallbackSpec(Table):
-    """A backup controller of your own, which drives during an alarm."""
-
-    model: ClassName
-    """The class, as `"module:Class"`."""
-    parameters: Parameters | None = None
-    """The fields of that class."""
 
 
 class MetricSpec(FallbackSpec):
@@ -383,25 +55,6 @@ class MetricSpec(FallbackSpec):
     weight: Number | None = None
     """`tune` adds this times the metric's mean over the training runs to its loss. A negative
     weight rewards the metric.
-    """
-
-
-class UncertaintySpec(Table):
-    """How far the true vehicle may be from the study's.
-
-    The safety filter and the proofs allow for it. Runs use the nominal vehicle.
-    """
-
-    lag: Annotated[float, Field(ge=0, lt=1)] = 0.0
-    """Each lag may lie anywhere within this share of its value, and may drift."""
-    gain: Annotated[float, Field(ge=0, lt=1)] | None = None
-    """The powertrain's gain may be off by this share."""
-    delay: Annotated[float, Field(ge=0, le=10)] | None = None
-    """The actuator delay may be off by this constant amount, in s."""
-    disturbance: NonNegative | None = None
-    """The bound on an unknown acceleration that acts through the lag, in m/s².
-
-    A slope or the wind acts at once, so add the lag times the rate at which its push changes.
     """
 
 

@@ -11,7 +11,8 @@ from jaxplatoon.errors import InputError
 from jaxplatoon.study.io.document import Document
 from jaxplatoon.study.io.reader import as_document
 from jaxplatoon.study.schema.consistency import require_design
-from jaxplatoon.study.schema.tables import RandomDwellSpec, StudySpec
+from jaxplatoon.study.schema.plant import RandomDwellSpec
+from jaxplatoon.study.schema.tables import StudySpec
 from synthesis.certificates.checker.channel import Channel, channels_of
 from synthesis.certificates.checker.exact import blocks, matrix, rational
 from synthesis.certificates.checker.limits import require_within_limits

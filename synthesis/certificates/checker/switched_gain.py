@@ -16,7 +16,7 @@ import numpy as np
 from flint import fmpq, fmpq_mat
 from jaxtyping import Shaped
 
-from jaxplatoon.study.schema.tables import RandomDwellSpec
+from jaxplatoon.study.schema.plant import RandomDwellSpec
 from synthesis.certificates.checker import loops
 from synthesis.certificates.checker.design import Design
 from synthesis.certificates.checker.exact import (

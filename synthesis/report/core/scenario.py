@@ -5,8 +5,9 @@ from collections.abc import Iterable, Sequence
 from jaxplatoon.study.schema.allowance import braking_ahead
 from jaxplatoon.study.schema.events import EventSpec
 from jaxplatoon.study.schema.parts import KINDS, own_parts
+from jaxplatoon.study.schema.plant import RandomDwellSpec
 from jaxplatoon.study.schema.scenario import AttackSpec, LeaderSpec
-from jaxplatoon.study.schema.tables import GroupSpec, RandomDwellSpec, StudySpec
+from jaxplatoon.study.schema.tables import GroupSpec, StudySpec
 from jaxplatoon.wording import counted
 from synthesis.certificates.caveats import Caveats
 from synthesis.report.core.page import Heading, Notice, Table
